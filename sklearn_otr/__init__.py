@@ -1,0 +1,52 @@
+"""Optimal treatment rules with bootstrap intervals, as scikit-learn estimators."""
+
+from . import datasets
+from ._evaluation.cross_validation import cross_val_value
+from ._evaluation.evaluate import evaluate_policy, match_ratio
+from ._evaluation.policy_value import PolicyValue
+from ._evaluation.scorer import make_value_scorer
+from ._evaluation.splitter import TreatmentKFold
+from ._inference.bootstrap import BootstrapOTR
+from ._numerics.estimate import Estimate
+from ._report.coefficient_display import CoefficientDisplay
+from ._report.rule_display import RuleDisplay
+from ._report.value_curve_display import ValueCurveDisplay
+from ._rewards.estimators import AIPW, IPW
+from ._rules.nonsmooth import NonsmoothOTRClassifier
+from ._rules.qlearning import QLearningOTRClassifier
+from ._rules.smooth import SmoothOTRClassifier
+from ._rules.surrogate import HingeOTRClassifier, LogisticOTRClassifier
+from ._rules.weighted import WeightedOTRClassifier
+from ._study.target import make_target
+from ._summary.layout import Summary
+from .exceptions import ConfoundingWarning, PositivityWarning, WeakRuleWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AIPW",
+    "IPW",
+    "BootstrapOTR",
+    "CoefficientDisplay",
+    "ConfoundingWarning",
+    "Estimate",
+    "HingeOTRClassifier",
+    "LogisticOTRClassifier",
+    "NonsmoothOTRClassifier",
+    "PolicyValue",
+    "PositivityWarning",
+    "QLearningOTRClassifier",
+    "RuleDisplay",
+    "SmoothOTRClassifier",
+    "Summary",
+    "TreatmentKFold",
+    "ValueCurveDisplay",
+    "WeakRuleWarning",
+    "WeightedOTRClassifier",
+    "cross_val_value",
+    "datasets",
+    "evaluate_policy",
+    "make_target",
+    "make_value_scorer",
+    "match_ratio",
+]

@@ -1,0 +1,141 @@
+"""Evaluate recommendations that are already made."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._cautions import issue
+from .._numerics.arrays import Labels
+from .._numerics.seeds import RandomState, as_seed
+from .._rewards.estimators import IPW, estimate_rewards
+from .._rewards.goal import Goal
+from .._rules.wrappers import Unwrapped, find_rule
+from .._study.arms import is_treated, order_arms
+from .._study.covariates import read_covariates
+from .._study.parameters import check_confidence_level
+from .._study.study import read_study
+from .._study.target import read_target
+from .._study.vectors import check_same_index, check_same_length, read_labels
+from ..exceptions import ConfoundingWarning
+from .policy_value import PolicyValue, policy_value
+
+
+def evaluate_policy(
+    policy: Any,
+    X: Any,
+    A: ArrayLike,
+    Y: ArrayLike | None = None,
+    *,
+    propensity: ArrayLike | None = None,
+    event: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    rewards: str | IPW = "aipw",
+    control: Hashable = None,
+    greater_is_better: bool | None = None,
+    treatment_cost: float | None = None,
+    confidence_level: float = 0.95,
+    random_state: RandomState = None,
+) -> PolicyValue:
+    """Estimate the value of a given rule, and its gain over each single arm.
+
+    The rows must not be those that the rule was learnt from, or the result flatters. With
+    one data set for both jobs, use :func:`cross_val_value`.
+
+    Parameters
+    ----------
+    policy : fitted estimator, array-like of shape (n,) or label
+        Anything with ``predict``, the recommended arms, or one arm for everybody.
+    X, A, Y, propensity, event, sample_weight, groups
+        The study, as for ``fit``.
+    rewards : {"aipw", "ipw"}, AIPW or IPW, default="aipw"
+        Fitted afresh to these rows. Observational and survival data need an object.
+    control, greater_is_better, treatment_cost : optional
+        As for :class:`SmoothOTRClassifier`; by default, those of ``policy``.
+    confidence_level : float, default=0.95
+        The level of the intervals.
+    random_state : int or generator, optional
+        Seeds cross-fitting.
+
+    Examples
+    --------
+    >>> from sklearn_otr import datasets, evaluate_policy
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> result = evaluate_policy(study.best_arm(study.X), study.X, study.A, study.Y)
+    >>> result.value.low < study.value < result.value.high
+    True
+    """
+    level = check_confidence_level(confidence_level)
+    target = read_target(X, A, Y, propensity, event, sample_weight, groups)
+    recommended = _recommendations(policy, X, len(target))
+    found = find_rule(policy)
+    defaults = found.rule.get_params(deep=False) if found else {}
+    goal = Goal.of(
+        defaults.get("greater_is_better", True) if greater_is_better is None else greater_is_better,
+        defaults.get("treatment_cost", 0.0) if treatment_cost is None else treatment_cost,
+    )
+    control = defaults.get("control") if control is None else control
+    classes = order_arms(target, control, goal.one_sided_option)
+    study = read_study(_numeric_covariates(X, found), target, classes)
+    treat = is_treated("policy", recommended[study.kept], classes)
+    nuisances, estimated = estimate_rewards(rewards, study, as_seed(random_state))
+    issue(estimated.cautions)
+    assumes_trial = nuisances.is_simple_trial and study.propensity is None
+    if assumes_trial and found and not found.rule._nuisances.is_simple_trial:
+        issue([ConfoundingWarning(_TRIAL_ASSUMED)])
+    return policy_value(goal.payoffs(estimated.by_arm), treat, study.sampling, level)
+
+
+_TRIAL_ASSUMED = (
+    "The rule was fitted with propensities that vary, but this evaluation assumes a simple "
+    "randomised trial. Unless these rows come from one, pass the same rewards or propensity."
+)
+
+
+def _recommendations(policy: Any, X: Any, n_rows: int) -> Labels:
+    if hasattr(policy, "predict"):
+        policy = policy.predict(X)
+    elif np.isscalar(policy):
+        policy = [policy] * n_rows
+    recommended = read_labels("policy", policy)
+    check_same_length({"X": n_rows, "policy": len(recommended)})
+    check_same_index({"X": X, "policy": policy})
+    return recommended
+
+
+def _numeric_covariates(X: Any, found: Unwrapped | None) -> Any:
+    """Prefer X as given, so that every rule meets the same yardstick."""
+    if found and found.transformers:
+        try:
+            read_covariates(X)
+        except ValueError:
+            return found.transform(X)
+    return X
+
+
+def match_ratio(a: ArrayLike, b: ArrayLike) -> float:
+    """Return the share of people for whom two sets of recommendations agree.
+
+    Parameters
+    ----------
+    a, b : array-like of shape (n,)
+        Recommended arms, in the same labels.
+
+    Examples
+    --------
+    >>> from sklearn_otr import match_ratio
+    >>> match_ratio([0, 1, 1, 0], [0, 1, 0, 0])
+    0.75
+    """
+    first, second = read_labels("a", a), read_labels("b", b)
+    check_same_length({"a": len(first), "b": len(second)})
+    check_same_index({"a": a, "b": b})
+    labels = [*{*np.unique(first).tolist(), *np.unique(second).tolist()}]
+    if not 1 <= len(labels) <= 2 or (first.dtype.kind == "U") != (second.dtype.kind == "U"):
+        raise ValueError(
+            f"a and b must recommend among the same two arms, but their labels are "
+            f"{sorted(labels, key=str)[:12]}. Pass the output of predict, coded alike."
+        )
+    return float(np.mean(first == second))

@@ -1,0 +1,1 @@
+"""The weighted bootstrap, its intervals and its diagnostics."""

@@ -1,0 +1,40 @@
+"""From bootstrap samples to confidence intervals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .._numerics.arrays import Floats
+
+KINDS = ("expanded", "percentile", "basic", "normal")
+
+
+@dataclass(frozen=True)
+class IntervalRule:
+    """A kind of interval at a level."""
+
+    kind: str
+    level: float
+    degrees_of_freedom: float  # used by "expanded" alone
+
+    def __call__(self, estimate: Floats | float, samples: Floats) -> Floats:
+        """Return ``(..., 2)`` limits for samples of shape ``(replicates, ...)``."""
+        upper = (1 + self.level) / 2
+        if self.kind == "normal":
+            margin = ndtri(upper) * samples.std(axis=0, ddof=1)
+            limits = np.array([estimate - margin, estimate + margin])
+        elif self.kind == "expanded":
+            # Weibull's quantiles enclose the stated share however few the replicates.
+            quantiles = np.quantile(samples, [1 - upper, upper], axis=0, method="weibull")
+            middle = np.median(samples, axis=0)
+            widening = stdtrit(self.degrees_of_freedom, upper) / ndtri(upper)
+            limits = middle + widening * (quantiles - middle)
+        else:
+            quantiles = np.quantile(samples, [1 - upper, upper], axis=0)
+            limits = quantiles if self.kind == "percentile" else 2 * estimate - quantiles[::-1]
+        return np.moveaxis(limits, 0, -1)
+
+
+def unbounded(*shape: int) -> Floats:
+    return np.tile([-np.inf, np.inf], (*shape, 1))

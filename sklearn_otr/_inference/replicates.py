@@ -1,0 +1,89 @@
+"""Run the replicates in blocks, with the same numbers on any workers."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+
+from .._numerics.arrays import Bools, Floats
+from .._numerics.sampling import Sampling
+from .._rewards.goal import Payoffs
+from .._search.linear_fit import LinearFit, decide
+from .progress import progress_line
+from .weights import Draw
+
+# Replicates x rows in a block. It must not depend on n_jobs, or rounding would.
+_BLOCK_CELLS = 2**17
+_MIN_BLOCK, _MAX_BLOCK = 4, 128
+
+
+class Replicates(NamedTuple):
+    theta: Floats  # (replicates, 1 + k)
+    converged: Bools
+    value: Floats  # of the fitted rule, under each replicate's weights
+    optimism: Floats  # how much better each replicate's rule looks on its own weights
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs."""
+
+    fit: LinearFit
+    treat: Bools
+    payoffs: Payoffs
+    sampling: Sampling
+    draw: Draw
+    seed: int
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument only once if it reports a large size.
+        return max(self.fit.design.matrix.nbytes, 2**12)
+
+    def multipliers(self, numbers: range) -> Floats:
+        """Draw each replicate's weights from a stream of its own, one weight per unit."""
+        weights = np.empty((len(numbers), self.sampling.n_units))
+        for row, number in zip(weights, numbers, strict=True):
+            seed = np.random.SeedSequence(self.seed, spawn_key=(number,))
+            row[:] = self.draw(np.random.Generator(np.random.SFC64(seed)), len(row))
+        return weights if self.sampling.cluster is None else weights[:, self.sampling.cluster]
+
+
+def run_replicates(
+    job: Job, n_replicates: int, n_jobs: int | None, prefer: str, verbose: bool
+) -> Replicates:
+    size = int(np.clip(_BLOCK_CELLS // len(job.treat), _MIN_BLOCK, _MAX_BLOCK))
+    blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
+    parallel = Parallel(n_jobs, prefer=prefer, return_as="generator")
+    results = []
+    # The outer limit keeps threads from lifting each other's as they finish.
+    with (
+        _thread_pools().limit(limits=1, user_api="blas"),
+        progress_line(n_replicates, verbose) as line,
+    ):
+        for block in parallel(delayed(_run_block)(job, numbers) for numbers in blocks):
+            results.append(block)
+            line.advance(len(block.value))
+    return Replicates(*map(np.concatenate, zip(*results, strict=True)))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _run_block(job: Job, numbers: range) -> Replicates:
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        multipliers = job.multipliers(numbers)
+        theta, converged = job.fit.refit(multipliers)
+        theta, treat = decide(job.fit.design, theta)
+        weight = job.sampling.weight
+        # Dividing by the total weight keeps the origin of Y out of the spread of the value.
+        multipliers /= (multipliers @ weight)[:, None]
+        value = multipliers @ (weight * job.payoffs.under(job.treat))
+        # Measured against the fitted rule, which removes noise but not the mean.
+        multipliers -= 1
+        multipliers *= treat.view(np.int8) - job.treat.view(np.int8)
+        return Replicates(theta, converged, value, multipliers @ (weight * job.payoffs.contrast))

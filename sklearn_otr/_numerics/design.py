@@ -1,0 +1,98 @@
+"""Covariates freed of their units, and the way back to the user's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats, Indices
+
+# A column with less of its variance left after the earlier ones is a copy of them.
+_COLLINEAR = 1e-10
+
+
+@dataclass(frozen=True)
+class Design:
+    """Centred and scaled covariates. A rule is ``theta @ matrix``, intercept first."""
+
+    matrix: Floats  # (1 + k, n); the first row is ones
+    weight: Floats  # (n,), sums to one
+    columns: Indices  # (k,), the columns of X that are used
+    centre: Floats  # (p,)
+    scale: Floats  # (p,), zero for a constant column
+    rotation: Floats | None  # (k, k) if whitened, None if only standardised
+
+    @property
+    def n_slopes(self) -> int:
+        return len(self.columns)
+
+    def covariance_times(self, slopes: Floats) -> Floats:
+        """Multiply each row of ``slopes`` by the covariates' covariance matrix."""
+        if self.rotation is not None:
+            return slopes
+        covariates = self.matrix[1:]
+        return ((slopes @ covariates) * self.weight) @ covariates.T
+
+    def in_user_units(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return the coefficients ``(..., p)`` and intercepts ``(...)`` of rules."""
+        slopes = theta[..., 1:] if self.rotation is None else theta[..., 1:] @ self.rotation
+        coef = np.zeros((*theta.shape[:-1], len(self.centre)))
+        coef[..., self.columns] = slopes / self.scale[self.columns]
+        return coef, theta[..., 0] - coef @ self.centre
+
+
+def standardise(X: Floats, weight: Floats) -> Design:
+    """Give each column mean 0 and variance 1, leaving out constants and duplicates."""
+    matrix = np.ones((X.shape[1] + 1, len(X)))
+    covariates = matrix[1:]
+    # Subtracting a row first makes a constant column exactly zero.
+    np.subtract(X.T, X[0][:, None], out=covariates)
+    offset = covariates @ weight
+    covariates -= offset[:, None]
+    centre = X[0] + offset
+    scale = np.sqrt(np.einsum("ji,ji,i->j", covariates, covariates, weight))
+    scale[scale <= 1e-14 * np.abs(centre)] = 0.0
+    covariates /= np.where(scale > 0, scale, np.inf)[:, None]
+    columns = _distinct_columns(covariates, np.flatnonzero(scale))
+    if len(columns) < X.shape[1]:
+        matrix = matrix[np.append(0, columns + 1)]
+    return Design(matrix, weight, columns, centre, scale, None)
+
+
+def whiten(X: Floats, weight: Floats) -> Design:
+    """Make the columns uncorrelated, leaving out any that earlier ones determine."""
+    standard = standardise(X, weight)
+    covariates = standard.matrix[1:]
+    kept, cholesky = _cholesky_skipping_collinear((covariates * weight) @ covariates.T)
+    rotation = np.linalg.inv(cholesky)
+    transform = np.zeros((len(kept) + 1, len(standard.matrix)))
+    transform[0, 0] = 1.0
+    transform[1:, kept + 1] = rotation
+    matrix = transform @ standard.matrix
+    return Design(matrix, weight, standard.columns[kept], standard.centre, standard.scale, rotation)
+
+
+def _distinct_columns(covariates: Floats, columns: Indices) -> Indices:
+    """Keep the first of each set of columns that are equal up to sign."""
+    # One projection finds the candidates without a p x p matrix.
+    probe = np.arange(covariates.shape[1]) ** 1.5 % 1.0 / np.sqrt(covariates.shape[1])
+    fingerprint = np.abs(covariates @ probe)[columns]
+    if not (np.diff(np.sort(fingerprint)) < 1e-6).any():
+        return columns
+    distinct = np.ones(len(columns), dtype=bool)
+    for position, column in enumerate(columns):
+        alike = np.abs(fingerprint[:position] - fingerprint[position]) < 1e-6
+        earlier, own = covariates[columns[:position][alike]], covariates[column]
+        cosine = (earlier @ own) / np.sqrt((earlier**2).sum(axis=1) * (own @ own))
+        distinct[position] = not (1 - cosine**2 < _COLLINEAR).any()
+    return columns[distinct]
+
+
+def _cholesky_skipping_collinear(correlation: Floats) -> tuple[Indices, Floats]:
+    """Factor in column order; LAPACK's pivoting would let rounding pick the columns."""
+    factor = np.zeros_like(correlation)
+    for column in range(len(correlation)):
+        remainder = correlation[column:, column] - factor[column:] @ factor[column]
+        if remainder[0] > _COLLINEAR:
+            factor[column:, column] = remainder / np.sqrt(remainder[0])
+    kept = np.flatnonzero(factor.diagonal())
+    return kept, factor[kept][:, kept]

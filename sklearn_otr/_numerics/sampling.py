@@ -1,0 +1,98 @@
+"""Means, quantiles and standard errors under sample weights and clusters."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .arrays import Bools, Floats, Indices, Labels
+
+
+def codes_by_first_appearance(labels: Labels) -> Indices:
+    """Number the labels 0, 1, ... so that renaming them changes nothing."""
+    _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[codes]
+
+
+def _kish_size(weight: Floats) -> float:
+    return float(weight.sum() ** 2 / (weight @ weight))
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How the rows were sampled. A *unit* is a cluster, or a row if there are none."""
+
+    weight: Floats  # (n,), sums to one
+    cluster: Indices | None  # (n,), codes from zero
+
+    @classmethod
+    def of(cls, weight: Floats, groups: Labels | None = None) -> Self:
+        cluster = None if groups is None else codes_by_first_appearance(groups)
+        return cls(weight / weight.sum(), cluster)
+
+    def subset(self, rows: Indices | Bools) -> Self:
+        return self.of(self.weight[rows], None if self.cluster is None else self.cluster[rows])
+
+    @cached_property
+    def n_units(self) -> int:
+        return len(self.weight) if self.cluster is None else int(self.cluster.max()) + 1
+
+    @cached_property
+    def effective_units(self) -> float:
+        """The number of equally weighted units that would be as informative."""
+        return _kish_size(self.unit_totals(self.weight))
+
+    def unit_totals(self, values: Floats) -> Floats:
+        """Sum the last axis within each unit."""
+        if self.cluster is None:
+            return values
+        if values.ndim == 1:
+            return np.bincount(self.cluster, values).astype(float, copy=False)
+        return np.array([np.bincount(self.cluster, row) for row in values])
+
+    def mean(self, values: Floats | Bools) -> float:
+        return float(self.weight @ values)
+
+    def std(self, values: Floats) -> float:
+        return float(np.sqrt(self.mean((values - self.mean(values)) ** 2)))
+
+    def std_error(self, values: Floats) -> float:
+        """Return the cluster-robust standard error of the weighted mean."""
+        totals = self.unit_totals(self.influence(values))
+        return float(np.sqrt(totals @ totals * self.n_units / (self.n_units - 1)))
+
+    def effective_size(self, values: Floats) -> float:
+        """Return the number of rows, less what weights and correlated clusters cost."""
+        rows = _kish_size(self.weight)
+        if self.cluster is None:
+            return rows
+        deviations = self.influence(values)
+        totals = self.unit_totals(deviations)
+        if not totals.any():
+            return rows
+        size = rows * (deviations @ deviations) / (totals @ totals)
+        return float(np.clip(size, self.effective_units, rows))
+
+    def degrees_of_freedom(self, contributions: Floats) -> float:
+        """Count the units that a variance rests on, given each row's part in the estimate.
+
+        ``contributions`` is ``(n,)``, or ``(k, n)`` for a vector. With ``q`` the squared
+        length of a unit's total, the count is ``sum(q) ** 2 / sum(q ** 2)``.
+        """
+        totals = self.unit_totals(np.atleast_2d(contributions))
+        squares = np.einsum("ji,ji->i", totals, totals)
+        count = _kish_size(squares / squares.max()) if squares.any() else self.n_units
+        return float(max(min(count, self.n_units - 1), 1))
+
+    def influence(self, values: Floats) -> Floats:
+        """Return each row's part in the error of the weighted mean."""
+        return self.weight * (values - self.mean(values))
+
+    def quantiles(self, values: Floats, levels: Floats) -> Floats:
+        """Invert the weighted distribution, taking the middle of a flat stretch."""
+        order = np.argsort(values)
+        cumulative = np.cumsum(self.weight[order])[:-1]
+        below = order[np.searchsorted(cumulative, levels - 1e-10)]
+        above = order[np.searchsorted(cumulative, levels + 1e-10)]
+        return (values[below] + values[above]) / 2

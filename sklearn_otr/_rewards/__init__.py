@@ -1,0 +1,1 @@
+"""Estimate each person's outcome under each arm."""

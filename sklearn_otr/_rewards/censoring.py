@@ -1,0 +1,168 @@
+"""Inverse probability of censoring weights for the restricted mean survival time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import Bools, Floats, Indices
+from .._study.covariates import take_rows
+from .._study.study import Study
+from ..exceptions import PositivityWarning
+from .models import CrossFitter
+
+_SMALL_PROBABILITY = 0.05
+_CURVES_AT_ONCE = 1000
+
+
+class Observed(NamedTuple):
+    """Outcomes, with the weights that let those seen stand in for those censored."""
+
+    outcome: Floats  # (n,)
+    weight: Floats  # (n,), zero where censored
+
+
+@dataclass(frozen=True)
+class Uncensored:
+    """Every outcome is seen."""
+
+    def __call__(self, study: Study, cautions: list[Warning]) -> Observed:
+        if study.event is not None:
+            raise ValueError(
+                "event is given but horizon is not. Choose the time up to which survival "
+                "counts, within the follow-up of both arms: rewards=AIPW(horizon=...)."
+            )
+        return Observed(study.outcome, np.ones(len(study.X)))
+
+
+@dataclass(frozen=True)
+class Censored:
+    """Survival times up to a horizon, with a model per arm of staying in follow-up."""
+
+    horizon: float
+    clip: float
+    staying: list[Callable[[Study], Floats]]
+
+    def __call__(self, study: Study, cautions: list[Warning]) -> Observed:
+        return self.weigh(study, [model(study) for model in self.staying], cautions)
+
+    def weigh(self, study: Study, by_arm: list[Floats], cautions: list[Warning]) -> Observed:
+        time, seen = _restrict(study, self.horizon)
+        probability = np.choose(study.treated, by_arm)
+        limit = max(self.clip, _SMALL_PROBABILITY)
+        if count := int((probability[seen] < limit).sum()):
+            cautions.append(
+                PositivityWarning(
+                    f"{count} people had a probability below {limit:g} of staying uncensored as "
+                    f"long as they did (the least is {probability[seen].min():.2g}; any below "
+                    f"{self.clip:g} were clipped), so a few carry much of the estimate. Choose an "
+                    "earlier horizon."
+                )
+            )
+        return Observed(time, seen / np.maximum(probability, self.clip))
+
+
+def fit_censoring(
+    model: Any, horizon: float | None, clip: float, fitter: CrossFitter
+) -> tuple[Uncensored | Censored, Observed]:
+    """Return a source of censoring weights for new rows, and the weights of these."""
+    study = fitter.study
+    if horizon is None:
+        observed = Uncensored()(study, fitter.cautions)
+        if model is not None:
+            raise ValueError("censoring_model needs a survival outcome. Pass event and a horizon.")
+        return Uncensored(), observed
+    time, seen = _restrict(study, horizon)
+    _check_follow_up(study, horizon, seen)
+    staying: list[Callable[[Study], Floats]] = []
+    by_arm = []
+    for arm in study.arms:
+        if model is None:
+            curve = _kaplan_meier(time[arm], seen[arm], study.sampling.weight[arm], horizon)
+            staying.append(curve)
+            by_arm.append(curve(study))
+        else:
+            fit = partial(_fit_model, model, fitter, arm, horizon)
+            average, held_out = fitter.run(fit, _predict_staying)
+            staying.append(average)
+            by_arm.append(held_out)
+    censored = Censored(horizon, clip, staying)
+    return censored, censored.weigh(study, by_arm, fitter.cautions)
+
+
+def _restrict(study: Study, horizon: float) -> tuple[Floats, Bools]:
+    """Cut the times at the horizon; whoever is followed that far counts as observed."""
+    if study.event is None:
+        raise ValueError(
+            "horizon is given but event is not. Pass event, true where a survival time was "
+            "observed, or leave horizon out if the outcome is not a survival time."
+        )
+    return np.minimum(study.outcome, horizon), study.event | (study.outcome >= horizon)
+
+
+def _check_follow_up(study: Study, horizon: float, seen: Bools) -> None:
+    follow_up = min(study.outcome[arm].max() for arm in study.arms)
+    if horizon > follow_up:
+        raise ValueError(
+            f"horizon={horizon:g} is beyond the follow-up: in one arm nobody is followed past "
+            f"{follow_up:g}. Choose an earlier horizon, in the units of Y."
+        )
+    if not (seen & (study.outcome < horizon)).any():
+        raise ValueError(
+            f"There are no events before horizon={horizon:g}, so the arms cannot differ. Check "
+            "that event is true for an event and false for censoring, or choose a later horizon."
+        )
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """The probability of being uncensored just before each person's own time."""
+
+    times: Floats
+    before: Floats  # one longer than times
+    horizon: float
+
+    def __call__(self, study: Study) -> Floats:
+        return self.before[np.searchsorted(self.times, np.minimum(study.outcome, self.horizon))]
+
+
+def _kaplan_meier(time: Floats, seen: Bools, weight: Floats, horizon: float) -> _Curve:
+    times, position = np.unique(time, return_inverse=True)
+    leaving, censored = np.bincount(position, weight), np.bincount(position, weight * ~seen)
+    later = np.append(np.cumsum(leaving[::-1])[::-1][1:], 0.0)
+    # At a tie the events come first, so they are not at risk of being censored. This makes
+    # the weighted mean equal the area under the Kaplan-Meier curve of survival.
+    hazard = censored / np.where(censored > 0, later + censored, 1.0)
+    return _Curve(times, np.append(1.0, np.cumprod(1 - hazard)), horizon)
+
+
+class _ModelOfCensoring(NamedTuple):
+    model: Any  # None if nobody was censored
+    first_censoring: float
+    last_time: float
+
+
+def _fit_model(
+    model: Any, fitter: CrossFitter, arm: Bools, horizon: float, rows: Indices
+) -> _ModelOfCensoring:
+    time, seen = _restrict(fitter.study, horizon)
+    rows = rows[arm[rows]]
+    if seen[rows].all():
+        return _ModelOfCensoring(None, np.inf, horizon)
+    y = np.empty(len(time), [("event", bool), ("time", float)])
+    y["event"], y["time"] = ~seen, time
+    fitted = fitter.fit("censoring_model", model, rows, y, fitter.study.sampling.weight)
+    return _ModelOfCensoring(fitted, time[rows][~seen[rows]].min(), time[rows].max())
+
+
+def _predict_staying(fitted: _ModelOfCensoring, study: Study, rows: Indices) -> Floats:
+    just_before = np.nextafter(np.minimum(study.outcome[rows], fitted.last_time), -np.inf)
+    probability = np.ones(len(rows))
+    at_risk = np.flatnonzero(just_before >= fitted.first_censoring)
+    for start in range(0, len(at_risk), _CURVES_AT_ONCE):
+        part = at_risk[start : start + _CURVES_AT_ONCE]
+        curves = fitted.model.predict_survival_function(take_rows(study.table, rows[part]))
+        probability[part] = [curve(t) for curve, t in zip(curves, just_before[part], strict=True)]
+    return probability

@@ -1,0 +1,170 @@
+"""IPW and AIPW: from a study to each person's estimated outcome under each arm."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from .._numerics.arrays import Floats
+from .._study.arms import check_arm_sizes
+from .._study.parameters import check_choice, check_count, check_number
+from .._study.study import Study
+from .censoring import Censored, Observed, Uncensored, fit_censoring
+from .models import CrossFitter, check_model
+from .outcome import OutcomeModels, fit_outcome
+from .propensity import EstimatedPropensity, KnownPropensity, fit_propensity
+
+
+@dataclass(frozen=True)
+class Rewards:
+    """Unbiased estimates of what each person's outcome would be under each arm."""
+
+    by_arm: Floats  # (n, arms), in outcome units
+    observed: Observed
+    cautions: tuple[Warning, ...]
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """The fitted models that give rewards for new rows."""
+
+    propensity: KnownPropensity | EstimatedPropensity
+    censoring: Uncensored | Censored
+    outcome: OutcomeModels  # empty for IPW
+
+    @property
+    def is_simple_trial(self) -> bool:
+        """Whether everybody is taken to have had the same chance of treatment."""
+        return isinstance(self.propensity, KnownPropensity) and self.propensity.common is not None
+
+    def rewards(self, study: Study) -> Rewards:
+        cautions: list[Warning] = []
+        propensity, observed = self.propensity(study, cautions), self.censoring(study, cautions)
+        expected = np.zeros((len(study.X), len(study.classes)))
+        for arm, model in enumerate(self.outcome):
+            expected[:, arm] = model(study)
+        return _combine(study, propensity, observed, expected, cautions)
+
+
+def _combine(
+    study: Study, propensity: Floats, observed: Observed, expected: Floats, cautions: list[Warning]
+) -> Rewards:
+    weight = observed.weight / np.where(study.treated, propensity, 1 - propensity)
+    by_arm = expected + (study.arms * weight).T * (observed.outcome[:, None] - expected)
+    distinct = {str(caution): caution for caution in cautions}
+    return Rewards(by_arm, observed, tuple(distinct.values()))
+
+
+class IPW(BaseEstimator):
+    """Inverse probability weighted rewards, ``1{A = a} Y / P(A = a | x)``.
+
+    These are the rewards of Wu and Wang (2021). They need no outcome model, but they are
+    noisier than :class:`AIPW` and they depend on the origin of ``Y``.
+
+    Parameters
+    ----------
+    propensity_model : estimator, optional
+        For observational data: a model of the arm given ``X``, cloned, seeded and
+        cross-fitted. Without it and without ``propensity``, the study is taken as a
+        randomised trial and the share treated is used.
+    censoring_model : estimator, optional
+        For survival data: a model with scikit-survival's ``fit`` and
+        ``predict_survival_function``, cross-fitted to the censoring times of each arm.
+        The default is Kaplan-Meier per arm.
+    horizon : float, optional
+        For survival data: the time up to which survival counts, in the units of ``Y``.
+    clip : float, default=0.01
+        Estimated propensities are kept in ``[clip, 1 - clip]``, and probabilities of
+        staying uncensored at or above ``clip``.
+    cv : int, default=5
+        The number of folds for cross-fitting.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sklearn_otr import IPW, SmoothOTRClassifier
+    >>> rule = SmoothOTRClassifier(rewards=IPW(propensity_model=LogisticRegression()))
+    """
+
+    def __init__(
+        self,
+        propensity_model: Any = None,
+        censoring_model: Any = None,
+        horizon: float | None = None,
+        clip: float = 0.01,
+        cv: int = 5,
+    ) -> None:
+        self.propensity_model = propensity_model
+        self.censoring_model = censoring_model
+        self.horizon = horizon
+        self.clip = clip
+        self.cv = cv
+
+    def _estimate(self, study: Study, seed: int) -> tuple[Nuisances, Rewards]:
+        check_arm_sizes(study.treated, study.sampling.cluster, study.classes)
+        check_model("propensity_model", self.propensity_model)
+        check_model("censoring_model", self.censoring_model, "predict_survival_function")
+        clip = check_number("clip", self.clip, above=0, below=0.5)
+        horizon = None if self.horizon is None else check_number("horizon", self.horizon, above=0)
+        fitter = CrossFitter(study, check_count("cv", self.cv, 2), seed)
+        censoring, observed = fit_censoring(self.censoring_model, horizon, clip, fitter)
+        assignment, propensity = fit_propensity(self.propensity_model, clip, fitter)
+        outcome, expected = self._fit_outcome(observed, fitter)
+        rewards = _combine(study, propensity, observed, expected, fitter.cautions)
+        return Nuisances(assignment, censoring, outcome), rewards
+
+    def _fit_outcome(self, observed: Observed, fitter: CrossFitter) -> tuple[OutcomeModels, Floats]:
+        return [], np.zeros(fitter.study.arms.T.shape)
+
+
+class AIPW(IPW):
+    """Doubly robust rewards, ``m_a(x) + 1{A = a} (Y - m_a(x)) / P(A = a | x)``.
+
+    The outcome model ``m`` removes noise. It need not be right in a trial; with
+    observational data, either it or the propensity model must be.
+
+    Parameters
+    ----------
+    propensity_model, censoring_model, horizon, clip, cv
+        As for :class:`IPW`.
+    outcome_model : estimator, optional
+        A regressor, or a classifier for a binary outcome, cloned, seeded and cross-fitted
+        in each arm. The default is ridge regression, which predicts each person with
+        their own row or cluster left out.
+
+    Examples
+    --------
+    >>> from sklearn.ensemble import RandomForestRegressor
+    >>> from sklearn_otr import AIPW, SmoothOTRClassifier
+    >>> rule = SmoothOTRClassifier(rewards=AIPW(outcome_model=RandomForestRegressor()))
+    >>> rule = rule.set_params(rewards__outcome_model__min_samples_leaf=20)
+    """
+
+    def __init__(
+        self,
+        propensity_model: Any = None,
+        censoring_model: Any = None,
+        horizon: float | None = None,
+        clip: float = 0.01,
+        cv: int = 5,
+        outcome_model: Any = None,
+    ) -> None:
+        super().__init__(propensity_model, censoring_model, horizon, clip, cv)
+        self.outcome_model = outcome_model
+
+    def _fit_outcome(self, observed: Observed, fitter: CrossFitter) -> tuple[OutcomeModels, Floats]:
+        check_model("outcome_model", self.outcome_model)
+        return fit_outcome(self.outcome_model, observed, fitter)
+
+
+_BY_NAME = {"aipw": AIPW, "ipw": IPW}
+
+
+def estimate_rewards(rewards: str | IPW, study: Study, seed: int) -> tuple[Nuisances, Rewards]:
+    """Fit the nuisance models that the ``rewards`` parameter asks for."""
+    if not isinstance(rewards, IPW):
+        rewards = _BY_NAME[
+            check_choice("rewards", rewards, _BY_NAME, "an AIPW() or IPW() object")
+        ]()
+    return rewards._estimate(study, seed)

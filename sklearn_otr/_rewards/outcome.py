@@ -1,0 +1,72 @@
+"""The expected outcome in each arm, given the covariates."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.dummy import DummyRegressor
+
+from .._numerics.arrays import Floats, Indices
+from .._study.study import Study
+from .censoring import Observed
+from .models import CrossFitter, predict_rows
+from .ridge import fit_ridge
+
+OutcomeModels = list[Callable[[Study], Floats]]
+
+
+class _Rescaled(NamedTuple):
+    """A model of ``(outcome - low) / span``, so that a classifier can see 0 and 1."""
+
+    model: Any
+    low: float
+    span: float
+
+
+def fit_outcome(
+    model: Any, observed: Observed, fitter: CrossFitter
+) -> tuple[OutcomeModels, Floats]:
+    """Return a model per arm for new rows, and held-out predictions ``(n, arms)`` for these."""
+    study = fitter.study
+    models: OutcomeModels = []
+    predictions = []
+    for arm in study.arms:
+        weight = study.sampling.weight * observed.weight * arm
+        fitted, held_out = (
+            fit_ridge(study, observed.outcome, weight)
+            if model is None
+            else fitter.run(partial(_fit_arm, model, fitter, observed.outcome, weight), _predict)
+        )
+        models.append(fitted)
+        predictions.append(held_out)
+    return models, np.column_stack(predictions)
+
+
+def _fit_arm(
+    model: Any, fitter: CrossFitter, outcome: Floats, weight: Floats, rows: Indices
+) -> _Rescaled:
+    rows = rows[weight[rows] > 0]
+    if not len(rows):
+        raise ValueError(
+            "A fold has no observed outcome in one arm to fit outcome_model to. Leave "
+            "outcome_model out, or choose an earlier horizon."
+        )
+    if not np.ptp(outcome[rows]):
+        # A rare event can be absent from a fold, which most classifiers refuse.
+        model = DummyRegressor()
+    if not is_classifier(model):
+        return _Rescaled(fitter.fit("outcome_model", model, rows, outcome, weight), 0.0, 1.0)
+    levels, codes = np.unique(outcome, return_inverse=True)
+    if len(levels) > 2:
+        raise ValueError(
+            f"outcome_model is a classifier, but Y has {len(levels)} different values. Use a "
+            "regressor unless the outcome is binary."
+        )
+    fitted = fitter.fit("outcome_model", model, rows, codes, weight)
+    return _Rescaled(fitted, levels[0], levels[1] - levels[0])
+
+
+def _predict(fitted: _Rescaled, study: Study, rows: Indices) -> Floats:
+    return fitted.low + fitted.span * predict_rows(fitted.model, study, rows)

@@ -1,0 +1,121 @@
+"""The default outcome model: ridge regression with exact leave-one-out predictions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Indices
+from .._study.study import Study
+
+_PENALTIES = np.geomspace(1e-6, 1e6, 49)
+# Among many columns, one penalty for all would drown the few that matter. Stretching a
+# column by this much all but frees it from the penalty.
+_STRETCH = 100.0
+# Keeps the update finite where one unit alone determines a coefficient.
+_ONE = 1 + 1e-10
+
+
+@dataclass(frozen=True)
+class LinearOutcome:
+    """An outcome model in the user's units."""
+
+    coef: Floats
+    intercept: float
+
+    def __call__(self, study: Study) -> Floats:
+        return study.X @ self.coef + self.intercept
+
+
+def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutcome, Floats]:
+    """Fit to the rows of positive weight; predict every row with its own unit left out.
+
+    This is cross-fitting without folds, so nothing depends on a seed or on the order of
+    rows. scikit-learn's ``RidgeCV`` does the like for rows, but not for clusters.
+    """
+    design, rows = study.design, np.flatnonzero(weight)
+    weight = weight / weight.sum()
+    root = np.sqrt(weight[rows])
+    centre, level = design.matrix[1:] @ weight, weight @ outcome
+    scaled = design.matrix[1:].take(rows, axis=1)
+    scaled -= centre[:, None]
+    scaled *= root
+    deviation = root * (outcome[rows] - level)
+
+    size = study.sampling.subset(rows).effective_size(outcome[rows])
+    stretch = np.ones(design.n_slopes)
+    if design.rotation is None:
+        stretch[_clear_predictors(scaled, deviation, size)] = _STRETCH
+    variances, axes = _principal_axes(scaled * stretch[:, None])
+    axes *= stretch
+    moments = axes @ (scaled @ deviation)
+    shrunk = variances + _best_penalty(variances, moments, deviation @ deviation, size)
+    slopes = (moments / shrunk) @ axes
+    theta = np.append(level - slopes @ centre, slopes)
+    prediction = theta @ design.matrix
+
+    # In these coordinates the penalised Gram matrix is the identity.
+    basis = axes / np.sqrt(shrunk)[:, None]
+    residual = outcome - prediction
+    if study.sampling.cluster is None:
+        scaled = basis @ scaled
+        leverage = weight[rows] + np.einsum("ji,ji->i", scaled, scaled)
+        prediction[rows] -= residual[rows] * leverage / (_ONE - leverage)
+    else:
+        points = np.vstack([design.matrix[0], basis @ (design.matrix[1:] - centre[:, None])]).T
+        prediction -= _own_cluster_effect(points, weight, residual, study.sampling.cluster)
+    coef, intercept = design.in_user_units(theta)
+    return LinearOutcome(coef, float(intercept)), prediction
+
+
+def _clear_predictors(scaled: Floats, deviation: Floats, size: float) -> list[int]:
+    """Pick columns greedily, while each explains more than the luckiest noise column would."""
+    chosen: list[int] = []
+    residual = deviation
+    lengths = np.maximum(np.einsum("ji,ji->j", scaled, scaled), 1e-10)
+    while len(chosen) < min(size / 10, len(scaled)):
+        explained = (scaled @ residual) ** 2 / lengths
+        if size * explained.max() <= 2 * np.log(len(scaled) * 20) * (residual @ residual):
+            break
+        chosen.append(int(explained.argmax()))
+        residual = deviation - np.linalg.lstsq(scaled[chosen].T, deviation)[0] @ scaled[chosen]
+    return chosen
+
+
+def _principal_axes(scaled: Floats) -> tuple[Floats, Floats]:
+    if scaled.shape[0] > scaled.shape[1]:
+        left, singular, _ = np.linalg.svd(scaled, full_matrices=False)
+        return singular**2, left.T
+    variances, vectors = np.linalg.eigh(scaled @ scaled.T)
+    return np.maximum(variances, 0), vectors.T
+
+
+def _best_penalty(variances: Floats, moments: Floats, total: float, size: float) -> float:
+    """Minimise generalised cross-validation, spending at most half of the rows."""
+    shrunk = variances + _PENALTIES[:, None]
+    residual = total - (moments**2 * (shrunk + _PENALTIES[:, None]) / shrunk**2).sum(axis=1)
+    spent = (1 + (variances / shrunk).sum(axis=1)) / size
+    if spent[-1] > 0.5:
+        return float(_PENALTIES[-1])
+    allowed = spent <= 0.5
+    return float(_PENALTIES[allowed][np.argmin(residual[allowed] / (1 - spent[allowed]) ** 2)])
+
+
+def _own_cluster_effect(
+    points: Floats, weight: Floats, residual: Floats, cluster: Indices
+) -> Floats:
+    """Return how far each cluster moved its own rows' predictions (Woodbury's identity)."""
+    effect = np.empty(len(points))
+    by_cluster = np.argsort(cluster, kind="stable")
+    sizes = np.bincount(cluster)[cluster[by_cluster]]
+    for size in np.unique(sizes):
+        rows = by_cluster[sizes == size].reshape(-1, size)
+        own = points[rows]
+        weighted = (own * weight[rows, None]).mT
+        if size <= points.shape[1]:
+            hat = own @ weighted
+            moved = np.linalg.solve(_ONE * np.eye(size) - hat, hat @ residual[rows, None])
+        else:
+            rest = _ONE * np.eye(points.shape[1]) - weighted @ own
+            moved = own @ np.linalg.solve(rest, weighted @ residual[rows, None])
+        effect[rows] = moved[..., 0]
+    return effect

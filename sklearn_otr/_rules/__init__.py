@@ -1,0 +1,1 @@
+"""The estimators: one base, and one short file each."""

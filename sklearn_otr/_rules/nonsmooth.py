@@ -1,0 +1,71 @@
+"""Direct search on the 0-1 objective."""
+
+from functools import partial
+
+import numpy as np
+from scipy.optimize import differential_evolution
+
+from .._numerics.arrays import Floats
+from .._numerics.design import Design
+from .._search.linear_fit import LinearFit, RepeatedFit, Solution, better_arm
+from .base import Task
+from .linear import LinearRule
+
+_ROWS_AT_ONCE = 4096
+
+
+class NonsmoothOTRClassifier(LinearRule):
+    """Maximise ``mean(g * 1{b0 + x'b > 0})``, the estimator of Zhang et al. (2012).
+
+    The search is SciPy's differential evolution. The estimator converges at the cube-root
+    rate, and the bootstrap is not consistent for it. ``anchor``, the shared parameters and
+    the attributes are as for :class:`SmoothOTRClassifier`.
+
+    Examples
+    --------
+    >>> from sklearn_otr import NonsmoothOTRClassifier, datasets
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> NonsmoothOTRClassifier().fit(study.X, study.A, study.Y).predict([[-2, 2, 2], [2, 0, 0]])
+    array([1, 0])
+    """
+
+    def _search(self, design: Design, task: Task) -> LinearFit:
+        contrast = task.payoffs.contrast
+        return RepeatedFit.of(partial(_evolve, design, contrast, task.seed), design, contrast)
+
+    def _bootstrap_cautions(self) -> tuple[Warning, ...]:
+        return (
+            UserWarning(
+                "The bootstrap is not consistent for NonsmoothOTRClassifier, so the intervals for "
+                "its coefficients do not have their stated level. Use SmoothOTRClassifier."
+            ),
+        )
+
+
+def _evolve(design: Design, contrast: Floats, seed: int, weight: Floats) -> Solution:
+    gains = weight * contrast
+    noise = np.linalg.norm(gains)
+
+    def loss(population: Floats) -> Floats:
+        parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(gains), _ROWS_AT_ONCE))
+        values = [(population.T @ design.matrix[:, part] > 0) @ gains[part] for part in parts]
+        # Rounded, so that rules which treat the same people tie whatever the units.
+        return np.asarray(np.round(-np.sum(values, axis=0) / noise, 9))
+
+    # Only the direction of theta matters, so the cube holds every rule.
+    result = differential_evolution(
+        loss,
+        [(-1, 1)] * len(design.matrix),
+        strategy="randtobest1bin",
+        popsize=25,
+        recombination=0.9,
+        tol=0,
+        atol=0.01,
+        rng=seed,
+        polish=False,
+        vectorized=True,
+        updating="deferred",
+    )
+    if -result.fun <= max(gains.sum(), 0) / noise:
+        return better_arm(contrast, len(design.matrix), weight)
+    return Solution(result.x, bool(result.success), int(result.nit))

@@ -1,0 +1,52 @@
+"""The regression baseline."""
+
+from functools import partial
+
+import numpy as np
+
+from .._numerics.arrays import Bools, Floats
+from .._numerics.design import Design
+from .._rewards.censoring import Observed
+from .._rewards.goal import Goal
+from .._search.linear_fit import LinearFit, RepeatedFit, Solution
+from .base import Task
+from .linear import LinearRule
+
+
+class QLearningOTRClassifier(LinearRule):
+    """Regress the outcome on ``X`` in each arm, and recommend the arm predicted to be better.
+
+    It is hard to beat when the effect is linear in ``X``, and does not approach the best
+    linear rule when it is not. ``rewards`` supplies censoring weights and sets ``value_``
+    and ``score``; its propensity and outcome models do not affect the rule. ``anchor``, the
+    shared parameters and the attributes are as for :class:`SmoothOTRClassifier`.
+
+    Examples
+    --------
+    >>> from sklearn_otr import QLearningOTRClassifier, datasets
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> QLearningOTRClassifier().fit(study.X, study.A, study.Y).predict([[-2, 2, 2], [2, 0, 0]])
+    array([1, 0])
+    """
+
+    _preferred_workers = "threads"
+
+    def _search(self, design: Design, task: Task) -> LinearFit:
+        solve = partial(_regress, design, task.study.arms, task.observed, task.goal)
+        return RepeatedFit.of(solve, design, task.payoffs.contrast)
+
+
+def _regress(
+    design: Design, arms: Bools, observed: Observed, goal: Goal, weight: Floats
+) -> Solution:
+    fits = []
+    for share in arms * observed.weight * weight:
+        share /= share.sum()
+        # Centred, so that a column constant within the arm takes none of the intercept.
+        centre, level = design.matrix[1:] @ share, observed.outcome @ share
+        centred = design.matrix[1:] - centre[:, None]
+        weighted = centred * share
+        slopes = np.linalg.pinv(weighted @ centred.T, 1e-10) @ weighted @ (observed.outcome - level)
+        fits.append(np.append(level - slopes @ centre, slopes))
+    difference = fits[1] - fits[0]
+    return Solution(np.append(goal.benefit(difference[:1]), goal.sign * difference[1:]))

@@ -1,0 +1,119 @@
+"""Linear rules from a convex stand-in for the 0-1 loss, by scikit-learn's solvers."""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import LinearSVC
+
+from .._numerics.arrays import Floats
+from .._numerics.design import Design
+from .._numerics.seeds import RandomState
+from .._rewards.estimators import IPW
+from .._rewards.models import fit_clone
+from .._search.linear_fit import LinearFit, RepeatedFit, Solution
+from .._study.parameters import check_number
+from .base import Task
+from .linear import LinearRule
+
+
+class _SurrogateRule(LinearRule):
+    """Classify the sign of the contrast, weighted by its size, on whitened columns."""
+
+    _convergence_remedy = "Lower C."
+
+    def __init__(
+        self,
+        *,
+        C: float = 1.0,
+        anchor: str | int = "auto",
+        rewards: str | IPW = "aipw",
+        control: Hashable = None,
+        greater_is_better: bool = True,
+        treatment_cost: float = 0.0,
+        random_state: RandomState = None,
+    ) -> None:
+        super().__init__(
+            anchor=anchor,
+            rewards=rewards,
+            control=control,
+            greater_is_better=greater_is_better,
+            treatment_cost=treatment_cost,
+            random_state=random_state,
+        )
+        self.C = C
+
+    def _check_parameters(self) -> None:
+        check_number("C", self.C, above=0)
+
+    def _search(self, design: Design, task: Task) -> LinearFit:
+        contrast, sampling = task.payoffs.contrast, task.study.sampling
+        # The loss is summed over units, so copies within a cluster do not weaken the penalty.
+        classifier = self._classifier(self.C * sampling.n_units / len(contrast))
+        return RepeatedFit.of(
+            partial(_solve, classifier, design, contrast, task.seed), design, contrast
+        )
+
+    @abstractmethod
+    def _classifier(self, C: float) -> Any: ...
+
+
+def _solve(
+    classifier: Any, design: Design, contrast: Floats, seed: int, weight: Floats
+) -> Solution:
+    with warnings.catch_warnings():
+        # The rule and the bootstrap report this themselves, with a remedy that applies.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        fitted = fit_clone(
+            classifier, design.matrix[1:].T, contrast > 0, weight * abs(contrast), seed
+        )
+    n_iter = int(np.max(fitted.n_iter_))
+    return Solution(np.append(fitted.intercept_, fitted.coef_), n_iter < fitted.max_iter, n_iter)
+
+
+class HingeOTRClassifier(_SurrogateRule):
+    """Outcome weighted learning: minimise ``mean(|g| * max(0, 1 - sign(g) z))``.
+
+    The problem is convex, but its solution need not approach the best linear rule. The
+    other parameters and the attributes are as for :class:`SmoothOTRClassifier`.
+
+    Parameters
+    ----------
+    C : float, default=1.0
+        The inverse strength of the ridge penalty. It applies to whitened columns and
+        weights of mean one, so it does not depend on the units of ``X`` or ``Y``.
+
+    Examples
+    --------
+    >>> from sklearn_otr import HingeOTRClassifier, datasets
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> HingeOTRClassifier().fit(study.X, study.A, study.Y).predict([[-2, 2, 2], [2, 0, 0]])
+    array([1, 0])
+    """
+
+    def _classifier(self, C: float) -> Any:
+        # liblinear penalises the intercept; scaling its column makes that negligible.
+        return LinearSVC(C=C, loss="hinge", intercept_scaling=3.0, tol=1e-3, max_iter=1_000_000)
+
+
+class LogisticOTRClassifier(_SurrogateRule):
+    """Weighted logistic regression: minimise ``mean(|g| * log(1 + exp(-sign(g) z)))``.
+
+    The problem is convex, but its solution need not approach the best linear rule. The
+    parameters and attributes are as for :class:`HingeOTRClassifier`.
+
+    Examples
+    --------
+    >>> from sklearn_otr import LogisticOTRClassifier, datasets
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> LogisticOTRClassifier().fit(study.X, study.A, study.Y).predict([[-2, 2, 2], [2, 0, 0]])
+    array([1, 0])
+    """
+
+    def _classifier(self, C: float) -> Any:
+        return LogisticRegression(C=C, tol=1e-8, max_iter=1000)

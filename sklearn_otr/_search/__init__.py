@@ -1,0 +1,1 @@
+"""Maximise the smoothed value: arrays in, frozen results out."""

@@ -1,0 +1,48 @@
+"""Smooth stand-ins for the indicator of ``u > 0``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from .._numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A smoothed step ``K`` whose derivative is ``height * bump``."""
+
+    step: Callable[[Floats], Floats]
+    bump: Callable[[Floats], Floats]  # overwrites its argument: this is the inner loop
+    height: float
+    order: int  # the first non-zero moment of K'; the smoothing bias is O(h ** order)
+
+
+def _gaussian_step(u: Floats) -> Floats:
+    # A named function, because SciPy's ufunc does not always unpickle in a worker.
+    return np.asarray(ndtr(u))
+
+
+def _gaussian_bump(u: Floats) -> Floats:
+    u *= u
+    u *= -0.5
+    return np.exp(u, out=u)
+
+
+def _horowitz_step(u: Floats) -> Floats:
+    v = np.clip(u / 5, -1, 1)
+    square = v * v
+    return 0.5 + 105 / 64 * v * (1 - square * (5 / 3 - square * (7 / 5 - 3 / 7 * square)))
+
+
+def _horowitz_bump(u: Floats) -> Floats:
+    u *= u
+    square = np.minimum(u / 25, 1, out=u)
+    return (1 - square) ** 2 * (1 - 3 * square)
+
+
+KERNELS = {
+    "gaussian": Kernel(_gaussian_step, _gaussian_bump, height=(2 * np.pi) ** -0.5, order=2),
+    "horowitz": Kernel(_horowitz_step, _horowitz_bump, height=21 / 64, order=4),
+}

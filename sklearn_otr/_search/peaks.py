@@ -1,0 +1,129 @@
+"""Find the highest peaks of an objective that has many."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from .._numerics.arrays import Floats, Indices
+from .objective import Objective
+from .solver import Ascent, climb
+from .starts import spread_rules, with_best_threshold
+
+_FIRST_ROUND = 8
+_MAX_PEAKS = 8
+_RACE_ROWS = 50_000
+# In standard errors of the mean contrast:
+_RACE_TOL = 0.01  # enough to tell which peak a start is on
+_CONTENDER = 0.1  # a peak this close to the best may overtake it when polished
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """Distinct local maxima, the highest first."""
+
+    theta: Floats  # (peaks, 1 + k)
+    height: Floats  # (peaks,)
+    n_iter: int
+    converged: bool
+
+
+def chance_bound(n_slopes: int) -> float:
+    """Return the z-score that a search over linear rules seldom reaches by chance.
+
+    This is Scheffe's 95% bound for all linear combinations of the intercept and slopes.
+    """
+    return float(np.sqrt(chdtri(n_slopes + 1, 0.05)))
+
+
+def find_peaks(
+    objective: Objective,
+    gains: Floats,
+    guesses: Floats,
+    *,
+    std_error: float,
+    n_starts: int,
+    tol: float,
+    max_iter: int,
+) -> Peaks:
+    """Race up to ``n_starts`` starts roughly, then take the contenders to ``tol``."""
+    track, track_gains = _thinned(objective, gains)
+    rough_tol = max(tol, _RACE_TOL) * std_error * np.sqrt(len(gains) / len(track_gains))
+    raced = _race(track, track_gains, guesses, std_error, n_starts, rough_tol, max_iter)
+    distinct = _distinct(track, raced.theta, track.value(raced.theta, track_gains[None]))
+    theta = raced.theta[distinct]
+    height = objective.value(theta, gains[None])
+    # A thinned race places its peaks less exactly, so it needs a wider margin.
+    margin = _CONTENDER if track is objective else 10 * _CONTENDER
+    contenders = np.flatnonzero(height >= height.max() - margin * std_error)
+    polished = climb(
+        objective, theta[contenders], gains[None], tol=tol * std_error, max_iter=max_iter
+    )
+    theta[contenders] = polished.theta
+    height[contenders] = objective.value(polished.theta, gains[None])
+    winner = height[contenders].argmax()
+    order = _distinct(objective, theta, height)
+    n_iter = raced.n_iter[distinct[contenders[winner]]] + polished.n_iter[winner]
+    return Peaks(theta[order], height[order], int(n_iter), bool(polished.converged[winner]))
+
+
+def _race(
+    objective: Objective,
+    gains: Floats,
+    guesses: Floats,
+    std_error: float,
+    n_starts: int,
+    tol: float,
+    max_iter: int,
+) -> Ascent:
+    """Climb from a few starts, and from all of them unless the few settle the matter."""
+    starts = np.vstack([guesses[:1], with_best_threshold(objective, guesses, gains)])[:n_starts]
+    # Dense random directions are no use to a sparse rule among many columns.
+    n_spread = 0 if objective.penalty and objective.design.n_slopes > 20 else n_starts - len(starts)
+    n_early = min(n_spread, _FIRST_ROUND - 2)
+    if n_early:
+        starts = np.vstack([starts, spread_rules(objective, gains, 0, n_early)])
+    early = climb(objective, starts, gains[None], tol=tol, max_iter=max_iter)
+    if n_spread == n_early or _is_settled(objective, gains, early.theta, std_error):
+        return early
+    starts = spread_rules(objective, gains, n_early, n_spread)
+    late = climb(objective, starts, gains[None], tol=tol, max_iter=max_iter)
+    return Ascent(
+        np.vstack([early.theta, late.theta]),
+        np.append(early.n_iter, late.n_iter),
+        np.append(early.converged, late.converged),
+    )
+
+
+def _is_settled(objective: Objective, gains: Floats, theta: Floats, std_error: float) -> bool:
+    """Tell whether half of the starts share a peak that is too high to be noise."""
+    height = objective.value(theta, gains[None])
+    best = theta[height.argmax()]
+    shared = np.linalg.norm(theta - best, axis=1) < objective.bandwidth / 4
+    lead = height.max() - max(gains.sum(), 0)
+    # Noise lifts a rule above the better single arm by about half of the bound.
+    return bool(shared.mean() >= 0.5 and lead > chance_bound(len(best) - 1) * std_error / 2)
+
+
+def _distinct(objective: Objective, theta: Floats, height: Floats) -> Indices:
+    """Return the positions of the highest rules that are not on the same peak."""
+    remaining = np.argsort(-height, kind="stable")
+    kept: list[int] = []
+    while len(remaining) and len(kept) < _MAX_PEAKS:
+        kept.append(remaining[0])
+        distance = np.linalg.norm(theta[remaining] - theta[remaining[0]], axis=1)
+        remaining = remaining[distance > objective.bandwidth / 4]
+    return np.array(kept)
+
+
+def _thinned(objective: Objective, gains: Floats) -> tuple[Objective, Floats]:
+    """Keep a systematic sample of a large study, chosen whatever the order of rows."""
+    stride = len(gains) // _RACE_ROWS
+    if stride < 2:
+        return objective, gains
+    design = objective.design
+    key = (design.matrix @ gains) @ design.matrix + np.pi * gains / design.weight
+    rows = np.sort(np.argsort(key)[stride // 2 :: stride])
+    share = design.weight[rows].sum()
+    thin = replace(design, matrix=design.matrix[:, rows], weight=design.weight[rows] / share)
+    return replace(objective, design=thin), gains[rows] / share

@@ -1,0 +1,166 @@
+"""The smoothed estimator: the highest peak, less its smoothing bias."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._numerics.arrays import Bools, Floats
+from .._numerics.design import Design
+from .._numerics.sampling import Sampling
+from .bandwidth import rule_of_thumb
+from .kernels import Kernel
+from .linear_fit import one_arm_rules
+from .objective import Objective
+from .peaks import Peaks, find_peaks
+from .solver import climb, index_std
+from .starts import least_squares_rules
+
+_WIDENING = 1.5
+# A wider fit that moves further than this, in units of sd(z), has left the peak.
+_MAX_TURN = 0.5
+_MAX_SHIFT = 1.5
+# In standard errors of the mean contrast:
+_NEGLIGIBLE = 0.01  # a rule must beat the better single arm by this much
+_RIVAL = 3.0  # a peak further below the best does not win a replicate
+# A replicate needs only to be exact beside its own sampling error.
+_REPLICATE_TOL_FACTOR = 30
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that define a smoothed estimator."""
+
+    kernel: Kernel
+    bandwidth_constant: float
+    bias_correction: bool
+    penalty: float
+    n_starts: int
+    max_iter: int
+    tol: float
+
+
+@dataclass(frozen=True)
+class SmoothFit:
+    """A fitted rule, with all that a bootstrap replicate holds fixed."""
+
+    theta: Floats  # (1 + k,), with sd(z) = 1 or with no slopes
+    converged: bool
+    objective: Objective
+    gains: Floats  # (n,), weight times contrast over the contrast's standard deviation
+    std_error: float  # of the sum of the gains
+    peaks: Peaks
+    drift: Floats | None  # (1 + k,), how the peak moves when smoothed more; None: uncorrected
+    settings: Settings
+
+    @property
+    def design(self) -> Design:
+        return self.objective.design
+
+    @property
+    def n_iter(self) -> int:
+        return self.peaks.n_iter
+
+    @property
+    def pull(self) -> Floats:
+        index = self.peaks.theta[0] @ self.design.matrix
+        return self.gains * self.objective.kernel.bump(index / self.objective.bandwidth)
+
+    def refit(self, multipliers: Floats) -> tuple[Floats, Bools]:
+        """Return the rule under each row of random weights, and whether it converged."""
+        gains = multipliers * self.gains
+        tol = _REPLICATE_TOL_FACTOR * self.settings.tol * self.std_error
+        max_iter = self.settings.max_iter
+        rivals, memberships = self._rivals
+        heights = gains @ memberships.T - self.objective.penalty_at(rivals)
+        start = rivals[heights.argmax(axis=1)]
+        ascent = climb(self.objective, start, gains, tol=tol, max_iter=max_iter, alpha=self._alpha)
+        theta, converged = ascent.theta, ascent.converged
+
+        totals = gains.sum(axis=1)
+        to_beat = _height_to_beat(totals, self.std_error)
+        # Climbing only gains, so a start that beats both arms needs no second look.
+        constant = heights.max(axis=1) <= to_beat
+        if constant.any():
+            reached = self.objective.value(theta[constant], gains[constant])
+            constant[constant] = reached <= to_beat[constant]
+        if self.drift is not None:
+            start = _with_unit_slopes(self.design, theta + self.drift)
+            wider = _widened(self.objective)
+            wide = climb(wider, start, gains, tol=tol, max_iter=max_iter, alpha=self._alpha)
+            theta, corrected = _extrapolate(self.objective, theta, wide.theta)
+            converged = converged & (wide.converged | ~corrected)
+        theta[constant] = one_arm_rules(totals[constant] > 0, theta.shape[1])
+        return theta, converged | constant
+
+    @cached_property
+    def _rivals(self) -> tuple[Floats, Floats]:
+        close = self.peaks.height >= self.peaks.height[0] - _RIVAL * self.std_error
+        return self.peaks.theta[close], self.objective.memberships(self.peaks.theta[close])
+
+    @cached_property
+    def _alpha(self) -> float:
+        """Half of the curvature along the intercept: a first guess for every replicate."""
+        nudged = np.repeat(self.peaks.theta[:1], 2, axis=0)
+        nudge = 0.1 * self.objective.bandwidth
+        nudged[:, 0] += (-nudge, nudge)
+        before, after = self.objective.gradient(nudged, self.gains[None])[:, 0]
+        return float(before - after) / (4 * nudge)
+
+
+def fit_smooth(
+    design: Design, contrast: Floats, sampling: Sampling, settings: Settings
+) -> SmoothFit:
+    """Maximise ``mean(contrast * K(z / h))``; the design needs at least one slope."""
+    size = sampling.effective_size(contrast)
+    std_error = size**-0.5
+    gains = sampling.weight * contrast / (sampling.std(contrast) or 1.0)
+    guesses = least_squares_rules(design, gains, size)
+    spread = rule_of_thumb(guesses[0] @ design.matrix, sampling, size, settings.kernel.order)
+    objective = Objective(
+        design, settings.kernel, settings.bandwidth_constant * spread, settings.penalty
+    )
+    peaks = find_peaks(
+        objective,
+        gains,
+        guesses,
+        std_error=std_error,
+        n_starts=settings.n_starts,
+        tol=settings.tol,
+        max_iter=settings.max_iter,
+    )
+    theta, converged, drift = peaks.theta[:1], peaks.converged, None
+    total = gains.sum(keepdims=True)
+    if peaks.height[0] <= _height_to_beat(total, std_error)[0]:
+        theta = one_arm_rules(total > 0, theta.shape[1])
+    elif settings.bias_correction:
+        tol = settings.tol * std_error
+        wide = climb(_widened(objective), theta, gains[None], tol=tol, max_iter=settings.max_iter)
+        theta, corrected = _extrapolate(objective, theta, wide.theta)
+        if corrected[0]:
+            drift, converged = wide.theta[0] - peaks.theta[0], converged and wide.converged[0]
+    return SmoothFit(theta[0], bool(converged), objective, gains, std_error, peaks, drift, settings)
+
+
+def _height_to_beat(totals: Floats, std_error: float) -> Floats:
+    return np.maximum(totals, 0) + _NEGLIGIBLE * std_error
+
+
+def _widened(objective: Objective) -> Objective:
+    return replace(objective, bandwidth=_WIDENING * objective.bandwidth)
+
+
+def _with_unit_slopes(design: Design, theta: Floats) -> Floats:
+    return np.column_stack([theta[:, 0], theta[:, 1:] / index_std(design, theta)])
+
+
+def _extrapolate(objective: Objective, narrow: Floats, wide: Floats) -> tuple[Floats, Bools]:
+    """Cancel the leading bias term (Richardson) where both fits are on one peak."""
+    drift = wide - narrow
+    turn, shift = index_std(objective.design, drift)[:, 0], np.abs(drift[:, 0])
+    same_peak = (turn < _MAX_TURN) & (shift < _MAX_SHIFT)
+    theta = narrow - same_peak[:, None] * drift / (_WIDENING**objective.kernel.order - 1)
+    if objective.penalty:
+        # The correction must neither revive a column nor push one through zero.
+        theta[:, 1:] *= theta[:, 1:] * narrow[:, 1:] > 0
+    return _with_unit_slopes(objective.design, theta), same_peak

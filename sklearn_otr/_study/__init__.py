@@ -1,0 +1,1 @@
+"""Read every accepted form of input into one validated study."""

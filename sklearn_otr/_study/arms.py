@@ -1,0 +1,88 @@
+"""Decide which label is the control arm and which the treated."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from .._numerics.arrays import Bools, Labels
+from .covariates import preview
+from .target import counted_rows, optional_field
+
+_MIN_ROWS = 5
+_MIN_CLUSTERS = 2
+
+
+def order_arms(target: Labels, control: Hashable, one_sided_option: str | None = None) -> Labels:
+    """Return ``[control, treated]``.
+
+    ``one_sided_option`` names a setting in use that treats the two arms differently.
+    """
+    target = target[counted_rows(target)[0]]
+    classes = np.unique(target["A"])
+    labels = classes.tolist()
+    _check_two_arms(labels, target)
+    if control is not None:
+        if not isinstance(control, Hashable) or control not in labels:
+            raise ValueError(
+                f"control={control!r} is not a label in A. Pass one of {preview(labels)}."
+            )
+        return classes if control == labels[0] else classes[::-1].copy()
+    propensity = optional_field(target, "propensity")
+    if propensity is not None and (propensity != 0.5).any():
+        one_sided_option = "a propensity other than 0.5"
+    if one_sided_option and classes.dtype.kind == "U":
+        raise ValueError(
+            f"With {one_sided_option} it matters which arm is the treated one, and the text "
+            f"labels {preview(labels)} of A do not say. Name the other arm with control=."
+        )
+    return classes
+
+
+def _check_two_arms(labels: list[Hashable], target: Labels) -> None:
+    if len(labels) == 1:
+        raise ValueError(
+            f"A has only one arm, {labels[0]!r}; a rule needs two. Pass rows from both arms. In "
+            "cross-validation of data sorted by arm, use cv=TreatmentKFold()."
+        )
+    if len(labels) > 2:
+        remedy = "Correct any misspelt label, or keep the rows of the two arms to compare."
+        if not isinstance(labels[0], str) and len(np.unique(target["Y"])) == 2:
+            remedy += " Y has two values: if A and Y are swapped, the order is (X, A, Y)."
+        raise ValueError(
+            f"A must have exactly two arms, but it has {len(labels)} labels: {preview(labels)}. "
+            + remedy
+        )
+
+
+def is_treated(name: str, arms: Labels, classes: Labels) -> Bools:
+    """Code labels as treated or not, refusing any that is neither arm."""
+    treated = np.asarray(arms == classes[1])
+    if (unknown := ~treated & (arms != classes[0])).any():
+        raise ValueError(
+            f"{name} has labels {preview(np.unique(arms[unknown]).tolist())} that are not the "
+            f"arms {preview(classes.tolist())}. Use the same two labels throughout."
+        )
+    return treated
+
+
+def check_both_arms(treated: Bools) -> None:
+    if treated.all() or not treated.any():
+        raise ValueError(
+            "A holds one arm only, so these rows cannot show the value of a rule. If the data "
+            "are sorted by arm, cross-validate with cv=TreatmentKFold()."
+        )
+
+
+def check_arm_sizes(treated: Bools, cluster: Labels | None, classes: Labels) -> None:
+    """Refuse an arm too small to estimate its mean and spread."""
+    for label, rows in zip(classes.tolist(), (~treated, treated), strict=True):
+        if rows.sum() < _MIN_ROWS:
+            raise ValueError(
+                f"Arm {label!r} of A has too few rows: {rows.sum()}, where at least {_MIN_ROWS} "
+                "are needed. Pass more data; in cross-validation, use cv=TreatmentKFold()."
+            )
+        if cluster is not None and len(np.unique(cluster[rows])) < _MIN_CLUSTERS:
+            raise ValueError(
+                f"Arm {label!r} of A lies in a single cluster of groups, so the effect of the arm "
+                "cannot be told from that of the cluster. Check groups, or add clusters."
+            )

@@ -1,0 +1,166 @@
+"""The target: all that a study records about a person besides the covariates."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._numerics.arrays import Bools, Floats, Labels
+from .._numerics.sampling import Sampling
+from .covariates import as_table
+from .vectors import as_numbers, check_same_index, check_same_length, read_labels
+
+_SWAPPED = " If A and Y are swapped, the order is (X, A, Y): the arm, then the outcome."
+
+
+def make_target(
+    A: ArrayLike,
+    Y: ArrayLike,
+    *,
+    propensity: ArrayLike | None = None,
+    event: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+) -> Labels:
+    """Pack arms and outcomes into one ``y`` that scikit-learn can slice into folds.
+
+    Parameters
+    ----------
+    A : array-like of shape (n,)
+        The arm received: numbers, booleans or text.
+    Y : array-like of shape (n,)
+        The outcome, or the time followed if ``event`` is given.
+    propensity : float or array-like of shape (n,), optional
+        The known probability of the *treated* arm, whichever arm was received.
+    event : array-like of shape (n,), optional
+        True where a survival time was observed, false where it was censored.
+    sample_weight : array-like of shape (n,), optional
+        Sampling weights. Only their ratios matter, and zero drops the row.
+    groups : array-like of shape (n,), optional
+        Labels of clusters whose rows are not independent.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+        A structured array with a field for each argument given. It keeps no pandas
+        index: its rows must be in the order of the rows of ``X``.
+
+    Examples
+    --------
+    >>> from sklearn_otr import make_target
+    >>> y = make_target(["drug", "placebo"], [3.5, 2.0])
+    >>> y.shape, y.dtype.names
+    ((2,), ('A', 'Y'))
+    """
+    return read_target(None, A, Y, propensity, event, sample_weight, groups)
+
+
+def is_packed(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and {"A", "Y"} <= set(values.dtype.names or ())
+
+
+def optional_field(target: Labels, name: str) -> Labels | None:
+    return target[name] if name in (target.dtype.names or ()) else None
+
+
+def counted_rows(target: Labels) -> tuple[Bools, Sampling]:
+    """Return the rows whose weight is not zero, and how they were sampled."""
+    weight, groups = optional_field(target, "sample_weight"), optional_field(target, "groups")
+    weight = np.ones(len(target)) if weight is None else weight
+    kept = weight > 0
+    if not kept.any():
+        raise ValueError("sample_weight is zero for every row. Give some rows a positive weight.")
+    return kept, Sampling.of(weight[kept], None if groups is None else groups[kept])
+
+
+def read_target(
+    X: Any, A: Any, Y: Any, propensity: Any, event: Any, sample_weight: Any, groups: Any
+) -> Labels:
+    """Validate any spelling of a study, and return it packed. ``X`` may be None."""
+    given = {
+        "A": A,
+        "Y": Y,
+        "propensity": propensity,
+        "event": event,
+        "sample_weight": sample_weight,
+        "groups": groups,
+    }
+    given = _unpack({name: values for name, values in given.items() if values is not None})
+    same_for_all = "propensity" in given and np.ndim(given["propensity"]) == 0
+    fields = {
+        name: read_labels(name, [values] if name == "propensity" and same_for_all else values)
+        for name, values in given.items()
+    }
+    if "A" not in fields or "Y" not in fields:
+        raise ValueError(
+            f"{'The outcome Y' if 'A' in fields else 'The arm A'} is missing. Call fit(X, A, Y), "
+            "or pass y = make_target(A, Y) where scikit-learn expects y to be passed. "
+            "cross_val_predict with a method other than 'predict' needs metadata routing and "
+            "params={'Y': Y}."
+        )
+    if same_for_all:
+        fields["propensity"] = np.repeat(fields["propensity"], len(fields["A"]))
+    lengths = {name: len(values) for name, values in fields.items()}
+    check_same_length(lengths if X is None else {"X": as_table(X).shape[0], **lengths})
+    check_same_index({"X": X, **given})
+
+    for name, convert in _CONVERTERS.items():
+        if name in fields:
+            fields[name] = convert(fields[name])
+    if "event" in fields and (negative := int((fields["Y"] < 0).sum())):
+        raise ValueError(
+            f"Y has {negative} negative values, but with event it holds survival times. Pass "
+            "the time from the start of treatment, not its logarithm."
+        )
+    target = np.empty(lengths["A"], [(name, values.dtype) for name, values in fields.items()])
+    for name, values in fields.items():
+        target[name] = values
+    return target
+
+
+def _unpack(given: dict[str, Any]) -> dict[str, Any]:
+    if not is_packed(given.get("A")):
+        return given
+    target = given.pop("A")
+    if twice := [name for name in target.dtype.names if name in given]:
+        raise ValueError(
+            f"{twice[0]} is given twice: in the target from make_target and as an argument. "
+            "Pass it in one place."
+        )
+    return {name: target[name] for name in target.dtype.names} | given
+
+
+def _as_propensity(values: Labels) -> Floats:
+    propensity = as_numbers("propensity", values)
+    if count := int(((propensity <= 0) | (propensity >= 1)).sum()):
+        raise ValueError(
+            f"propensity must be strictly between 0 and 1, but {count} of {len(values)} values "
+            "are not. Pass P(treated | x), and drop people who could only get one arm."
+        )
+    return propensity
+
+
+def _as_event(values: Labels) -> Bools:
+    if values.dtype.kind == "U" or not np.isin(values, (0, 1)).all():
+        raise ValueError(
+            f"event must be boolean or 0/1, but it holds {np.unique(values)[:5].tolist()}. Pass "
+            "True where the event was observed, such as status == 2 or status == 'dead'."
+        )
+    return values.astype(bool)
+
+
+def _as_weight(values: Labels) -> Floats:
+    weight = as_numbers("sample_weight", values)
+    if count := int((weight < 0).sum()):
+        raise ValueError(
+            f"sample_weight has {count} negative values. Pass weights of zero or more."
+        )
+    return weight
+
+
+_CONVERTERS = {
+    "Y": lambda values: as_numbers("Y", values, _SWAPPED),
+    "propensity": _as_propensity,
+    "event": _as_event,
+    "sample_weight": _as_weight,
+}

@@ -1,0 +1,98 @@
+"""Read one value per person from a list, an array or a series."""
+
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Labels
+
+_MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
+
+
+def as_array(values: Any) -> Labels:
+    """Convert without losing a missing value or turning numbers into text."""
+    if np.ma.is_masked(values):
+        return np.where(values.mask, np.array(None), values.data)
+    return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+
+
+def count_unusable(array: Labels) -> int:
+    """Count the missing and infinite values of a one-dimensional array."""
+    if array.dtype.kind == "f":
+        return int((~np.isfinite(array)).sum())
+    if array.dtype.kind != "O":
+        return 0
+    return sum(
+        type(item).__name__ in _MISSING_TYPES
+        or (isinstance(item, float | np.floating | Decimal) and not np.isfinite(float(item)))
+        for item in array
+    )
+
+
+def with_plain_dtype(array: Labels) -> Labels:
+    """Give an array of objects a text or numeric dtype, if they are all of one kind."""
+    if array.dtype.kind not in "OT":
+        return array
+    types = set(map(type, array))
+    if all(issubclass(kind, str | Real | np.bool_ | Decimal) for kind in types):
+        if Decimal in types:
+            return array.astype(float)
+        if len({issubclass(kind, str) for kind in types}) == 1:
+            return np.array(array.tolist())
+    return array
+
+
+def read_labels(name: str, values: Any) -> Labels:
+    """Return a complete one-dimensional array of numbers, booleans or text."""
+    array = as_array(values)
+    if array.ndim != 1:
+        remedy = "Pass a single column, such as data['name'] or array.ravel()."
+        if name == "A":
+            remedy += " To pass arm and outcome as one target, use make_target(A, Y)."
+        raise ValueError(
+            f"{name} must be one-dimensional, with one value per person, but it has shape "
+            f"{array.shape}. {remedy}"
+        )
+    if count := count_unusable(array):
+        raise ValueError(
+            f"{name} has {count} missing (NaN) or infinite value{'s' * (count > 1)}. Drop "
+            "those rows from every argument, or fill them in."
+        )
+    array = with_plain_dtype(array)
+    if array.dtype.kind not in "biufUS" and len(array):
+        kinds = ", ".join(sorted({type(item).__name__ for item in array}))
+        raise ValueError(f"{name} holds values of type {kinds}. Make them all numbers or all text.")
+    return array.astype(str) if array.dtype.kind == "S" else array
+
+
+def as_numbers(name: str, array: Labels, remedy: str = "") -> Floats:
+    if array.dtype.kind == "U":
+        raise ValueError(
+            f"{name} must be numeric, but it holds text such as {str(array[0])!r}. Convert it "
+            f"to numbers.{remedy}"
+        )
+    return array.astype(float)
+
+
+def check_same_length(lengths: Mapping[str, int]) -> None:
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(
+            f"The arguments differ in length: {listed} rows. Pass one row per person in each."
+        )
+
+
+def check_same_index(arguments: Mapping[str, Any]) -> None:
+    """Refuse pandas objects of one length whose rows are labelled differently."""
+    indexed = [(name, item.index) for name, item in arguments.items() if hasattr(item, "iloc")]
+    for name, index in indexed[1:]:
+        first_name, first = indexed[0]
+        if len(index) == len(first) and not index.equals(first):
+            raise ValueError(
+                f"The pandas indexes of {first_name} and {name} disagree, so their rows may be "
+                f"different people. Align them, as in {name}.loc[{first_name}.index], or pass "
+                f"{name}.to_numpy() if the order is already right."
+            )

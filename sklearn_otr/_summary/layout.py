@@ -1,0 +1,98 @@
+"""Lay a summary out as text, as HTML and as a data frame."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+_WIDTH = 88
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    """Running text."""
+
+    text: str
+    is_warning: bool = False
+
+    def as_text(self) -> str:
+        text = f"Warning: {self.text}" if self.is_warning else self.text
+        return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+    def as_html(self) -> str:
+        if not self.is_warning:
+            return f"<p>{escape(self.text)}</p>"
+        style = "border-left:4px solid #d55e00;padding-left:0.7em"
+        return f'<p style="{style}"><strong>Warning:</strong> {escape(self.text)}</p>'
+
+
+@dataclass(frozen=True)
+class Table:
+    """A header row and body rows; the first column holds names."""
+
+    rows: list[list[str]]
+
+    def as_text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
+            for name, *cells in self.rows
+        ]
+        return "\n".join([lines[0], "-" * max(map(len, lines)), *lines[1:]])
+
+    def as_html(self) -> str:
+        header, *body = self.rows
+        rows = "".join(_html_row("td", row) for row in body)
+        return (
+            '<table style="border-collapse:collapse;margin:1em 0">'
+            f'<thead style="border-bottom:1px solid">{_html_row("th", header)}</thead>'
+            f"<tbody>{rows}</tbody></table>"
+        )
+
+
+def _html_row(tag: str, cells: list[str]) -> str:
+    sides = ["left"] + ["right"] * (len(cells) - 1)
+    html = "".join(
+        f'<{tag} style="text-align:{side};padding:0.2em 0.7em">{escape(cell)}</{tag}>'
+        for side, cell in zip(sides, cells, strict=True)
+    )
+    return f"<tr>{html}</tr>"
+
+
+class Summary:
+    """What ``summary()`` returns. It prints as text and renders as HTML in a notebook."""
+
+    def __init__(
+        self,
+        title: str,
+        blocks: list[Paragraph | Table],
+        terms: list[str],
+        columns: dict[str, Any],
+    ) -> None:
+        self._title, self._blocks, self._terms, self._columns = title, blocks, terms, columns
+
+    def __repr__(self) -> str:
+        return "\n\n".join([self._title, *(block.as_text() for block in self._blocks)])
+
+    def to_html(self) -> str:
+        """Return an HTML fragment, in which names and labels are escaped."""
+        body = "".join(block.as_html() for block in self._blocks)
+        # The classes keep a notebook from reading dollar signs in names as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore" style="max-width:48em">'
+            f"<p><strong>{escape(self._title)}</strong></p>{body}</div>"
+        )
+
+    _repr_html_ = to_html
+
+    def to_frame(self) -> Any:
+        """Return a pandas data frame with a row per coefficient, the intercept first.
+
+        Its columns are ``estimate`` and ``anchor`` and, from a bootstrap, ``std_error``,
+        ``low`` and ``high``.
+        """
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError("to_frame() needs pandas: pip install pandas") from error
+        return pd.DataFrame(self._columns, index=pd.Index(self._terms, name="term"))

@@ -1,0 +1,15 @@
+"""Warnings that say when a result should not be taken at face value."""
+
+__all__ = ["ConfoundingWarning", "PositivityWarning", "WeakRuleWarning"]
+
+
+class WeakRuleWarning(UserWarning):
+    """The data do not identify the rule, so its coefficients mean little."""
+
+
+class PositivityWarning(UserWarning):
+    """Some people had almost no chance of one arm, or of staying in follow-up."""
+
+
+class ConfoundingWarning(UserWarning):
+    """The arms were not assigned with the probabilities that the analysis assumes."""
