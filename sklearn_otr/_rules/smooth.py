@@ -46,7 +46,7 @@ class SmoothOTRClassifier(LinearRule):
         Bootstrap intervals are not valid after this selection.
     avoid_overtreatment : bool, default=False
         Among rules whose value cannot be told from the best, prefer one that treats few.
-    n_starts : int, default=200
+    n_starts : int, default=500
         The most starts to try. The search ends after eight if they agree on a clear peak.
     max_iter : int, default=1000
         The most steps in one climb.
@@ -119,7 +119,7 @@ class SmoothOTRClassifier(LinearRule):
         anchor: str | int = "auto",
         l1_penalty: float | str = 0.0,
         avoid_overtreatment: bool = False,
-        n_starts: int = 200,
+        n_starts: int = 500,
         max_iter: int = 1000,
         tol: float = 1e-4,
         rewards: str | IPW = "aipw",

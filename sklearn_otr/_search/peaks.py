@@ -7,10 +7,11 @@ from scipy.special import chdtri
 
 from .._numerics.arrays import Floats, Indices
 from .objective import Objective
-from .solver import Ascent, climb
-from .starts import spread_rules, with_best_threshold
+from .solver import climb
+from .starts import nearby_rules, spread_rules, with_best_threshold
 
-_FIRST_ROUND = 8
+_EARLY_SPREAD = 6
+_LATE_ROUNDS = 4
 _MAX_PEAKS = 8
 _RACE_ROWS = 50_000
 # In standard errors of the mean contrast:
@@ -49,21 +50,24 @@ def find_peaks(
     """Race up to ``n_starts`` starts roughly, then take the contenders to ``tol``."""
     track, track_gains = _thinned(objective, gains)
     rough_tol = max(tol, _RACE_TOL) * std_error * np.sqrt(len(gains) / len(track_gains))
-    raced = _race(track, track_gains, guesses, std_error, n_starts, rough_tol, max_iter)
-    distinct = _distinct(track, raced.theta, track.value(raced.theta, track_gains[None]))
-    theta = raced.theta[distinct]
+    theta, steps = _race(track, track_gains, guesses, std_error, n_starts, rough_tol, max_iter)
     height = objective.value(theta, gains[None])
     # A thinned race places its peaks less exactly, so it needs a wider margin.
     margin = _CONTENDER if track is objective else 10 * _CONTENDER
     contenders = np.flatnonzero(height >= height.max() - margin * std_error)
     polished = climb(
-        objective, theta[contenders], gains[None], tol=tol * std_error, max_iter=max_iter
+        objective,
+        theta[contenders],
+        gains[None],
+        tol=tol * std_error,
+        max_iter=max_iter,
+        verify=True,
     )
     theta[contenders] = polished.theta
     height[contenders] = objective.value(polished.theta, gains[None])
     winner = height[contenders].argmax()
     order = _distinct(objective, theta, height)
-    n_iter = raced.n_iter[distinct[contenders[winner]]] + polished.n_iter[winner]
+    n_iter = steps[contenders[winner]] + polished.n_iter[winner]
     return Peaks(theta[order], height[order], int(n_iter), bool(polished.converged[winner]))
 
 
@@ -75,29 +79,44 @@ def _race(
     n_starts: int,
     tol: float,
     max_iter: int,
-) -> Ascent:
-    """Climb from a few starts, and from all of them unless the few settle the matter."""
+) -> tuple[Floats, Indices]:
+    """Return the best peaks found and the steps to each, climbing the starts in rounds."""
     starts = np.vstack([guesses[:1], with_best_threshold(objective, guesses, gains)])[:n_starts]
     # Dense random directions are no use to a sparse rule among many columns.
-    n_spread = 0 if objective.penalty and objective.design.n_slopes > 20 else n_starts - len(starts)
-    n_early = min(n_spread, _FIRST_ROUND - 2)
+    spare = 0 if objective.penalty and objective.design.n_slopes > 20 else n_starts - len(starts)
+    n_early = min(spare, _EARLY_SPREAD)
     if n_early:
-        starts = np.vstack([starts, spread_rules(objective, gains, 0, n_early)])
-    early = climb(objective, starts, gains[None], tol=tol, max_iter=max_iter)
-    if n_spread == n_early or _is_settled(objective, gains, early.theta, std_error):
-        return early
-    starts = spread_rules(objective, gains, n_early, n_spread)
-    late = climb(objective, starts, gains[None], tol=tol, max_iter=max_iter)
-    return Ascent(
-        np.vstack([early.theta, late.theta]),
-        np.append(early.n_iter, late.n_iter),
-        np.append(early.converged, late.converged),
-    )
+        starts = np.vstack([starts, _more_starts(objective, gains, starts, n_early, 0)])
+    theta, height, steps = starts[:0], np.empty(0), np.empty(0, np.intp)
+    late = (spare - n_early) // _LATE_ROUNDS
+    for round_number in range(1 + _LATE_ROUNDS * bool(late)):
+        if round_number:
+            starts = _more_starts(objective, gains, theta, late, round_number)
+        ascent = climb(objective, starts, gains[None], tol=tol, max_iter=max_iter)
+        theta, steps = np.vstack([theta, ascent.theta]), np.append(steps, ascent.n_iter)
+        height = np.append(height, objective.value(ascent.theta, gains[None]))
+        settled = round_number == 0 and _is_settled(objective, gains, theta, height, std_error)
+        best = _distinct(objective, theta, height)
+        theta, height, steps = theta[best], height[best], steps[best]
+        if settled:
+            break
+    return theta, steps
 
 
-def _is_settled(objective: Objective, gains: Floats, theta: Floats, std_error: float) -> bool:
+def _more_starts(
+    objective: Objective, gains: Floats, peaks: Floats, count: int, round_number: int
+) -> Floats:
+    """Look everywhere at the best thresholds, then at any threshold, then near the peaks."""
+    if round_number > 2:
+        return nearby_rules(objective, gains, peaks, count, round_number)
+    rules = spread_rules(objective.design, gains, count, round_number)
+    return rules if round_number == 2 else with_best_threshold(objective, rules, gains)
+
+
+def _is_settled(
+    objective: Objective, gains: Floats, theta: Floats, height: Floats, std_error: float
+) -> bool:
     """Tell whether half of the starts share a peak that is too high to be noise."""
-    height = objective.value(theta, gains[None])
     best = theta[height.argmax()]
     shared = np.linalg.norm(theta - best, axis=1) < objective.bandwidth / 4
     lead = height.max() - max(gains.sum(), 0)

@@ -135,7 +135,14 @@ def fit_smooth(
         theta = one_arm_rules(total > 0, theta.shape[1])
     elif settings.bias_correction:
         tol = settings.tol * std_error
-        wide = climb(_widened(objective), theta, gains[None], tol=tol, max_iter=settings.max_iter)
+        wide = climb(
+            _widened(objective),
+            theta,
+            gains[None],
+            tol=tol,
+            max_iter=settings.max_iter,
+            verify=True,
+        )
         theta, corrected = _extrapolate(objective, theta, wide.theta)
         if corrected[0]:
             drift, converged = wide.theta[0] - peaks.theta[0], converged and wide.converged[0]

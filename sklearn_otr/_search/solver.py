@@ -11,6 +11,7 @@ from .objective import Objective
 _GAMMA = 2.0
 # Any step that gains is kept; the bound itself would refuse half of the good guesses.
 _SLACK = 1.9
+_ROUNDING = 1e-13
 _TINY = 1e-300
 
 
@@ -31,6 +32,7 @@ def climb(
     tol: float,
     max_iter: int,
     alpha: float = 0.0,
+    verify: bool = False,
 ) -> Ascent:
     """Climb from each row of ``start`` to a peak of the objective, keeping ``sd(z) = 1``.
 
@@ -40,7 +42,8 @@ def climb(
     By the trapezoid rule the left side is ``(grad(b + d) - grad(b)) . d / 2``, so the test
     compares ``2 alpha`` with the curvature along the step and needs no value of ``M``,
     which costs several gradients. No step exceeds one bandwidth, the scale on which ``M``
-    bends, so the trapezoid rule is accurate.
+    bends, so the trapezoid rule is accurate, except beside a narrow peak made by outlying
+    rows. Where leaving such a peak would matter, ``verify`` also checks ``M`` itself.
 
     A step that fails is retried with a larger ``alpha``. After one that passes, the
     curvature just seen is the next guess (Barzilai and Borwein). A rule has converged
@@ -50,6 +53,7 @@ def climb(
     active, theta = np.arange(len(start)), start
     gradient = _gradient_along_constraint(objective, theta, gains)
     twice_alpha = np.full(len(start), 2 * alpha)
+    height = objective.value(theta, gains) if verify else np.zeros(len(start))
     for iteration in range(max_iter + 1):
         steepness = _steepness(theta, gradient, objective.penalty)
         done = steepness <= tol / objective.bandwidth
@@ -58,7 +62,7 @@ def climb(
             result.theta[finished] = theta[done]
             result.n_iter[finished], result.converged[finished] = iteration, True
             active, theta, gradient = active[going], theta[going], gradient[going]
-            twice_alpha, steepness = twice_alpha[going], steepness[going]
+            twice_alpha, steepness, height = twice_alpha[going], steepness[going], height[going]
             gains = gains if len(gains) == 1 else gains[going]
         if iteration == max_iter or not len(active):
             break
@@ -68,6 +72,10 @@ def climb(
         step = trial - theta
         curvature = np.vecdot(gradient - trial_gradient, step) / (np.vecdot(step, step) + _TINY)
         passed = curvature <= _SLACK * twice_alpha
+        if verify and passed.any():
+            trial_height = objective.value(trial, gains)
+            passed &= trial_height >= height - _ROUNDING
+            height = np.where(passed, trial_height, height)
         theta = np.where(passed[:, None], trial, theta)
         gradient = np.where(passed[:, None], trial_gradient, gradient)
         twice_alpha = np.where(passed, curvature, np.maximum(_GAMMA * twice_alpha, curvature))

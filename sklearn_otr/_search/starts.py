@@ -1,7 +1,5 @@
 """Starting rules that do not depend on the order of rows or on any units."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from .._numerics.arrays import Floats
@@ -9,6 +7,7 @@ from .._numerics.design import Design
 from .objective import Objective
 from .solver import index_std
 
+_CELLS_AT_ONCE = 2**18
 _MAX_BINS = 200
 _MAX_SCREENED_COLUMNS = 64
 
@@ -40,26 +39,41 @@ def _screened(design: Design, moments: Floats, size: float) -> Floats:
     return rules[np.argsort(size * np.log(unexplained) + counts * np.log(size * design.n_slopes))]
 
 
-def spread_rules(objective: Objective, gains: Floats, first: int, last: int) -> Floats:
-    """Return members ``first`` to ``last`` of a fixed sequence of well-spread rules."""
+def spread_rules(design: Design, gains: Floats, count: int, stream: int) -> Floats:
+    """Return rules that point every way, with standard normal intercepts."""
+    rules = _scatter(design, gains, count, stream)
+    rules[:, 1:] /= index_std(design, rules)
+    return rules
+
+
+def nearby_rules(
+    objective: Objective, gains: Floats, peaks: Floats, count: int, stream: int
+) -> Floats:
+    """Return rules around the peaks, at distances from one bandwidth to the whole sphere.
+
+    Skewed and discrete columns make ranges of narrow peaks, which spread rules miss.
+    """
     design = objective.design
+    distance = np.geomspace(min(objective.bandwidth, 1.0), 1.5, count)[:, None]
+    steps = _scatter(design, gains, count, stream) / np.sqrt(design.n_slopes)
+    rules = peaks[np.arange(count) % len(peaks)] + distance * steps
+    return rules / index_std(design, rules)
+
+
+def _scatter(design: Design, gains: Floats, count: int, stream: int) -> Floats:
     # Tying each axis's sign to the data makes the starts follow a column that is negated.
-    orientation = np.where(design.matrix[1:] @ gains < 0, -1.0, 1.0)
-    rules = np.zeros((last - first, design.n_slopes + 1))
-    rules[:, 1:] = _directions(design.n_slopes, last)[first:] * orientation
-    rules /= index_std(design, rules)
-    block = max(2**18 // len(gains), 1)
-    parts = [rules[start : start + block] for start in range(0, len(rules), block)]
-    return np.vstack([with_best_threshold(objective, part, gains) for part in parts])
-
-
-@lru_cache(maxsize=8)
-def _directions(n_slopes: int, count: int) -> Floats:
-    return np.random.default_rng(0).standard_normal((count, n_slopes))
+    orientation = np.where(design.matrix @ gains < 0, -1.0, 1.0)
+    return np.random.default_rng(stream).standard_normal((count, len(orientation))) * orientation
 
 
 def with_best_threshold(objective: Objective, rules: Floats, gains: Floats) -> Floats:
     """Give each direction the intercept and sign that do best on a histogram of its index."""
+    block = max(_CELLS_AT_ONCE // len(gains), 1)
+    parts = (rules[start : start + block] for start in range(0, len(rules), block))
+    return np.vstack([_threshold_block(objective, part, gains) for part in parts])
+
+
+def _threshold_block(objective: Objective, rules: Floats, gains: Floats) -> Floats:
     index = rules[:, 1:] @ objective.design.matrix[1:]
     reach = float(np.abs(index).max())
     width = max(objective.bandwidth / 2, 2 * reach / _MAX_BINS)
