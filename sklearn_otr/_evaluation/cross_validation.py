@@ -69,7 +69,7 @@ def cross_val_value(
     """
     level = check_confidence_level(confidence_level)
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
-    held_out = hold_out(estimator, X, target, cv, n_jobs, random_state)
+    held_out = hold_out(estimator, X, target, cv, random_state, n_jobs)
     issue(held_out.cautions)
     return held_out.at_level(level)
 
@@ -89,13 +89,19 @@ class HeldOut:
 
 
 def hold_out(
-    estimator: Any, X: Any, target: Labels, cv: Any, n_jobs: int | None, random_state: RandomState
+    estimator: Any,
+    X: Any,
+    target: Labels,
+    cv: Any,
+    random_state: RandomState,
+    n_jobs: int | None,
+    prefer: str | None = None,
 ) -> HeldOut:
     # A third arm is a fault of the whole study, so it should not be blamed on a fold.
     order_arms(target, unwrap(estimator).rule.control)
     table = as_table(X)
     splits = _splits(cv, table, target, random_state)
-    folds = Parallel(n_jobs)(
+    folds = Parallel(n_jobs, prefer=prefer)(
         delayed(_fit_fold)(estimator, table, target, *split) for split in splits
     )
     kept, sampling = counted_rows(target)

@@ -13,6 +13,7 @@ from .._evaluation.cross_validation import hold_out
 from .._evaluation.policy_value import PolicyValue
 from .._numerics.arrays import Floats, Labels
 from .._numerics.seeds import RandomState, as_seed
+from .._numerics.threads import one_blas_thread
 from .._rules.interface import StudyEstimator
 from .._rules.linear import LinearRule
 from .._rules.smooth import SmoothOTRClassifier
@@ -183,12 +184,11 @@ class BootstrapOTR(StudyEstimator):
         # Even a wrapped rule is fitted here, because a fitted rule keeps no training data.
         task, learnt = rule._fit(found.transform(table), target)
         job = Job(learnt.fit, learnt.treat, task.payoffs, task.study.sampling, draw, seed)
-        held_out = None
-        if self.cv is not None:
-            held_out = hold_out(template, table, target, self.cv, self.n_jobs, seed)
-        replicates = run_replicates(
-            job, count, self.n_jobs, rule._preferred_workers, self.verbose > 0
-        )
+        held_out, workers = None, rule._preferred_workers
+        with one_blas_thread():
+            if self.cv is not None:
+                held_out = hold_out(template, table, target, self.cv, seed, self.n_jobs, workers)
+            replicates = run_replicates(job, count, self.n_jobs, workers, self.verbose > 0)
         results = infer(rule, found.column_names(table), job, replicates, held_out, kind, level)
         self._store(schema_of(table), estimator_=estimator, **results)
         issue(self.warnings_)

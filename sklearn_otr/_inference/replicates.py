@@ -1,15 +1,15 @@
 """Run the replicates in blocks, with the same numbers on any workers."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from joblib import Parallel, delayed
-from threadpoolctl import ThreadpoolController
 
 from .._numerics.arrays import Bools, Floats
 from .._numerics.sampling import Sampling
+from .._numerics.threads import one_blas_thread
 from .._rewards.goal import Payoffs
 from .._search.linear_fit import LinearFit, decide
 from .progress import progress_line
@@ -17,7 +17,7 @@ from .weights import Draw
 
 # Replicates x rows in a block. It must not depend on n_jobs, or rounding would.
 _BLOCK_CELLS = 2**17
-_MIN_BLOCK, _MAX_BLOCK = 4, 128
+_MIN_BLOCK, _MAX_BLOCK = 8, 128
 
 
 class Replicates(NamedTuple):
@@ -42,6 +42,10 @@ class Job:
         # joblib's Dask backend sends an argument only once if it reports a large size.
         return max(self.fit.design.matrix.nbytes, 2**12)
 
+    @cached_property
+    def weighted_values(self) -> Floats:
+        return self.sampling.weight * self.payoffs.under(self.treat)
+
     def multipliers(self, numbers: range) -> Floats:
         """Draw each replicate's weights from a stream of its own, one weight per unit."""
         weights = np.empty((len(numbers), self.sampling.n_units))
@@ -54,36 +58,30 @@ class Job:
 def run_replicates(
     job: Job, n_replicates: int, n_jobs: int | None, prefer: str, verbose: bool
 ) -> Replicates:
+    """Call this under ``one_blas_thread``, or threads lift each other's limits as they end."""
     size = int(np.clip(_BLOCK_CELLS // len(job.treat), _MIN_BLOCK, _MAX_BLOCK))
     blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
     parallel = Parallel(n_jobs, prefer=prefer, return_as="generator")
     results = []
-    # The outer limit keeps threads from lifting each other's as they finish.
-    with (
-        _thread_pools().limit(limits=1, user_api="blas"),
-        progress_line(n_replicates, verbose) as line,
-    ):
+    with progress_line(n_replicates, verbose) as line:
         for block in parallel(delayed(_run_block)(job, numbers) for numbers in blocks):
             results.append(block)
             line.advance(len(block.value))
     return Replicates(*map(np.concatenate, zip(*results, strict=True)))
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 def _run_block(job: Job, numbers: range) -> Replicates:
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         multipliers = job.multipliers(numbers)
         theta, converged = job.fit.refit(multipliers)
         theta, treat = decide(job.fit.design, theta)
         weight = job.sampling.weight
         # Dividing by the total weight keeps the origin of Y out of the spread of the value.
-        multipliers /= (multipliers @ weight)[:, None]
-        value = multipliers @ (weight * job.payoffs.under(job.treat))
+        multipliers /= np.dot(multipliers, weight)[:, None]
+        value = np.dot(multipliers, job.weighted_values)
         # Measured against the fitted rule, which removes noise but not the mean.
         multipliers -= 1
         multipliers *= treat.view(np.int8) - job.treat.view(np.int8)
-        return Replicates(theta, converged, value, multipliers @ (weight * job.payoffs.contrast))
+        return Replicates(
+            theta, converged, value, np.dot(multipliers, weight * job.payoffs.contrast)
+        )

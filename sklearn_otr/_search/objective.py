@@ -28,19 +28,18 @@ class Objective:
 
     def value(self, theta: Floats, gains: Floats) -> Floats:
         total = -self.penalty_at(theta)
-        scaled = theta / self.bandwidth
-        for matrix, tile in self._tiles(len(theta), gains):
-            total += (self.kernel.step(scaled @ matrix) * tile).sum(axis=1)
+        for rules, u, tile in self._tiles(theta, gains):
+            total[rules] += np.vecdot(self.kernel.step(u), tile)
         return total
 
     def gradient(self, theta: Floats, gains: Floats) -> Floats:
         """Return the gradient of the smooth part."""
         total = np.zeros(theta.shape)
-        scaled = theta / self.bandwidth
-        for matrix, tile in self._tiles(len(theta), gains):
-            pull = self.kernel.bump(scaled @ matrix)
+        for rules, u, tile in self._tiles(theta, gains):
+            pull = self.kernel.bump(u)
             pull *= tile
-            total += pull @ matrix.T
+            # Unlike @, np.dot lets other threads run even when the product is small.
+            total[rules] += np.dot(pull, self.design.matrix.T)
         return total * (self.kernel.height / self.bandwidth)
 
     def penalty_at(self, theta: Floats) -> Floats:
@@ -50,7 +49,10 @@ class Objective:
         """Return ``K(z / h)``, ``(rules, n)``: how far each rule treats each row."""
         return self.kernel.step((theta / self.bandwidth) @ self.design.matrix)
 
-    def _tiles(self, n_rules: int, gains: Floats) -> Iterator[tuple[Floats, Floats]]:
-        width = max(_TILE // max(n_rules, 1), 1024)
-        for start in range(0, gains.shape[1], width):
-            yield self.design.matrix[:, start : start + width], gains[:, start : start + width]
+    def _tiles(self, theta: Floats, gains: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Yield a few rules at a time, with their ``z / h`` and their gains."""
+        scaled, depth = theta / self.bandwidth, max(_TILE // gains.shape[1], 1)
+        for first in range(0, len(theta), depth):
+            rules = slice(first, first + depth)
+            own = gains if len(gains) == 1 else gains[rules]
+            yield rules, scaled[rules] @ self.design.matrix, own

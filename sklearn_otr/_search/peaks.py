@@ -13,7 +13,8 @@ from .starts import nearby_rules, spread_rules, with_best_threshold
 _EARLY_SPREAD = 6
 _LATE_ROUNDS = 4
 _MAX_PEAKS = 8
-_RACE_ROWS = 50_000
+# Rows of a large study on which the first round, and then all rounds, are tried.
+_SCOUT_ROWS, _RACE_ROWS = 5_000, 50_000
 # In standard errors of the mean contrast:
 _RACE_TOL = 0.01  # enough to tell which peak a start is on
 _CONTENDER = 0.1  # a peak this close to the best may overtake it when polished
@@ -48,9 +49,16 @@ def find_peaks(
     max_iter: int,
 ) -> Peaks:
     """Race up to ``n_starts`` starts roughly, then take the contenders to ``tol``."""
-    track, track_gains = _thinned(objective, gains)
-    rough_tol = max(tol, _RACE_TOL) * std_error * np.sqrt(len(gains) / len(track_gains))
-    theta, steps = _race(track, track_gains, guesses, std_error, n_starts, rough_tol, max_iter)
+    plans = [(_SCOUT_ROWS, min(n_starts, len(guesses) + 1 + _EARLY_SPREAD)), (_RACE_ROWS, n_starts)]
+    for n_rows, count in plans if len(gains) >= 2 * _SCOUT_ROWS else plans[1:]:
+        track, track_gains = _thinned(objective, gains, n_rows)
+        noise = std_error * np.sqrt(len(gains) / len(track_gains))
+        rough_tol = max(tol, _RACE_TOL) * noise
+        theta, steps, settled = _race(
+            track, track_gains, guesses, noise, count, rough_tol, max_iter
+        )
+        if settled:
+            break
     height = objective.value(theta, gains[None])
     # A thinned race places its peaks less exactly, so it needs a wider margin.
     margin = _CONTENDER if track is objective else 10 * _CONTENDER
@@ -79,8 +87,8 @@ def _race(
     n_starts: int,
     tol: float,
     max_iter: int,
-) -> tuple[Floats, Indices]:
-    """Return the best peaks found and the steps to each, climbing the starts in rounds."""
+) -> tuple[Floats, Indices, bool]:
+    """Return the best peaks, the steps to each, and whether the first round settled it."""
     starts = np.vstack([guesses[:1], with_best_threshold(objective, guesses, gains)])[:n_starts]
     # Dense random directions are no use to a sparse rule among many columns.
     spare = 0 if objective.penalty and objective.design.n_slopes > 20 else n_starts - len(starts)
@@ -100,7 +108,7 @@ def _race(
         theta, height, steps = theta[best], height[best], steps[best]
         if settled:
             break
-    return theta, steps
+    return theta, steps, settled
 
 
 def _more_starts(
@@ -135,9 +143,9 @@ def _distinct(objective: Objective, theta: Floats, height: Floats) -> Indices:
     return np.array(kept)
 
 
-def _thinned(objective: Objective, gains: Floats) -> tuple[Objective, Floats]:
+def _thinned(objective: Objective, gains: Floats, n_rows: int) -> tuple[Objective, Floats]:
     """Keep a systematic sample of a large study, chosen whatever the order of rows."""
-    stride = len(gains) // _RACE_ROWS
+    stride = len(gains) // n_rows
     if stride < 2:
         return objective, gains
     design = objective.design

@@ -72,7 +72,7 @@ class SmoothFit:
         tol = _REPLICATE_TOL_FACTOR * self.settings.tol * self.std_error
         max_iter = self.settings.max_iter
         rivals, memberships = self._rivals
-        heights = gains @ memberships.T - self.objective.penalty_at(rivals)
+        heights = np.dot(gains, memberships.T) - self.objective.penalty_at(rivals)
         start = rivals[heights.argmax(axis=1)]
         ascent = climb(self.objective, start, gains, tol=tol, max_iter=max_iter, alpha=self._alpha)
         theta, converged = ascent.theta, ascent.converged
