@@ -64,9 +64,14 @@ def run_replicates(
     parallel = Parallel(n_jobs, prefer=prefer, return_as="generator")
     results = []
     with progress_line(n_replicates, verbose) as line:
-        for block in parallel(delayed(_run_block)(job, numbers) for numbers in blocks):
-            results.append(block)
-            line.advance(len(block.value))
+        finished = parallel(delayed(_run_block)(job, numbers) for numbers in blocks)
+        try:
+            for block in finished:
+                results.append(block)
+                line.advance(len(block.value))
+        except KeyboardInterrupt as interrupt:
+            # joblib stops its workers only if the interrupt reaches it.
+            finished.throw(interrupt)
     return Replicates(*map(np.concatenate, zip(*results, strict=True)))
 
 

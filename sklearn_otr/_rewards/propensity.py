@@ -106,7 +106,7 @@ def _confounding_warning(study: Study, propensity: Floats) -> ConfoundingWarning
         return ConfoundingWarning(
             "X predicts the arm, so this does not look like the randomised trial that was "
             f"assumed and the results may be biased. For observational data pass {remedy}; for a "
-            "trial whose allocation varied, pass propensity."
+            "trial whose allocation varied, pass propensity; if clusters were randomised, groups."
         )
     return ConfoundingWarning(
         f"The arms received do not fit the propensity given (its mean is "

@@ -22,6 +22,7 @@ _MAX_TURN = 0.5
 _MAX_SHIFT = 1.5
 # In standard errors of the mean contrast:
 _NEGLIGIBLE = 0.01  # a rule must beat the better single arm by this much
+_LOW = 0.25  # and by this much, unless it does so at the wider bandwidth too
 _RIVAL = 3.0  # a peak further below the best does not win a replicate
 # A replicate needs only to be exact beside its own sampling error.
 _REPLICATE_TOL_FACTOR = 30
@@ -131,21 +132,19 @@ def fit_smooth(
     )
     theta, converged, drift = peaks.theta[:1], peaks.converged, None
     total = gains.sum(keepdims=True)
-    if peaks.height[0] <= _height_to_beat(total, std_error)[0]:
-        theta = one_arm_rules(total > 0, theta.shape[1])
-    elif settings.bias_correction:
-        tol = settings.tol * std_error
-        wide = climb(
-            _widened(objective),
-            theta,
-            gains[None],
-            tol=tol,
-            max_iter=settings.max_iter,
-            verify=True,
-        )
+    to_beat = _height_to_beat(total, std_error)[0]
+    one_arm = peaks.height[0] <= to_beat
+    if settings.bias_correction and not one_arm:
+        wider, tol = _widened(objective), settings.tol * std_error
+        wide = climb(wider, theta, gains[None], tol=tol, max_iter=settings.max_iter, verify=True)
+        # A low peak that more smoothing erases is a few stray rows at the edge of the data.
+        is_low = peaks.height[0] < to_beat + _LOW * std_error
+        one_arm = is_low and wider.value(wide.theta, gains[None])[0] <= to_beat
         theta, corrected = _extrapolate(objective, theta, wide.theta)
-        if corrected[0]:
+        if corrected[0] and not one_arm:
             drift, converged = wide.theta[0] - peaks.theta[0], converged and wide.converged[0]
+    if one_arm:
+        theta = one_arm_rules(total > 0, theta.shape[1])
     return SmoothFit(theta[0], bool(converged), objective, gains, std_error, peaks, drift, settings)
 
 

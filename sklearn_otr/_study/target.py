@@ -91,12 +91,16 @@ def read_target(
         name: read_labels(name, [values] if name == "propensity" and same_for_all else values)
         for name, values in given.items()
     }
-    if "A" not in fields or "Y" not in fields:
+    if "A" not in fields:
         raise ValueError(
-            f"{'The outcome Y' if 'A' in fields else 'The arm A'} is missing. Call fit(X, A, Y), "
-            "or pass y = make_target(A, Y) where scikit-learn expects y to be passed. "
-            "cross_val_predict with a method other than 'predict' needs metadata routing and "
-            "params={'Y': Y}."
+            "A rule requires y to be passed, but the target y is None. Pass the arms and "
+            "outcomes, as (X, A, Y) or as (X, make_target(A, Y))."
+        )
+    if "Y" not in fields:
+        raise ValueError(
+            "The outcome Y is missing. Call fit(X, A, Y), or pass make_target(A, Y) wherever "
+            "scikit-learn takes y. cross_val_predict with a method other than 'predict' needs "
+            "metadata routing and params={'Y': Y}."
         )
     if same_for_all:
         fields["propensity"] = np.repeat(fields["propensity"], len(fields["A"]))

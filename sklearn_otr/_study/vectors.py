@@ -62,6 +62,8 @@ def read_labels(name: str, values: Any) -> Labels:
             "those rows from every argument, or fill them in."
         )
     array = with_plain_dtype(array)
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported in {name}. Pass real numbers.")
     if array.dtype.kind not in "biufUS" and len(array):
         kinds = ", ".join(sorted({type(item).__name__ for item in array}))
         raise ValueError(f"{name} holds values of type {kinds}. Make them all numbers or all text.")

@@ -1,0 +1,40 @@
+import os
+
+import pandas as pd
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from sklearn_otr import datasets
+
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _leave_the_cores_to_the_test_workers():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture
+def study():
+    return datasets.make_paper_setting(1, 400, random_state=0)
+
+
+@pytest.fixture
+def data(study):
+    return study.X, study.A, study.Y
+
+
+@pytest.fixture
+def frame(study):
+    return pd.DataFrame(study.X, columns=["age", "weight", "cd4"])
+
+
+@pytest.fixture(scope="session")
+def nsw():
+    from causaldata import nsw_mixtape
+
+    return nsw_mixtape.load_pandas().data

@@ -1,0 +1,98 @@
+import tracemalloc
+
+import joblib
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+from sklearn.exceptions import NotFittedError
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from sklearn_otr import BootstrapOTR, HingeOTRClassifier, datasets
+from sklearn_otr._inference.replicates import Job
+
+
+def assert_same_numbers(first, second):
+    assert_array_equal(first.coef_samples_, second.coef_samples_)
+    assert_array_equal(first.value_interval_, second.value_interval_)
+    assert first.held_out_ == second.held_out_
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_workers_do_not_change_the_result(data, backend):
+    alone = BootstrapOTR(random_state=3).fit(*data)
+    with joblib.parallel_config(backend):
+        assert_same_numbers(BootstrapOTR(random_state=3, n_jobs=2).fit(*data), alone)
+    assert (BootstrapOTR(random_state=4).fit(*data).coef_samples_ != alone.coef_samples_).any()
+
+
+def test_workers_do_not_change_a_seeded_solver(data):
+    fits = (BootstrapOTR(HingeOTRClassifier(), n_bootstrap=140, n_jobs=n) for n in (1, 2))
+    assert_same_numbers(*(bootstrap.fit(*data) for bootstrap in fits))
+
+
+def test_a_dask_cluster_gets_the_data_once_and_gives_the_same_numbers(data, monkeypatch):
+    sent, pickle_job = [], Job.__reduce_ex__
+
+    def counting(job, protocol):
+        sent.append(protocol)
+        return pickle_job(job, protocol)
+
+    local = BootstrapOTR(n_bootstrap=1500).fit(*data)
+    monkeypatch.setattr(Job, "__reduce_ex__", counting)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
+        with joblib.parallel_config("dask"):
+            remote = BootstrapOTR(n_bootstrap=1500, n_jobs=-1).fit(*data)
+    assert_same_numbers(remote, local)
+    assert len(sent) == 1
+
+
+def test_blas_is_limited_during_replicates_and_restored(data):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen = []
+
+    def spy(rng, size):
+        seen.append(blas_threads())
+        return rng.exponential(size=size)
+
+    with threadpool_limits(2):
+        before = blas_threads()
+        BootstrapOTR(weights=spy, n_bootstrap=140, n_jobs=2, cv=None).fit(*data)
+        assert blas_threads() == before
+    assert set.union(*seen[1:]) == {1}
+
+
+def test_memory_does_not_grow_as_rows_times_replicates():
+    study, peaks = datasets.make_paper_setting(1, 10_000, random_state=0), []
+    for count in (50, 500):
+        tracemalloc.start()
+        BootstrapOTR(n_bootstrap=count, cv=None).fit(study.X, study.A, study.Y)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_progress_is_shown_on_request(data, capsys):
+    BootstrapOTR(cv=None).fit(*data)
+    assert capsys.readouterr().err == ""
+    BootstrapOTR(cv=None, verbose=1).fit(*data)
+    assert "500/500 replicates, 0 s left" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_an_interrupt_leaves_no_half_fitted_estimator(data, monkeypatch, n_jobs):
+    def interrupt(progress, count):
+        raise KeyboardInterrupt
+
+    X, A, Y = data
+    fresh, fitted = BootstrapOTR(n_jobs=n_jobs), BootstrapOTR(n_jobs=n_jobs).fit(X, A, Y)
+    before = dict(vars(fitted))
+    monkeypatch.setattr("sklearn_otr._inference.progress.Progress.advance", interrupt)
+    for bootstrap in (fresh, fitted):
+        with pytest.raises(KeyboardInterrupt):
+            bootstrap.fit(X, A, -Y)
+    with pytest.raises(NotFittedError):
+        fresh.predict(X)
+    assert all(value is before[name] for name, value in vars(fitted).items())

@@ -1,0 +1,69 @@
+"""scikit-learn's own checks, which can only call ``fit(X, y)``."""
+
+import numpy as np
+import pytest
+from sklearn.tree import DecisionTreeClassifier
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import sklearn_otr as otr
+
+
+class TakesPlainY:
+    """Use ``y`` as the outcome of a study whose arms alternate."""
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, *self._arms_and_outcome(y), sample_weight=sample_weight)
+
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, *self._arms_and_outcome(y), sample_weight=sample_weight)
+
+    def _arms_and_outcome(self, y):
+        return (None, None) if y is None else (np.arange(len(np.asarray(y))) % 2, y)
+
+
+class Smooth(TakesPlainY, otr.SmoothOTRClassifier): ...
+
+
+class Hinge(TakesPlainY, otr.HingeOTRClassifier): ...
+
+
+class Logistic(TakesPlainY, otr.LogisticOTRClassifier): ...
+
+
+class Nonsmooth(TakesPlainY, otr.NonsmoothOTRClassifier): ...
+
+
+class QLearning(TakesPlainY, otr.QLearningOTRClassifier): ...
+
+
+class Weighted(TakesPlainY, otr.WeightedOTRClassifier): ...
+
+
+class Bootstrap(TakesPlainY, otr.BootstrapOTR): ...
+
+
+SAMPLING_WEIGHTS = "A weight of 2 is a sampling weight, not two independent people."
+CANNOT_APPLY = {
+    "check_dtype_object": "It wants NumPy's TypeError for a column of objects; ours is a ValueError "
+    "that names the column and points to ColumnTransformer.",
+    "check_sample_weight_equivalence_on_dense_data": SAMPLING_WEIGHTS,
+    "check_sample_weight_equivalence_on_sparse_data": SAMPLING_WEIGHTS,
+}
+
+
+@parametrize_with_checks(
+    [
+        Smooth(n_starts=8),
+        Hinge(),
+        Logistic(),
+        Nonsmooth(),
+        QLearning(),
+        Weighted(DecisionTreeClassifier()),
+        Bootstrap(otr.SmoothOTRClassifier(n_starts=8), n_bootstrap=5, cv=None),
+    ],
+    expected_failed_checks=lambda estimator: CANNOT_APPLY,
+    xfail_strict=True,
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_estimator_checks(estimator, check):
+    check(estimator)

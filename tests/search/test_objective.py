@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, optimize, stats
+
+from sklearn_otr._numerics.design import standardise, whiten
+from sklearn_otr._search.kernels import KERNELS
+from sklearn_otr._search.objective import Objective
+from sklearn_otr._search.solver import climb
+
+
+def printed_horowitz(v):
+    t = v / 5
+    inside = 0.5 + 105 / 64 * (t - 5 / 3 * t**3 + 7 / 5 * t**5 - 3 / 7 * t**7)
+    return inside if abs(v) <= 5 else float(v > 5)
+
+
+NAIVE = {"gaussian": stats.norm.cdf, "horowitz": printed_horowitz}
+
+
+def problem(kernel="gaussian", prepare=whiten, penalty=0.0, n=200):
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(n, 4)) @ (np.eye(4) + 0.2)
+    gains = (X[:, 0] - X[:, 1] + 0.3 + rng.normal(size=n)) / n
+    design = prepare(X, np.full(n, 1 / n))
+    return Objective(design, KERNELS[kernel], 0.4, penalty), gains[None]
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernel_moments(name):
+    kernel = KERNELS[name]
+
+    def moment(power):
+        density = lambda u: kernel.height * kernel.bump(np.array([u]))[0]  # noqa: E731
+        return integrate.quad(lambda u: u**power * density(u), -12, 12, points=[-5, 5])[0]
+
+    assert_allclose([moment(k) for k in range(kernel.order)], np.eye(kernel.order)[0], atol=1e-8)
+    assert abs(moment(kernel.order)) > 0.5
+    assert_allclose(kernel.step(np.array([-40.0, 0, 40])), [0, 0.5, 1], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_objective_is_the_naive_sum(name):
+    objective, gains = problem(name)
+    theta = np.random.default_rng(0).normal(size=(2, 5))
+    people = list(zip(gains[0], objective.design.matrix.T, strict=True))
+    expected = [sum(g * NAIVE[name](x @ b / 0.4) for g, x in people) for b in theta]
+    assert_allclose(objective.value(theta, gains), expected)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_gradient_matches_finite_differences(name):
+    objective, gains = problem(name)
+    theta, nudges = np.random.default_rng(0).normal(size=(1, 5)), 1e-6 * np.eye(5)
+    rise = objective.value(theta + nudges, gains) - objective.value(theta - nudges, gains)
+    assert_allclose(objective.gradient(theta, gains)[0], rise / 2e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize(("prepare", "penalty"), [(whiten, 0.0), (standardise, 0.03)])
+def test_solver_reaches_the_peak_that_scipy_finds(prepare, penalty):
+    objective, gains = problem(prepare=prepare, penalty=penalty)
+
+    def on_constraint(theta):
+        return np.r_[theta[0], theta[1:] / np.std(theta[1:] @ objective.design.matrix[1:])][None]
+
+    start = on_constraint(np.array([0, 1, -0.5, 0.2, 0.2]))
+    ours = climb(objective, start, gains, tol=1e-9, max_iter=500)
+    loss = lambda theta: -objective.value(on_constraint(theta), gains)[0]  # noqa: E731
+    theirs = optimize.minimize(loss, start[0], method="Powell", options={"ftol": 1e-13})
+    assert ours.converged[0]
+    assert objective.value(ours.theta, gains)[0] >= -theirs.fun - 1e-10
+    assert_allclose(ours.theta, on_constraint(theirs.x), atol=2e-3)
+    assert (ours.theta == 0).any() == bool(penalty)
+
+
+def test_a_block_gives_what_each_rule_gives_alone():
+    objective, gains = problem(n=9000)
+    gains = gains * np.random.default_rng(0).exponential(size=(7, 9000))
+    start = np.tile([0.0, 1, 0, 0, 0], (7, 1))
+    together = climb(objective, start, gains, tol=1e-8, max_iter=200).theta
+    alone = [climb(objective, start[:1], row[None], tol=1e-8, max_iter=200).theta for row in gains]
+    assert_allclose(together, np.vstack(alone), atol=1e-6)

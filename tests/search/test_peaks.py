@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.special import ndtr
+
+from sklearn_otr import SmoothOTRClassifier, datasets
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [["age", "educ", "re75"], ["age", "marr", "re74"], ["re75", "re74", "nodegree", "educ"]],
+)
+def test_fit_is_as_high_as_scipy_gets_from_many_starts_on_a_real_trial(nsw, columns):
+    X, A, Y = nsw[columns].to_numpy(float), nsw.treat.to_numpy(), nsw.re78.to_numpy(float)
+    rule = SmoothOTRClassifier(rewards="ipw", bias_correction=False).fit(X, A, Y)
+    contrast = Y * np.where(A, 1 / A.mean(), -1 / (1 - A.mean()))
+    contrast /= contrast.std() * np.sqrt(len(Y))
+    index = rule.decision_function(X)
+    width, Z = rule.bandwidth_ / index.std(), (X - X.mean(axis=0)) / X.std(axis=0)
+
+    def loss(theta):
+        z = Z @ theta[1:]
+        return -contrast @ ndtr((theta[0] + z / z.std()) / width)
+
+    starts = np.random.default_rng(0).normal(size=(60, len(columns) + 1))
+    best = -min(optimize.minimize(loss, start).fun for start in starts)
+    assert contrast @ ndtr(index / rule.bandwidth_) >= best - 0.02
+
+
+def test_planted_optimum_is_found_where_least_squares_points_away():
+    rng = np.random.default_rng(0)
+    X, A = rng.uniform(-1, 1, (4000, 2)), rng.integers(0, 2, 4000)
+    # Mild harm on the left, deep harm in the middle, and benefit only beyond 0.6.
+    effect = np.select([X[:, 0] > 0.6, X[:, 0] > -0.1], [2.0, -6.0], -0.1)
+    Y = A * effect + 0.3 * rng.normal(size=4000)
+    assert np.polyfit(X[:, 0], effect, 1)[0] < 0
+    rule = SmoothOTRClassifier().fit(X, A, Y)
+    assert np.mean(rule.predict(X) == (X[:, 0] > 0.6)) > 0.94
+    assert not SmoothOTRClassifier(n_starts=1).fit(X, A, Y).predict(X)[X[:, 0] > 0.6].any()
+
+
+def test_a_study_large_enough_to_be_thinned_is_solved_on_all_rows():
+    study = datasets.make_curved_effect(60_000, random_state=0)
+    rule = SmoothOTRClassifier(anchor=0).fit(study.X, study.A, study.Y)
+    backwards = SmoothOTRClassifier(anchor=0).fit(study.X[::-1], study.A[::-1], study.Y[::-1])
+    assert_allclose([rule.intercept_, *rule.coef_], [-1, -1, 1, 1], atol=0.04)
+    assert_allclose(backwards.coef_, rule.coef_, atol=1e-6)
