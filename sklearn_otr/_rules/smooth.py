@@ -36,7 +36,9 @@ class SmoothOTRClassifier(LinearRule):
         ``c`` in ``h = c * n ** (-1 / 5) * min(sd(z), IQR(z) / 1.34)``, with ``z`` the
         least-squares index. The exponent is -1/9 for Horowitz's kernel.
     bias_correction : bool, default=True
-        Cancel the smoothing bias by extrapolating from fits at ``h`` and ``1.5 h``.
+        Cancel the smoothing bias by extrapolating from fits at ``h`` and ``1.5 h``, and
+        prefer one arm for everybody to a peak that only cuts off a few stray rows. If
+        false, the rule is the plain maximiser.
     anchor : "auto", str or int, default="auto"
         The column whose coefficient is scaled to 1 or -1. ``"auto"`` takes the continuous
         column with the strongest standardised effect. It never changes a decision.

@@ -12,7 +12,7 @@ from .bandwidth import rule_of_thumb
 from .kernels import Kernel
 from .linear_fit import one_arm_rules
 from .objective import Objective
-from .peaks import Peaks, find_peaks
+from .peaks import Peaks, chance_bound, find_peaks
 from .solver import climb, index_std
 from .starts import least_squares_rules
 
@@ -22,7 +22,7 @@ _MAX_TURN = 0.5
 _MAX_SHIFT = 1.5
 # In standard errors of the mean contrast:
 _NEGLIGIBLE = 0.01  # a rule must beat the better single arm by this much
-_LOW = 0.25  # and by this much, unless it does so at the wider bandwidth too
+_SLIGHT = 0.25  # a smaller gain over that arm must be beyond chance
 _RIVAL = 3.0  # a peak further below the best does not win a replicate
 # A replicate needs only to be exact beside its own sampling error.
 _REPLICATE_TOL_FACTOR = 30
@@ -132,24 +132,32 @@ def fit_smooth(
     )
     theta, converged, drift = peaks.theta[:1], peaks.converged, None
     total = gains.sum(keepdims=True)
-    to_beat = _height_to_beat(total, std_error)[0]
-    one_arm = peaks.height[0] <= to_beat
-    if settings.bias_correction and not one_arm:
+    if peaks.height[0] <= _height_to_beat(total, std_error)[0] or (
+        settings.bias_correction
+        and _is_stray(theta[0] @ design.matrix > 0, gains, std_error, design)
+    ):
+        theta = one_arm_rules(total > 0, theta.shape[1])
+    elif settings.bias_correction:
         wider, tol = _widened(objective), settings.tol * std_error
         wide = climb(wider, theta, gains[None], tol=tol, max_iter=settings.max_iter, verify=True)
-        # A low peak that more smoothing erases is a few stray rows at the edge of the data.
-        is_low = peaks.height[0] < to_beat + _LOW * std_error
-        one_arm = is_low and wider.value(wide.theta, gains[None])[0] <= to_beat
         theta, corrected = _extrapolate(objective, theta, wide.theta)
-        if corrected[0] and not one_arm:
+        if corrected[0]:
             drift, converged = wide.theta[0] - peaks.theta[0], converged and wide.converged[0]
-    if one_arm:
-        theta = one_arm_rules(total > 0, theta.shape[1])
     return SmoothFit(theta[0], bool(converged), objective, gains, std_error, peaks, drift, settings)
 
 
 def _height_to_beat(totals: Floats, std_error: float) -> Floats:
     return np.maximum(totals, 0) + _NEGLIGIBLE * std_error
+
+
+def _is_stray(treat: Bools, gains: Floats, std_error: float, design: Design) -> bool:
+    """Tell whether a rule only cuts a few unlucky rows off the edge of the data.
+
+    Noise nearly always offers such a peak, even where one arm is far better for everybody.
+    """
+    over_better_arm = gains * (treat - float(gains.sum() > 0))
+    by_chance = chance_bound(design.n_slopes) * float(np.linalg.norm(over_better_arm))
+    return bool(over_better_arm.sum() < min(_SLIGHT * std_error, by_chance))
 
 
 def _widened(objective: Objective) -> Objective:

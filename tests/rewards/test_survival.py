@@ -69,9 +69,9 @@ def test_a_cox_model_corrects_censoring_that_depends_on_covariates():
 
 
 def test_few_left_in_follow_up_warns():
-    study = datasets.make_survival(5000, random_state=0)
+    study = datasets.make_survival(30_000, random_state=0)
     with pytest.warns(PositivityWarning, match="earlier horizon"):
-        evaluate_policy(1, study.X, study.A, study.Y, event=study.event, rewards=IPW(horizon=5.3))
+        evaluate_policy(1, study.X, study.A, study.Y, event=study.event, rewards=IPW(horizon=6))
 
 
 @pytest.mark.parametrize(

@@ -87,12 +87,20 @@ def test_an_anchor_with_no_coefficient_is_replaced_with_a_warning(data):
     assert abs(rule.coef_[rule.anchor_]) == 1
 
 
-@pytest.mark.parametrize(("effect", "intercept"), [(4, 1), (-4, -1)])
+@pytest.mark.parametrize(("effect", "intercept"), [(2, 1), (-2, -1)])
 def test_one_arm_for_everybody(data, effect, intercept):
     X, A, _ = data
     Y = effect * A + np.random.default_rng(0).normal(size=400)
     rule = SmoothOTRClassifier(anchor=0).fit(X, A, Y)
     assert (rule.intercept_, rule.anchor_, rule.coef_.tolist()) == (intercept, None, [0, 0, 0])
+
+
+def test_a_rare_group_that_is_clearly_harmed_is_not_taken_for_stray_rows():
+    rng = np.random.default_rng(0)
+    rare, A = np.arange(2000) < 40, np.arange(2000) % 2
+    Y = np.where(rare, -A, A * rng.exponential(50, 2000))
+    rule = SmoothOTRClassifier(rewards="ipw").fit(rare[:, None], A, Y)
+    assert rule.predict([[0], [1]]).tolist() == [1, 0]
 
 
 def test_no_information_gives_one_arm(data):

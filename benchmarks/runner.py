@@ -1,0 +1,88 @@
+"""Run seeded simulations in parallel, keeping finished runs so that a study can resume."""
+
+import argparse
+import hashlib
+import json
+import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+import sklearn_otr
+from sklearn_otr._numerics.threads import one_blas_thread
+
+from .tables import add_write_option
+
+HERE = Path(__file__).parent
+_RUNS_PER_FILE = 20
+
+Trial = Callable[..., dict[str, float]]
+
+
+@dataclass(frozen=True)
+class Runner:
+    """The options of a simulation command."""
+
+    quick: bool
+    jobs: int
+    store: Path
+    write: bool
+
+    @classmethod
+    def from_command_line(cls, description: str | None) -> Self:
+        parser = argparse.ArgumentParser(description=description)
+        mode = parser.add_mutually_exclusive_group()
+        mode.add_argument("--quick", action="store_true", help="two runs a cell, to check the code")
+        add_write_option(mode)
+        parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
+        parser.add_argument("--store", type=Path, default=HERE / ".runs", help="finished runs")
+        return cls(**vars(parser.parse_args()))
+
+    @cached_property
+    def folder(self) -> Path:
+        """Named after the code, so that runs of older code are never reused."""
+        sources = sorted(Path(sklearn_otr.__file__).parent.rglob("*.py"))
+        sources += [HERE / "designs.py", HERE / "methods.py", HERE / "trials.py"]
+        digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+        return self.store / digest.hexdigest()[:12]
+
+    def cell(
+        self, trial: Trial, design: str, n: int, method: str, runs: int = 1000
+    ) -> pd.DataFrame:
+        """Return a row per run. Every method meets the same studies."""
+        runs = 2 if self.quick else runs
+        folder = self.folder / f"{trial.__name__} {design} {n} {method}".replace(" ", "_")
+        folder.mkdir(parents=True, exist_ok=True)
+        parts = [range(at, min(at + _RUNS_PER_FILE, runs)) for at in range(0, runs, _RUNS_PER_FILE)]
+        files = {folder / f"{part.start}-{part.stop}.json": part for part in parts}
+        if missing := [file for file in files if not file.exists()]:
+            finished = Parallel(self.jobs, return_as="generator_unordered")(
+                delayed(_run_part)(file, files[file], trial, design, n, method) for file in missing
+            )
+            stored = runs - sum(len(files[file]) for file in missing)
+            with tqdm(desc=f"{design}, n={n}, {method}", total=runs, initial=stored) as bar:
+                for count in finished:
+                    bar.update(count)
+        return pd.DataFrame([row for file in files for row in json.loads(file.read_text())])
+
+
+def _run_part(file: Path, runs: range, trial: Trial, design: str, n: int, method: str) -> int:
+    rows: list[dict[str, Any]] = []
+    for run in runs:
+        rng = np.random.default_rng([zlib.crc32(design.encode()), n, run])
+        # The trials read the warnings from the fitted estimators.
+        with warnings.catch_warnings(action="ignore", category=UserWarning), one_blas_thread():
+            rows.append({name: float(value) for name, value in trial(design, n, method, rng).items()})
+    # An interruption must not leave half a file to be read back.
+    unfinished = file.with_suffix(".part")
+    unfinished.write_text(json.dumps(rows))
+    unfinished.replace(file)
+    return len(rows)
