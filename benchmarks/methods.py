@@ -86,7 +86,9 @@ def _smooth_options(design: str) -> dict[str, dict[str, Any]]:
         "avoid overtreatment": {"avoid_overtreatment": True},
         "censoring ignored": {},
         "logistic outcome": {"rewards": otr.AIPW(outcome_model=LogisticRegression())},
-        "wrong outcome": {"rewards": otr.AIPW(LogisticRegression(), outcome_model=DummyRegressor())},
+        "wrong outcome": {
+            "rewards": otr.AIPW(LogisticRegression(), outcome_model=DummyRegressor())
+        },
         "wrong propensity": {"rewards": otr.AIPW(DummyClassifier(), outcome_model=right)},
         "both wrong": {"rewards": otr.AIPW(DummyClassifier(), outcome_model=DummyRegressor())},
     }

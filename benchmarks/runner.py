@@ -80,7 +80,9 @@ def _run_part(file: Path, runs: range, trial: Trial, design: str, n: int, method
         rng = np.random.default_rng([zlib.crc32(design.encode()), n, run])
         # The trials read the warnings from the fitted estimators.
         with warnings.catch_warnings(action="ignore", category=UserWarning), one_blas_thread():
-            rows.append({name: float(value) for name, value in trial(design, n, method, rng).items()})
+            rows.append(
+                {name: float(value) for name, value in trial(design, n, method, rng).items()}
+            )
     # An interruption must not leave half a file to be read back.
     unfinished = file.with_suffix(".part")
     unfinished.write_text(json.dumps(rows))

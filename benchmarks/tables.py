@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 
 DOCS = Path(__file__).parents[1] / "docs"
+# The first slope is the anchor.
+FREE_TERMS = ["b0", "b2", "b3"]
 
 
 def add_write_option(parser: Any) -> None:
@@ -26,7 +28,9 @@ def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], wri
     if not pages:
         raise SystemExit(f"No page in docs/ has the marker <!-- table: {name} -->. Add it.")
     for page in pages:
-        text = marked.sub(lambda found: f"{found[1]}\n{table}\n\n{found[2]}", page.read_text("utf-8"))
+        text = marked.sub(
+            lambda found: f"{found[1]}\n{table}\n\n{found[2]}", page.read_text("utf-8")
+        )
         page.write_text(text, "utf-8")
 
 
@@ -40,3 +44,11 @@ def bias_and_sd(errors: pd.Series) -> str:
 
 def mean_and_error(values: pd.Series, digits: int = 4) -> str:
     return f"{values.mean():.{digits}f} ± {values.sem():.{digits}f}"
+
+
+def coverage_and_length(runs: pd.DataFrame, name: str) -> str:
+    return f"{percent(runs[f'{name} covered'])} ({runs[f'{name} length'].mean():.2f})"
+
+
+def coefficient_coverage(runs: pd.DataFrame, kind: str = "expanded") -> list[str]:
+    return [coverage_and_length(runs, f"{kind} {term}") for term in FREE_TERMS]

@@ -55,7 +55,9 @@ def inference(design: str, n: int, method: str, rng: np.random.Generator) -> dic
     }
     if (held_out := fitted.held_out_) is not None:
         run["held-out covered"] = held_out.value.low <= study.value <= held_out.value.high
-        run["claimed"] = min(held_out.gain_over_treat_all.low, held_out.gain_over_treat_none.low) > 0
+        run["claimed"] = (
+            min(held_out.gain_over_treat_all.low, held_out.gain_over_treat_none.low) > 0
+        )
     return run
 
 
@@ -63,7 +65,9 @@ def confounding(design: str, n: int, method: str, rng: np.random.Generator) -> d
     """Analyse a study as a trial, and see whether that is questioned."""
     study = DESIGNS[design](n_samples=n, random_state=rng)
     rule = otr.QLearningOTRClassifier(rewards=method)
-    return {"confounded": _warned_of_confounding(rule.fit(study.X, methods.target(study, "", design)))}
+    return {
+        "confounded": _warned_of_confounding(rule.fit(study.X, methods.target(study, "", design)))
+    }
 
 
 def _warned_of_confounding(fitted: Any) -> bool:
@@ -95,5 +99,8 @@ def _coefficient_intervals(fitted: otr.BootstrapOTR, study: SimulatedStudy) -> d
     for kind in KINDS:
         limits = IntervalRule(kind, 0.95, fitted.degrees_of_freedom_)(estimate, samples)
         for term, true, (low, high) in zip(TERMS, truth, limits, strict=True):
-            run |= {f"{kind} {term} covered": low <= true <= high, f"{kind} {term} length": high - low}
+            run |= {
+                f"{kind} {term} covered": low <= true <= high,
+                f"{kind} {term} length": high - low,
+            }
     return run

@@ -42,7 +42,8 @@ def _check_two_arms(labels: list[Hashable], target: Labels) -> None:
     if len(labels) == 1:
         raise ValueError(
             f"A has only one arm, {labels[0]!r} (n_samples={len(target)}); a rule needs two. Pass "
-            "rows from both arms. In cross-validation of data sorted by arm, use cv=TreatmentKFold()."
+            "rows from both arms. In cross-validation of data sorted by arm, use "
+            "cv=TreatmentKFold()."
         )
     if len(labels) > 2:
         remedy = "Correct any misspelt label, or keep the rows of the two arms to compare."

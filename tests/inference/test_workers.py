@@ -40,9 +40,12 @@ def test_a_dask_cluster_gets_the_data_once_and_gives_the_same_numbers(data, monk
     local = BootstrapOTR(n_bootstrap=1500).fit(*data)
     monkeypatch.setattr(Job, "__reduce_ex__", counting)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
-        with joblib.parallel_config("dask"):
-            remote = BootstrapOTR(n_bootstrap=1500, n_jobs=-1).fit(*data)
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster),
+        joblib.parallel_config("dask"),
+    ):
+        remote = BootstrapOTR(n_bootstrap=1500, n_jobs=-1).fit(*data)
     assert_same_numbers(remote, local)
     assert len(sent) == 1
 

@@ -44,8 +44,8 @@ class Bootstrap(TakesPlainY, otr.BootstrapOTR): ...
 
 SAMPLING_WEIGHTS = "A weight of 2 is a sampling weight, not two independent people."
 CANNOT_APPLY = {
-    "check_dtype_object": "It wants NumPy's TypeError for a column of objects; ours is a ValueError "
-    "that names the column and points to ColumnTransformer.",
+    "check_dtype_object": "It wants NumPy's TypeError for a column of objects; ours is a "
+    "ValueError that names the column and points to ColumnTransformer.",
     "check_sample_weight_equivalence_on_dense_data": SAMPLING_WEIGHTS,
     "check_sample_weight_equivalence_on_sparse_data": SAMPLING_WEIGHTS,
 }

@@ -1,0 +1,120 @@
+"""Do the intervals cover, and do the warnings come when they should?"""
+
+import numpy as np
+import pandas as pd
+
+from . import printed
+from .designs import UNLIKE_THE_PAPER
+from .runner import Runner
+from .tables import FREE_TERMS, coefficient_coverage, coverage_and_length, percent, publish
+from .trials import KINDS, TERMS, confounding, inference
+
+
+def _per_term(runs: pd.DataFrame, kind: str, what: str) -> np.ndarray:
+    return runs[[f"{kind} {term} {what}" for term in FREE_TERMS]].mean().to_numpy()
+
+
+def by_kind(runner: Runner) -> None:
+    cells = [runner.cell(inference, f"setting {k}", n, "default") for k, n in printed.CELLS]
+    figures = np.array(list(printed.INTERVALS.values()))
+    results = {"printed in the paper": (figures[:, ::2], figures[:, 1::2])}
+    for kind in KINDS:
+        covered, length = (
+            np.array([_per_term(runs, kind, what) for runs in cells])
+            for what in ("covered", "length")
+        )
+        results[kind] = (100 * covered, length)
+    rows = []
+    for name, (covered, length) in results.items():
+        summary = [f"{x:.1f}" for x in (covered.mean(), covered.min(), covered.max())]
+        rows.append(
+            [
+                name,
+                *summary,
+                f"{length.mean():.3f}",
+                f"{length.mean() / figures[:, 1::2].mean():.2f}",
+            ]
+        )
+    header = ["interval", "mean coverage", "lowest", "highest", "mean length", "of the paper's"]
+    publish("interval kinds", header, rows, runner.write)
+
+
+def other_designs(runner: Runner) -> None:
+    cells = [("curved", n) for n in printed.SIZES]
+    cells += [(design, n) for design in UNLIKE_THE_PAPER for n in (500, 2000)]
+    cells += [("observational 1", 1000), ("survival", 2000)]
+    rows = []
+    for design, n in cells:
+        runs = runner.cell(inference, design, n, "default")
+        value = "" if design in UNLIKE_THE_PAPER else coverage_and_length(runs, "value")
+        rows.append([design, n, *coefficient_coverage(runs), value, percent(runs["weak"])])
+    publish("other designs", ["design", "n", *FREE_TERMS, "value", "weak"], rows, runner.write)
+
+
+def choice_of_defaults(runner: Runner) -> None:
+    rows = []
+    for method in ("default", "c=0.9", "c=1.5", "uncorrected", "auto anchor"):
+        row = [method]
+        for design, n in (("setting 1", 300), ("skewed", 500)):
+            runs = runner.cell(inference, design, n, method)
+            # Each run is judged on the three coefficients that its own anchor leaves free.
+            free = np.arange(4) != runs[["anchor"]].to_numpy() + 1
+            covered = runs[[f"expanded {term} covered" for term in TERMS]].where(free).mean()
+            rmse = np.sqrt((runs[FREE_TERMS] ** 2).to_numpy().mean())
+            row += [
+                percent(covered),
+                f"{100 * covered.min():.1f}",
+                f"{rmse:.3f}" * (method != "auto anchor"),
+            ]
+        rows.append(row)
+    header = [
+        "estimator",
+        "setting 1, n = 300: mean",
+        "lowest",
+        "RMSE",
+        "skewed, n = 500: mean",
+        "lowest",
+        "RMSE",
+    ]
+    publish("choice of defaults", header, rows, runner.write)
+
+
+def warnings_and_held_out(runner: Runner) -> None:
+    cells = [("no effect 3", 300), ("no effect 10", 1000)]
+    cells += [(f"setting {k}", n) for k in (1, 2, 5) for n in (300, 1000)]
+    columns = ["plug-in covered", "value covered", "held-out covered", "claimed", "weak"]
+    rows = [
+        [
+            design,
+            n,
+            *(percent(runs[column]) for column in columns),
+            int(runs["not converged"].sum()),
+        ]
+        for design, n in cells
+        for runs in [runner.cell(inference, design, n, "default")]
+    ]
+    header = ["design", "n", "plain training interval", "`value_interval_`", "held-out interval"]
+    header += ["gain over both arms claimed", "`WeakRuleWarning`", "replicates not converged"]
+    publish("honesty", header, rows, runner.write)
+
+
+def confounding_alarms(runner: Runner) -> None:
+    cells = [("setting 1", 300), ("skewed", 300), ("2 to 1", 300), ("no effect 10", 1000)]
+    cells += [("clusters", 500), ("observational 1", 300), ("observational 1", 1000)]
+    rows = []
+    for design, n in cells:
+        alarms = runner.cell(confounding, design, n, "ipw", runs=5000)["confounded"]
+        rows.append([design, n, f"{alarms.sum():.0f} of {len(alarms)}"])
+    publish("confounding", ["design", "n", "warnings"], rows, runner.write)
+
+
+if __name__ == "__main__":
+    options = Runner.from_command_line(__doc__)
+    for study in (
+        by_kind,
+        other_designs,
+        choice_of_defaults,
+        warnings_and_held_out,
+        confounding_alarms,
+    ):
+        study(options)
