@@ -152,7 +152,10 @@ def _fit_fold(
         with withheld():
             found = unwrap(clone(estimator).fit(take_rows(table, train), target[train]))
     except ValueError as error:
-        error.add_note(f"This arose in a cross-validation fold, on {len(train)} of the rows.")
+        error.add_note(
+            f"This arose in a cross-validation fold, on {len(train)} of the rows. If the whole "
+            "study fits, use more folds, or skip them with BootstrapOTR(cv=None)."
+        )
         raise
     covariates = as_table(found.transform(table))
     decisions = found.rule.decision_function(covariates) > 0

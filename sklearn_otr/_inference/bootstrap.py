@@ -188,7 +188,7 @@ class BootstrapOTR(StudyEstimator):
         with one_blas_thread():
             if self.cv is not None:
                 held_out = hold_out(template, table, target, self.cv, seed, self.n_jobs, workers)
-            replicates = run_replicates(job, count, self.n_jobs, workers, self.verbose > 0)
+            replicates = run_replicates(job, count, self.n_jobs, workers, bool(self.verbose))
         results = infer(rule, found.column_names(table), job, replicates, held_out, kind, level)
         self._store(schema_of(table), estimator_=estimator, **results)
         issue(self.warnings_)

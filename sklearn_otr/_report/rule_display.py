@@ -8,6 +8,7 @@ import numpy as np
 
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.arrays import Bools, Floats, Labels
+from .._study.arms import arm_names
 from .._study.covariates import as_table, column_position, schema_of, split_columns
 from .._study.vectors import count_unusable, with_plain_dtype
 from .canvas import BLUE, LITERAL, ORANGE, Display, add_legend
@@ -88,7 +89,7 @@ class RuleDisplay(Display):
             people=people,
             treat=treat,
             names=names,
-            arms=list(map(str, estimator.classes_)),
+            arms=arm_names(estimator.classes_),
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

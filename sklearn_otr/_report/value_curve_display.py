@@ -10,7 +10,7 @@ from .._cautions import issue
 from .._numerics.arrays import Floats
 from .._numerics.estimate import estimate_mean
 from .._rules.wrappers import unwrap
-from .._study.arms import check_both_arms
+from .._study.arms import arm_names, check_both_arms
 from .._study.parameters import check_confidence_level
 from .._study.target import read_target
 from .canvas import BLUE, LITERAL, ORANGE, Display, add_legend
@@ -91,7 +91,7 @@ class ValueCurveDisplay(Display):
             value=np.array([point.estimate for point in curve]),
             interval=np.array([(point.low, point.high) for point in curve]),
             rule=(sampling.mean(score > 0), sampling.mean(payoffs.under(score > 0))),
-            arms=list(map(str, study.classes)),
+            arms=arm_names(study.classes),
             greater_is_better=payoffs.sign > 0,
         ).plot(ax)
 

@@ -26,10 +26,10 @@ def named_anchor(anchor: object, study: Study) -> int | None:
 def strongest_column(X: Floats, effects: Floats) -> int:
     """Return the continuous column with the largest effect, or else the largest of all."""
     in_use = np.argsort(-np.abs(effects), kind="stable")[: np.count_nonzero(effects)]
-    return int(next((column for column in in_use if _is_continuous(X[:, column])), in_use[0]))
+    return int(next((column for column in in_use if is_continuous(X[:, column])), in_use[0]))
 
 
-def _is_continuous(column: Floats) -> bool:
+def is_continuous(column: Floats) -> bool:
     # The first rows usually settle it, which spares a sort of the whole column.
     return any(len(np.unique(part)) > _MAX_LEVELS for part in (column[:200], column))
 

@@ -13,12 +13,13 @@ from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
 from .._search.linear_fit import LinearFit, RepeatedFit, better_arm, decide
+from .._study.arms import arm_names
 from .._study.study import Study
 from .._summary.content import RuleDescription, summarise_rule
 from .._summary.layout import Summary
-from ..exceptions import WeakRuleWarning
 from .anchor import anchor_scale, named_anchor, strongest_column
 from .base import BaseRule, Learnt, Task
+from .cautions import covariate_cautions
 
 
 class LinearRule(BaseRule[LinearFit]):
@@ -75,7 +76,7 @@ class LinearRule(BaseRule[LinearFit]):
         return RuleDescription(
             estimator=type(self).__name__,
             n_rows=self._n_rows,
-            arms=tuple(map(str, self.classes_.tolist())),
+            arms=arm_names(self.classes_),
             names=names,
             coef=self.coef_,
             intercept=self.intercept_,
@@ -133,11 +134,7 @@ class LinearRule(BaseRule[LinearFit]):
                 f"or was penalised away), so {study.schema.names[anchor]!r} sets the scale "
                 "instead. Choose another anchor."
             )
-        if fit.design.rotation is not None and 2 * fit.design.n_slopes >= len(study.X):
-            yield WeakRuleWarning(
-                f"X has {study.schema.n_features} columns for {len(study.X)} rows, enough for the "
-                "rule to fit noise. Use fewer, or SmoothOTRClassifier(l1_penalty='auto')."
-            )
+        yield from covariate_cautions(study, fit.design)
 
     def _design(self, study: Study) -> Design:
         return study.whitened

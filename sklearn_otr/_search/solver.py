@@ -11,6 +11,8 @@ from .objective import Objective
 _GAMMA = 2.0
 # Any step that gains is kept; the bound itself would refuse half of the good guesses.
 _SLACK = 1.9
+# Steps after which a rule may be going round in a circle, and so must prove each gain.
+_PATIENCE = 100
 _ROUNDING = 1e-13
 _TINY = 1e-300
 
@@ -43,7 +45,8 @@ def climb(
     compares ``2 alpha`` with the curvature along the step and needs no value of ``M``,
     which costs several gradients. No step exceeds one bandwidth, the scale on which ``M``
     bends, so the trapezoid rule is accurate, except beside a narrow peak made by outlying
-    rows. Where leaving such a peak would matter, ``verify`` also checks ``M`` itself.
+    rows. Where leaving such a peak would matter, ``verify`` also checks ``M`` itself;
+    so does any climb that runs long.
 
     A step that fails is retried with a larger ``alpha``. After one that passes, the
     curvature just seen is the next guess (Barzilai and Borwein). A rule has converged
@@ -53,7 +56,8 @@ def climb(
     active, theta = np.arange(len(start)), start
     gradient = _gradient_along_constraint(objective, theta, gains)
     twice_alpha = np.full(len(start), 2 * alpha)
-    height = objective.value(theta, gains) if verify else np.zeros(len(start))
+    height = np.zeros(len(start))
+    verify_from = 0 if verify else _PATIENCE
     for iteration in range(max_iter + 1):
         steepness = _steepness(theta, gradient, objective.penalty)
         done = steepness <= tol / objective.bandwidth
@@ -66,13 +70,15 @@ def climb(
             gains = gains if len(gains) == 1 else gains[going]
         if iteration == max_iter or not len(active):
             break
+        if iteration == verify_from:
+            height = objective.value(theta, gains)
         twice_alpha = np.maximum(twice_alpha, steepness / objective.bandwidth)
         trial = _proximal_step(objective, theta, gradient, twice_alpha[:, None])
         trial_gradient = _gradient_along_constraint(objective, trial, gains)
         step = trial - theta
         curvature = np.vecdot(gradient - trial_gradient, step) / (np.vecdot(step, step) + _TINY)
         passed = curvature <= _SLACK * twice_alpha
-        if verify and passed.any():
+        if iteration >= verify_from and passed.any():
             trial_height = objective.value(trial, gains)
             passed &= trial_height >= height - _ROUNDING
             height = np.where(passed, trial_height, height)

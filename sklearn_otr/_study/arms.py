@@ -55,6 +55,11 @@ def _check_two_arms(labels: list[Hashable], target: Labels) -> None:
         )
 
 
+def arm_names(classes: Labels) -> tuple[str, ...]:
+    """Name the arms for a sentence, where a bare number would be misread."""
+    return tuple(label if isinstance(label, str) else f"arm {label}" for label in classes.tolist())
+
+
 def is_treated(name: str, arms: Labels, classes: Labels) -> Bools:
     """Code labels as treated or not, refusing any that is neither arm."""
     treated = np.asarray(arms == classes[1])

@@ -23,6 +23,8 @@ def count_unusable(array: Labels) -> int:
     """Count the missing and infinite values of a one-dimensional array."""
     if array.dtype.kind == "f":
         return int((~np.isfinite(array)).sum())
+    if array.dtype.kind in "Mm":
+        return int(np.isnat(array).sum())
     if array.dtype.kind != "O":
         return 0
     return sum(
@@ -61,6 +63,8 @@ def read_labels(name: str, values: Any) -> Labels:
             f"{name} has {count} missing (NaN) or infinite value{'s' * (count > 1)}. Drop "
             "those rows from every argument, or fill them in."
         )
+    if name == "groups" and array.dtype.kind == "M":
+        return array.astype(np.int64)
     array = with_plain_dtype(array)
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported in {name}. Pass real numbers.")

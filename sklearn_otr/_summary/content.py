@@ -145,7 +145,7 @@ def _value_rows(rule: RuleDescription, bootstrap: Uncertainty) -> list[list[str]
         [corrected, "", "", _interval(*bootstrap.value_limits)],
     ]
     if bootstrap.held_out is not None:
-        names = ["Held-out", *(f"  gain over {arm} for all" for arm in (treated, control))]
+        names = ["Held-out", *(f"Held-out gain over {arm} for all" for arm in (treated, control))]
         rows += [
             [name, *_cells(item)] for name, item in zip(names, bootstrap.held_out, strict=True)
         ]

@@ -72,3 +72,10 @@ def test_a_warning_from_every_fold_comes_once_at_the_callers_line():
     with pytest.warns(otr.ConfoundingWarning) as caught:
         BootstrapOTR(n_bootstrap=10).fit(study.X, study.A, study.Y)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_otr.WeakRuleWarning")
+def test_replicates_converge_among_the_narrow_peaks_of_a_real_trial(nsw):
+    X = nsw[["age", "marr", "re74", "re75"]]
+    fitted = BootstrapOTR(n_bootstrap=2000, cv=None).fit(X, nsw.treat, nsw.re78)
+    assert fitted.n_not_converged_ == 0

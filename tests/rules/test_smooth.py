@@ -191,3 +191,10 @@ def test_avoid_overtreatment_treats_nobody_without_an_effect_and_all_with_a_clea
     rule = SmoothOTRClassifier(avoid_overtreatment=True)
     assert rule.fit(study.X, study.A, study.Y).share_treated_ == 0
     assert rule.fit(study.X, study.A, study.Y + 2 * study.A).share_treated_ > 0.95
+
+
+def test_a_code_for_missing_is_pointed_out_but_a_rare_category_is_not(data, frame):
+    _, A, Y = data
+    frame.loc[0, "weight"] = 9999
+    with pytest.warns(UserWarning, match=r"columns \['weight'\] of X one extreme value"):
+        SmoothOTRClassifier().fit(frame.assign(rare=np.arange(400) == 5), A, Y)

@@ -107,3 +107,8 @@ def test_nothing_of_the_callers_is_changed(data):
     before = np.random.get_state()[1:3]  # noqa: NPY002
     BootstrapOTR(n_bootstrap=20).fit(X, A, Y, sample_weight=weight, propensity=propensity)
     np.testing.assert_equal(np.random.get_state()[1:3], before)  # noqa: NPY002
+
+
+def test_dates_can_mark_clusters(data):
+    day = np.arange(400) // 4
+    assert_same_rule(fit(*data, groups=pd.to_datetime(day, unit="D")), fit(*data, groups=day))

@@ -1,0 +1,35 @@
+"""Signs that a fitted linear rule should not be trusted as it stands."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._numerics.design import Design
+from .._study.covariates import preview
+from .._study.study import Study
+from ..exceptions import WeakRuleWarning
+from .anchor import is_continuous
+
+# In fewer rows than this, one row often holds most of a column's variance by chance.
+_ENOUGH_ROWS = 50
+_DOMINANT_SHARE = 0.8
+
+
+def covariate_cautions(study: Study, design: Design) -> Iterator[Warning]:
+    n_rows, names = len(study.X), study.schema.names
+    if design.rotation is not None and 2 * design.n_slopes >= n_rows:
+        yield WeakRuleWarning(
+            f"X has {len(names)} columns for {n_rows} rows, enough for the rule to fit noise. "
+            "Use fewer, or SmoothOTRClassifier(l1_penalty='auto')."
+        )
+    if n_rows < _ENOUGH_ROWS:
+        return
+    reach = np.maximum(study.X.max(axis=0) - design.centre, design.centre - study.X.min(axis=0))
+    dominated = reach**2 > _DOMINANT_SHARE * n_rows * design.scale**2
+    suspects = [names[at] for at in np.flatnonzero(dominated) if is_continuous(study.X[:, at])]
+    if suspects:
+        yield UserWarning(
+            f"In columns {preview(suspects)} of X one extreme value makes up most of the "
+            "variance, which distorts the rule. Correct it if it is an error or a code for "
+            "'missing'; otherwise transform the column, with a logarithm for example."
+        )
