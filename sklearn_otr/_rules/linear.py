@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
@@ -30,6 +31,7 @@ class LinearRule(BaseRule[LinearFit]):
     anchor_: int | None
     n_iter_: int
     converged_: bool
+    _digits: int
 
     _convergence_remedy: ClassVar[str] = "Use fewer covariates."
     # Solvers that spend their time inside NumPy run in threads, which cost nothing to start.
@@ -81,6 +83,7 @@ class LinearRule(BaseRule[LinearFit]):
             coef=self.coef_,
             intercept=self.intercept_,
             anchor=self.anchor_,
+            digits=self._digits,
             share_treated=self.share_treated_,
             value=self.value_,
             greater_is_better=self._goal.sign > 0,
@@ -116,6 +119,7 @@ class LinearRule(BaseRule[LinearFit]):
             "anchor_": anchor,
             "n_iter_": fit.n_iter,
             "converged_": fit.converged,
+            "_digits": _digits_needed(coef, design),
             **self._own_attributes(fit, scale),
         }
         return Learnt(fit, treat[0], attributes, tuple(self._cautions(study, fit, named, anchor)))
@@ -150,3 +154,10 @@ class LinearRule(BaseRule[LinearFit]):
     @abstractmethod
     def _search(self, design: Design, task: Task) -> LinearFit:
         """Find the rule, given at least one slope and a contrast of both signs."""
+
+
+def _digits_needed(coef: Floats, design: Design) -> int:
+    """Columns far from zero, such as a year, magnify the rounding of their coefficients."""
+    spread = np.abs(coef) @ design.scale
+    magnification = np.abs(coef) @ np.abs(design.centre) / spread if spread else 1.0
+    return 4 + int(np.log10(max(magnification, 1.0)))

@@ -56,7 +56,7 @@ def climb(
     active, theta = np.arange(len(start)), start
     gradient = _gradient_along_constraint(objective, theta, gains)
     twice_alpha = np.full(len(start), 2 * alpha)
-    height = np.zeros(len(start))
+    height: Floats = np.zeros(len(start))
     verify_from = 0 if verify else _PATIENCE
     for iteration in range(max_iter + 1):
         steepness = _steepness(theta, gradient, objective.penalty)

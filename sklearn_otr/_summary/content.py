@@ -23,6 +23,7 @@ class RuleDescription:
     coef: Floats
     intercept: float
     anchor: int | None
+    digits: int  # significant digits that the sentence needs to be the same rule
     share_treated: float
     value: float
     greater_is_better: bool
@@ -95,8 +96,9 @@ def summarise_bootstrap(rule: RuleDescription, bootstrap: Uncertainty) -> Summar
     return Summary(title, blocks, rule.terms, columns | {"anchor": rule.is_anchor})
 
 
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+def _number(value: float, digits: int = 4) -> str:
+    is_whole = 10 ** (digits - 1) <= abs(value) < 1e12
+    return f"{value:,.0f}" if is_whole else f"{value + 0.0:.{digits}g}"
 
 
 def _interval(low: float, high: float) -> str:
@@ -115,13 +117,13 @@ def _sentence(rule: RuleDescription) -> Paragraph:
     # Solved for the anchor, the rule reads as a threshold on that column.
     sign = rule.coef[rule.anchor]
     others = [
-        f" {'+' if -sign * coef > 0 else '-'} {_number(abs(coef))} * {name}"
+        f" {'+' if -sign * coef > 0 else '-'} {_number(abs(coef), rule.digits)} * {name}"
         for column, (name, coef) in enumerate(zip(rule.names, rule.coef, strict=True))
         if coef and column != rule.anchor
     ]
     return Paragraph(
         f"Recommend {treated} when {rule.names[rule.anchor]} {'>' if sign > 0 else '<'} "
-        f"{_number(-sign * rule.intercept)}{''.join(others)}, and {control} otherwise. Share "
+        f"{_number(-sign * rule.intercept, rule.digits)}{''.join(others)}, and {control} otherwise. Share "
         f"treated: {rule.share_treated:.1%}."
     )
 

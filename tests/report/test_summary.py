@@ -14,8 +14,10 @@ def one_line(summary):
 
 
 @pytest.mark.parametrize("anchor", ["age", "cd4"])
-def test_the_sentence_is_the_rule(data, frame, anchor):
+@pytest.mark.parametrize("origin", [0, 2020])
+def test_the_sentence_is_the_rule(data, frame, anchor, origin):
     _, A, Y = data
+    frame += origin
     rule = SmoothOTRClassifier(control="placebo", anchor=anchor)
     text = one_line(rule.fit(frame, np.where(A, "drug", "placebo"), Y).summary())
     condition = re.search("Recommend drug when (.*), and placebo otherwise", text)[1]

@@ -1,0 +1,48 @@
+"""Does the default search reach the highest peak on a real trial?"""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from causaldata import nsw_mixtape
+from joblib import Parallel, delayed
+
+import sklearn_otr as otr
+from sklearn_otr._search.solver import climb
+
+from .runner import Runner
+from .tables import publish
+
+COLUMNS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
+
+
+def shortfall(X: pd.DataFrame, A: pd.Series, Y: pd.Series, n_starts: int = 3000) -> float:
+    """Return the best objective of many random starts less the fit's, in standard errors."""
+    rule = otr.SmoothOTRClassifier(bias_correction=False)
+    fit = rule._fit(X, otr.make_target(A, Y))[1].fit
+    rng, gains = np.random.default_rng(1), fit.gains[None]
+    starts = rng.standard_normal((n_starts, len(fit.theta)))
+    starts[:, 1:] /= np.linalg.norm(starts[:, 1:], axis=1, keepdims=True)
+    # Every other boundary passes through somebody, which reaches the far tails.
+    people = fit.design.matrix[1:, rng.integers(len(X), size=n_starts)].T
+    starts[::2, 0] = -np.vecdot(starts[:, 1:], people)[::2]
+    peaks = climb(fit.objective, starts, gains, tol=1e-3 * fit.std_error, max_iter=500).theta
+    best = max(fit.objective.value(peaks, gains).max(), gains.sum(), 0)
+    if rule.anchor_ is None:
+        return (best - gains.sum() * (rule.intercept_ > 0)) / fit.std_error
+    return (best - fit.objective.value(fit.theta[None], gains)[0]) / fit.std_error
+
+
+def main(runner: Runner) -> None:
+    trial, rows = nsw_mixtape.load_pandas().data, []
+    for count in (1, 2, 3, 4, 8):
+        subsets = list(combinations(COLUMNS, count))[: 2 if runner.quick else None]
+        jobs = (delayed(shortfall)(trial[list(c)], trial.treat, trial.re78) for c in subsets)
+        gaps = np.maximum(Parallel(runner.jobs)(jobs), 0)
+        rows.append([count, len(gaps), (gaps > 0.02).sum(), f"{gaps.max():.3f}"])
+    header = ["covariates", "subsets", "short by over 0.02", "largest shortfall"]
+    publish("peaks", header, rows, runner.write)
+
+
+if __name__ == "__main__":
+    main(Runner.from_command_line(__doc__))
