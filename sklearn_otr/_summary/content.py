@@ -123,8 +123,8 @@ def _sentence(rule: RuleDescription) -> Paragraph:
     ]
     return Paragraph(
         f"Recommend {treated} when {rule.names[rule.anchor]} {'>' if sign > 0 else '<'} "
-        f"{_number(-sign * rule.intercept, rule.digits)}{''.join(others)}, and {control} otherwise. Share "
-        f"treated: {rule.share_treated:.1%}."
+        f"{_number(-sign * rule.intercept, rule.digits)}{''.join(others)}, and {control} "
+        f"otherwise. Share treated: {rule.share_treated:.1%}."
     )
 
 

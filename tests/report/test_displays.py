@@ -43,7 +43,7 @@ def test_the_line_is_the_boundary_of_a_pipeline(data, frame, library):
     _, A, Y = data
     X = frame.assign(site=["north", "north", "south", "north"] * 100)
     X = X if library == "pandas" else pl.from_pandas(X)
-    encode = make_column_transformer((OneHotEncoder(), ["site"]), remainder="passthrough")
+    encode = make_column_transformer((OneHotEncoder(), [3]), remainder="passthrough")
     fitted = BootstrapOTR(make_pipeline(encode, otr.SmoothOTRClassifier()), n_bootstrap=30)
     display = RuleDisplay.from_estimator(fitted.fit(X, A, Y), X, features=["cd4", "age"])
     control, treated, line, _band = display.ax_.collections

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.tree import DecisionTreeClassifier
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import sklearn_otr as otr
 
@@ -51,19 +51,29 @@ CANNOT_APPLY = {
 }
 
 
-@parametrize_with_checks(
-    [
-        Smooth(n_starts=8),
-        Hinge(),
-        Logistic(),
-        Nonsmooth(),
-        QLearning(),
-        Weighted(DecisionTreeClassifier()),
-        Bootstrap(otr.SmoothOTRClassifier(n_starts=8), n_bootstrap=5, cv=None),
-    ],
-    expected_failed_checks=lambda estimator: CANNOT_APPLY,
-    xfail_strict=True,
-)
+ESTIMATORS = [
+    Smooth(n_starts=8),
+    Hinge(),
+    Logistic(),
+    Nonsmooth(),
+    QLearning(),
+    Weighted(DecisionTreeClassifier()),
+    Bootstrap(otr.SmoothOTRClassifier(n_starts=8), n_bootstrap=5, cv=None),
+]
+
+
+def cases():
+    for template in ESTIMATORS:
+        for estimator, check in estimator_checks_generator(template):
+            name = check.func.__name__
+            reason = CANNOT_APPLY.get(name)
+            marks = [pytest.mark.xfail(reason=reason, strict=True)] if reason else []
+            yield pytest.param(
+                estimator, check, marks=marks, id=f"{type(estimator).__name__}-{name}"
+            )
+
+
+@pytest.mark.parametrize(("estimator", "check"), list(cases()))
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_estimator_checks(estimator, check):
     check(estimator)
