@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import sklearn_otr as otr
 from sklearn_otr import BootstrapOTR, CoefficientDisplay, RuleDisplay, ValueCurveDisplay
@@ -43,7 +43,8 @@ def test_the_line_is_the_boundary_of_a_pipeline(data, frame, library):
     _, A, Y = data
     X = frame.assign(site=["north", "north", "south", "north"] * 100)
     X = X if library == "pandas" else pl.from_pandas(X)
-    encode = make_column_transformer((OneHotEncoder(), [3]), remainder="passthrough")
+    # By position, because scikit-learn 1.8 cannot read the column names of polars 2.
+    encode = make_column_transformer((OneHotEncoder(), [3]), remainder=StandardScaler())
     fitted = BootstrapOTR(make_pipeline(encode, otr.SmoothOTRClassifier()), n_bootstrap=30)
     display = RuleDisplay.from_estimator(fitted.fit(X, A, Y), X, features=["cd4", "age"])
     control, treated, line, _band = display.ax_.collections
