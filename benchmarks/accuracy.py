@@ -28,7 +28,7 @@ def main(runner: Runner) -> None:
     for design, n, method, count in STUDIES:
         runs = runner.cell(estimation, design, n, method, count)
         errors = [bias_and_sd(runs[term]) for term in FREE_TERMS]
-        rows.append([design, n, method, len(runs), mean_and_error(runs["match"], 3), *errors])
+        rows.append([design, n, method, len(runs), mean_and_error(runs["match"]), *errors])
     header = ["design", "n", "estimator", "runs", "given the best arm", *FREE_TERMS]
     publish("accuracy", header, rows, runner.write)
 
@@ -39,7 +39,7 @@ def main(runner: Runner) -> None:
     tied = runner.cell(estimation, "setting 5", 1000, "avoid overtreatment", 500)
     rows = [
         ["setting 1, n = 300", "RMSE of the coefficients over Table 1's", f"{ratio:.2f}"],
-        ["1,000 columns, n = 500", "given the best arm", mean_and_error(wide["match"], 3)],
+        ["1,000 columns, n = 500", "given the best arm", mean_and_error(wide["match"])],
         [
             "",
             "seconds a fit: mean, longest",

@@ -44,7 +44,7 @@ def estimates(runner: Runner, name: str, family: str, sources: Rows) -> None:
             else:
                 figures = source[setting, n]
                 cells = [f"{figures[at]:.2f} ({figures[at + 1]:.2f})" for at in (0, 2, 4, 7)]
-                cells += [f"{figures[6]:.1f}", "", ""]
+                cells += [f"{figures[6]:.2f}", "", ""]
             rows.append([setting, n, label, *cells])
     header = [
         "setting",

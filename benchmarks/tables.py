@@ -42,8 +42,8 @@ def bias_and_sd(errors: pd.Series) -> str:
     return f"{round(errors.mean(), 2) + 0.0:.2f} ({errors.std():.2f})"
 
 
-def mean_and_error(values: pd.Series, digits: int = 4) -> str:
-    return f"{values.mean():.{digits}f} ± {values.sem():.{digits}f}"
+def mean_and_error(values: pd.Series) -> str:
+    return f"{values.mean():.4f} ± {values.sem():.4f}"
 
 
 def coverage_and_length(runs: pd.DataFrame, name: str) -> str:
