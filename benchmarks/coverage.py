@@ -53,7 +53,15 @@ def other_designs(runner: Runner) -> None:
 
 def choice_of_defaults(runner: Runner) -> None:
     rows = []
-    for method in ("default", "c=0.9", "c=1.5", "uncorrected", "auto anchor"):
+    for method in (
+        "default",
+        "c=0.9",
+        "c=1.5",
+        "uncorrected",
+        "auto anchor",
+        "default horowitz",
+        "horowitz c=1.1",
+    ):
         row = [method]
         for design, n in (("setting 1", 300), ("skewed", 500)):
             runs = runner.cell(inference, design, n, method)

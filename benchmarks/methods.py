@@ -79,6 +79,7 @@ def _smooth_options(design: str) -> dict[str, dict[str, Any]]:
         "paper horowitz": paper | {"kernel": "horowitz"},
         "default horowitz": {"kernel": "horowitz"},
         "smooth ipw": {"rewards": "ipw"},
+        "horowitz c=1.1": {"kernel": "horowitz", "bandwidth_constant": 1.1},
         "uncorrected": {"bias_correction": False},
         "c=0.9": {"bandwidth_constant": 0.9},
         "c=1.5": {"bandwidth_constant": 1.5},

@@ -91,8 +91,11 @@ class Sampling:
 
     def quantiles(self, values: Floats, levels: Floats) -> Floats:
         """Invert the weighted distribution, taking the middle of a flat stretch."""
-        order = np.argsort(values)
-        cumulative = np.cumsum(self.weight[order])[:-1]
-        below = order[np.searchsorted(cumulative, levels - 1e-10)]
-        above = order[np.searchsorted(cumulative, levels + 1e-10)]
-        return (values[below] + values[above]) / 2
+        if np.ptp(self.weight):
+            order = np.argsort(values)
+            ordered, weight = values[order], self.weight[order]
+        else:
+            ordered, weight = np.sort(values), self.weight
+        cumulative = np.cumsum(weight)[:-1]
+        below, above = np.searchsorted(cumulative, [levels - 1e-10, levels + 1e-10])
+        return (ordered[below] + ordered[above]) / 2

@@ -32,9 +32,10 @@ class SmoothOTRClassifier(LinearRule):
     ----------
     kernel : {"gaussian", "horowitz"}, default="gaussian"
         The normal distribution function, or Horowitz's fourth-order kernel.
-    bandwidth_constant : float, default=1.1
+    bandwidth_constant : float, optional
         ``c`` in ``h = c * n ** (-1 / 5) * min(sd(z), IQR(z) / 1.34)``, with ``z`` the
-        least-squares index. The exponent is -1/9 for Horowitz's kernel.
+        least-squares index. The exponent is -1/9 for Horowitz's kernel. The default is 1.1,
+        or 0.6 for Horowitz's kernel; a larger one can make intervals miss.
     bias_correction : bool, default=True
         Cancel the smoothing bias by extrapolating from fits at ``h`` and ``1.5 h``, and
         prefer one arm for everybody to a peak that only cuts off a few stray rows. If
@@ -116,7 +117,7 @@ class SmoothOTRClassifier(LinearRule):
         self,
         *,
         kernel: str = "gaussian",
-        bandwidth_constant: float = 1.1,
+        bandwidth_constant: float | None = None,
         bias_correction: bool = True,
         anchor: str | int = "auto",
         l1_penalty: float | str = 0.0,
@@ -153,9 +154,13 @@ class SmoothOTRClassifier(LinearRule):
             check_choice("l1_penalty", self.l1_penalty, ["auto"], "a number")
         else:
             penalty = check_number("l1_penalty", self.l1_penalty, at_least=0)
+        kernel = KERNELS[check_choice("kernel", self.kernel, KERNELS)]
+        constant = kernel.default_constant
+        if self.bandwidth_constant is not None:
+            constant = check_number("bandwidth_constant", self.bandwidth_constant, above=0)
         return Settings(
-            kernel=KERNELS[check_choice("kernel", self.kernel, KERNELS)],
-            bandwidth_constant=check_number("bandwidth_constant", self.bandwidth_constant, above=0),
+            kernel=kernel,
+            bandwidth_constant=constant,
             bias_correction=check_flag("bias_correction", self.bias_correction),
             penalty=penalty,
             n_starts=check_count("n_starts", self.n_starts, 1),

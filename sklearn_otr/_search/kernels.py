@@ -17,6 +17,7 @@ class Kernel:
     bump: Callable[[Floats], Floats]  # overwrites its argument: this is the inner loop
     height: float
     order: int  # the first non-zero moment of K'; the smoothing bias is O(h ** order)
+    default_constant: float  # of the bandwidth rule; chosen by simulation, for coverage
 
 
 def _gaussian_step(u: Floats) -> Floats:
@@ -43,6 +44,10 @@ def _horowitz_bump(u: Floats) -> Floats:
 
 
 KERNELS = {
-    "gaussian": Kernel(_gaussian_step, _gaussian_bump, height=(2 * np.pi) ** -0.5, order=2),
-    "horowitz": Kernel(_horowitz_step, _horowitz_bump, height=21 / 64, order=4),
+    "gaussian": Kernel(
+        _gaussian_step, _gaussian_bump, height=(2 * np.pi) ** -0.5, order=2, default_constant=1.1
+    ),
+    "horowitz": Kernel(
+        _horowitz_step, _horowitz_bump, height=21 / 64, order=4, default_constant=0.6
+    ),
 }

@@ -11,6 +11,8 @@ from .kernels import Kernel
 
 # Rules x rows in one tile: 256 kB, which stays in a core's own cache.
 _TILE = 2**15
+# Rows that all the rules go through before the next: a few MB, for the shared cache.
+_STRETCH = 2**17
 
 
 @dataclass(frozen=True)
@@ -28,18 +30,20 @@ class Objective:
 
     def value(self, theta: Floats, gains: Floats) -> Floats:
         total = -self.penalty_at(theta)
-        for rules, u, tile in self._tiles(theta, gains):
-            total[rules] += np.vecdot(self.kernel.step(u), tile)
+        scaled = theta / self.bandwidth
+        for rules, matrix, tile in self._tiles(len(theta), gains):
+            total[rules] += np.vecdot(self.kernel.step(scaled[rules] @ matrix), tile)
         return total
 
     def gradient(self, theta: Floats, gains: Floats) -> Floats:
         """Return the gradient of the smooth part."""
         total = np.zeros(theta.shape)
-        for rules, u, tile in self._tiles(theta, gains):
-            pull = self.kernel.bump(u)
+        scaled = theta / self.bandwidth
+        for rules, matrix, tile in self._tiles(len(theta), gains):
+            pull = self.kernel.bump(scaled[rules] @ matrix)
             pull *= tile
             # Unlike @, np.dot lets other threads run even when the product is small.
-            total[rules] += np.dot(pull, self.design.matrix.T)
+            total[rules] += np.dot(pull, matrix.T)
         return total * (self.kernel.height / self.bandwidth)
 
     def penalty_at(self, theta: Floats) -> Floats:
@@ -49,10 +53,13 @@ class Objective:
         """Return ``K(z / h)``, ``(rules, n)``: how far each rule treats each row."""
         return self.kernel.step((theta / self.bandwidth) @ self.design.matrix)
 
-    def _tiles(self, theta: Floats, gains: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Yield a few rules at a time, with their ``z / h`` and their gains."""
-        scaled, depth = theta / self.bandwidth, max(_TILE // gains.shape[1], 1)
-        for first in range(0, len(theta), depth):
-            rules = slice(first, first + depth)
-            own = gains if len(gains) == 1 else gains[rules]
-            yield rules, scaled[rules] @ self.design.matrix, own
+    def _tiles(self, n_rules: int, gains: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Yield a few rules at a time, with a stretch of the design and their gains on it."""
+        depth = max(_TILE // gains.shape[1], 1)
+        for start in range(0, gains.shape[1], _STRETCH):
+            rows = slice(start, start + _STRETCH)
+            # np.dot would copy a part of the matrix anyway, and once per rule.
+            matrix = np.ascontiguousarray(self.design.matrix[:, rows])
+            for first in range(0, n_rules, depth):
+                rules = slice(first, first + depth)
+                yield rules, matrix, gains[:, rows] if len(gains) == 1 else gains[rules, rows]

@@ -13,16 +13,18 @@ from .starts import nearby_rules, spread_rules, with_best_threshold
 _EARLY_SPREAD = 6
 _LATE_ROUNDS = 4
 _MAX_PEAKS = 8
+_SAME_PEAK = 0.25  # in bandwidths
 # Rows of a large study on which the first round, and then all rounds, are tried.
 _SCOUT_ROWS, _RACE_ROWS = 5_000, 50_000
 # In standard errors of the mean contrast:
 _RACE_TOL = 0.01  # enough to tell which peak a start is on
+_RIVAL = 3.0  # a peak further below the best does not win a bootstrap replicate
 _CONTENDER = 0.1  # a peak this close to the best may overtake it when polished
 
 
 @dataclass(frozen=True)
 class Peaks:
-    """Distinct local maxima, the highest first."""
+    """The highest local maximum, and then its rivals."""
 
     theta: Floats  # (peaks, 1 + k)
     height: Floats  # (peaks,)
@@ -59,6 +61,10 @@ def find_peaks(
         )
         if settled:
             break
+    if settled and track is not objective:
+        # A subsample puts ripples on a clear peak, which are not worth a full climb each.
+        tops = _distinct(theta, track.value(theta, track_gains[None]), objective.bandwidth)
+        theta, steps = theta[tops], steps[tops]
     height = objective.value(theta, gains[None])
     # A thinned race places its peaks less exactly, so it needs a wider margin.
     margin = _CONTENDER if track is objective else 10 * _CONTENDER
@@ -74,7 +80,7 @@ def find_peaks(
     theta[contenders] = polished.theta
     height[contenders] = objective.value(polished.theta, gains[None])
     winner = height[contenders].argmax()
-    order = _distinct(objective, theta, height)
+    order = _distinct(theta, height, _SAME_PEAK * objective.bandwidth)
     n_iter = steps[contenders[winner]] + polished.n_iter[winner]
     return Peaks(theta[order], height[order], int(n_iter), bool(polished.converged[winner]))
 
@@ -104,11 +110,12 @@ def _race(
         theta, steps = np.vstack([theta, ascent.theta]), np.append(steps, ascent.n_iter)
         height = np.append(height, objective.value(ascent.theta, gains[None]))
         settled = round_number == 0 and _is_settled(objective, gains, theta, height, std_error)
-        best = _distinct(objective, theta, height)
+        best = _distinct(theta, height, _SAME_PEAK * objective.bandwidth)
         theta, height, steps = theta[best], height[best], steps[best]
         if settled:
             break
-    return theta, steps, settled
+    rivals = height >= height[0] - _RIVAL * std_error
+    return theta[rivals], steps[rivals], settled
 
 
 def _more_starts(
@@ -126,20 +133,20 @@ def _is_settled(
 ) -> bool:
     """Tell whether half of the starts share a peak that is too high to be noise."""
     best = theta[height.argmax()]
-    shared = np.linalg.norm(theta - best, axis=1) < objective.bandwidth / 4
+    shared = np.linalg.norm(theta - best, axis=1) < _SAME_PEAK * objective.bandwidth
     lead = height.max() - max(gains.sum(), 0)
     # Noise lifts a rule above the better single arm by about half of the bound.
     return bool(shared.mean() >= 0.5 and lead > chance_bound(len(best) - 1) * std_error / 2)
 
 
-def _distinct(objective: Objective, theta: Floats, height: Floats) -> Indices:
+def _distinct(theta: Floats, height: Floats, radius: float) -> Indices:
     """Return the positions of the highest rules that are not on the same peak."""
     remaining = np.argsort(-height, kind="stable")
     kept: list[int] = []
     while len(remaining) and len(kept) < _MAX_PEAKS:
         kept.append(remaining[0])
         distance = np.linalg.norm(theta[remaining] - theta[remaining[0]], axis=1)
-        remaining = remaining[distance > objective.bandwidth / 4]
+        remaining = remaining[distance > radius]
     return np.array(kept)
 
 

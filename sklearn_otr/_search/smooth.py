@@ -23,7 +23,6 @@ _MAX_SHIFT = 1.5
 # In standard errors of the mean contrast:
 _NEGLIGIBLE = 0.01  # a rule must beat the better single arm by this much
 _SLIGHT = 0.25  # a smaller gain over that arm must be beyond chance
-_RIVAL = 3.0  # a peak further below the best does not win a replicate
 # A replicate needs only to be exact beside its own sampling error.
 _REPLICATE_TOL_FACTOR = 30
 
@@ -72,7 +71,7 @@ class SmoothFit:
         gains = multipliers * self.gains
         tol = _REPLICATE_TOL_FACTOR * self.settings.tol * self.std_error
         max_iter = self.settings.max_iter
-        rivals, memberships = self._rivals
+        rivals, memberships = self.peaks.theta, self._memberships
         heights = np.dot(gains, memberships.T) - self.objective.penalty_at(rivals)
         start = rivals[heights.argmax(axis=1)]
         ascent = climb(self.objective, start, gains, tol=tol, max_iter=max_iter, alpha=self._alpha)
@@ -95,9 +94,8 @@ class SmoothFit:
         return theta, converged | constant
 
     @cached_property
-    def _rivals(self) -> tuple[Floats, Floats]:
-        close = self.peaks.height >= self.peaks.height[0] - _RIVAL * self.std_error
-        return self.peaks.theta[close], self.objective.memberships(self.peaks.theta[close])
+    def _memberships(self) -> Floats:
+        return self.objective.memberships(self.peaks.theta)
 
     @cached_property
     def _alpha(self) -> float:

@@ -13,6 +13,7 @@ _GAMMA = 2.0
 _SLACK = 1.9
 # Steps after which a rule may be going round in a circle, and so must prove each gain.
 _PATIENCE = 100
+_SAFE_STEP = 0.01  # in bandwidths: too short for the trapezoid rule to err
 _ROUNDING = 1e-13
 _TINY = 1e-300
 
@@ -57,7 +58,7 @@ def climb(
     gradient = _gradient_along_constraint(objective, theta, gains)
     twice_alpha = np.full(len(start), 2 * alpha)
     height: Floats = np.zeros(len(start))
-    verify_from = 0 if verify else _PATIENCE
+    verify_from, safe_length = 0 if verify else _PATIENCE, _SAFE_STEP * objective.bandwidth
     for iteration in range(max_iter + 1):
         steepness = _steepness(theta, gradient, objective.penalty)
         done = steepness <= tol / objective.bandwidth
@@ -76,9 +77,10 @@ def climb(
         trial = _proximal_step(objective, theta, gradient, twice_alpha[:, None])
         trial_gradient = _gradient_along_constraint(objective, trial, gains)
         step = trial - theta
-        curvature = np.vecdot(gradient - trial_gradient, step) / (np.vecdot(step, step) + _TINY)
+        squared_length = np.vecdot(step, step) + _TINY
+        curvature = np.vecdot(gradient - trial_gradient, step) / squared_length
         passed = curvature <= _SLACK * twice_alpha
-        if iteration >= verify_from and passed.any():
+        if iteration >= verify_from and (squared_length[passed] > safe_length**2).any():
             trial_height = objective.value(trial, gains)
             passed &= trial_height >= height - _ROUNDING
             height = np.where(passed, trial_height, height)

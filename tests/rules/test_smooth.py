@@ -38,6 +38,14 @@ def test_recovers_the_true_rule_and_value(kernel):
     assert rule.converged_
 
 
+@pytest.mark.parametrize("kernel", ["gaussian", "horowitz"])
+def test_the_default_bandwidth_leaves_little_bias_with_skewed_covariates(kernel):
+    rng = np.random.default_rng(0)
+    X, A = (rng.gamma(2, size=(3000, 3)) - 2) / np.sqrt(2), rng.integers(0, 2, 3000)
+    rule = SmoothOTRClassifier(kernel=kernel, anchor=0).fit(X, A, A * (X @ [-1, 1, 1] - 1))
+    assert_allclose([rule.intercept_, *rule.coef_], [-1, -1, 1, 1], atol=0.05)
+
+
 def test_bias_correction_removes_the_known_smoothing_bias():
     study = datasets.make_paper_setting(1, 50_000, random_state=0)
     fits = [

@@ -74,9 +74,12 @@ def test_solver_reaches_the_peak_that_scipy_finds(prepare, penalty):
 
 
 def test_a_block_gives_what_each_rule_gives_alone():
-    objective, gains = problem(n=9000)
-    gains = gains * np.random.default_rng(0).exponential(size=(7, 9000))
+    objective, gains = problem(n=140_000)
+    gains = gains * np.random.default_rng(0).exponential(size=(7, 140_000))
     start = np.tile([0.0, 1, 0, 0, 0], (7, 1))
     together = climb(objective, start, gains, tol=1e-8, max_iter=200).theta
+    rows = objective.design.matrix
+    whole = np.sum(gains * stats.norm.cdf(together @ rows / 0.4), axis=1)
+    assert_allclose(objective.value(together, gains), whole)
     alone = [climb(objective, start[:1], row[None], tol=1e-8, max_iter=200).theta for row in gains]
     assert_allclose(together, np.vstack(alone), atol=1e-6)
