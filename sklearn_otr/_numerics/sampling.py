@@ -91,11 +91,9 @@ class Sampling:
 
     def quantiles(self, values: Floats, levels: Floats) -> Floats:
         """Invert the weighted distribution, taking the middle of a flat stretch."""
-        if np.ptp(self.weight):
-            order = np.argsort(values)
-            ordered, weight = values[order], self.weight[order]
-        else:
-            ordered, weight = np.sort(values), self.weight
-        cumulative = np.cumsum(weight)[:-1]
-        below, above = np.searchsorted(cumulative, [levels - 1e-10, levels + 1e-10])
-        return (ordered[below] + ordered[above]) / 2
+        order = np.argsort(values) if np.ptp(self.weight) else None
+        cumulative = np.cumsum(self.weight if order is None else self.weight[order])[:-1]
+        ranks = np.searchsorted(cumulative, [levels - 1e-10, levels + 1e-10])
+        # Equal weights fix the ranks in advance, which spares a full sort.
+        ordered = np.partition(values, ranks.ravel()) if order is None else values[order]
+        return ordered[ranks].mean(axis=0)

@@ -51,7 +51,9 @@ def find_peaks(
     max_iter: int,
 ) -> Peaks:
     """Race up to ``n_starts`` starts roughly, then take the contenders to ``tol``."""
-    plans = [(_SCOUT_ROWS, min(n_starts, len(guesses) + 1 + _EARLY_SPREAD)), (_RACE_ROWS, n_starts)]
+    # The bandwidth shrinks as a study grows, so too few scouts would see only ripples.
+    scouts = max(_SCOUT_ROWS, len(gains) // 20)
+    plans = [(scouts, min(n_starts, len(guesses) + 1 + _EARLY_SPREAD)), (_RACE_ROWS, n_starts)]
     for n_rows, count in plans if len(gains) >= 2 * _SCOUT_ROWS else plans[1:]:
         track, track_gains = _thinned(objective, gains, n_rows)
         noise = std_error * np.sqrt(len(gains) / len(track_gains))
