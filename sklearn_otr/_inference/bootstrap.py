@@ -181,11 +181,12 @@ class BootstrapOTR(StudyEstimator):
             with withheld():
                 estimator.fit(table, target)
         rule, found = _linear_rule(estimator), unwrap(estimator)
-        # Even a wrapped rule is fitted here, because a fitted rule keeps no training data.
-        task, learnt = rule._fit(found.transform(table), target)
-        job = Job(learnt.fit, learnt.treat, task.payoffs, task.study.sampling, draw, seed)
         held_out, workers = None, rule._preferred_workers
+        # BLAS's threads spin for a while after their last task, so the first fit is held too.
         with one_blas_thread():
+            # Even a wrapped rule is fitted here, because a fitted rule keeps no training data.
+            task, learnt = rule._fit(found.transform(table), target)
+            job = Job(learnt.fit, learnt.treat, task.payoffs, task.study.sampling, draw, seed)
             if self.cv is not None:
                 held_out = hold_out(template, table, target, self.cv, seed, self.n_jobs, workers)
             replicates = run_replicates(job, count, self.n_jobs, workers, bool(self.verbose))

@@ -17,7 +17,10 @@ from .weights import Draw
 
 # Replicates x rows in a block. It must not depend on n_jobs, or rounding would.
 _BLOCK_CELLS = 2**17
+# Threads queue for the interpreter if their blocks are smaller.
 _MIN_BLOCK, _MAX_BLOCK = 8, 128
+# An array of more cells (32 MB) is mapped afresh for every block, which is slow.
+_MAX_CELLS = 2**22
 
 
 class Replicates(NamedTuple):
@@ -46,6 +49,11 @@ class Job:
     def weighted_values(self) -> Floats:
         return self.sampling.weight * self.payoffs.under(self.treat)
 
+    @cached_property
+    def gains_from_switching(self) -> Floats:
+        """What each row would add to the value if it got the arm not recommended."""
+        return self.sampling.weight * self.payoffs.contrast * np.where(self.treat, -1, 1)
+
     def multipliers(self, numbers: range) -> Floats:
         """Draw each replicate's weights from a stream of its own, one weight per unit."""
         weights = np.empty((len(numbers), self.sampling.n_units))
@@ -59,7 +67,7 @@ def run_replicates(
     job: Job, n_replicates: int, n_jobs: int | None, prefer: str, verbose: bool
 ) -> Replicates:
     """Call this under ``one_blas_thread``, or threads lift each other's limits as they end."""
-    size = int(np.clip(_BLOCK_CELLS // len(job.treat), _MIN_BLOCK, _MAX_BLOCK))
+    size = _block_size(len(job.treat))
     blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
     parallel = Parallel(n_jobs, prefer=prefer, return_as="generator")
     results = []
@@ -75,18 +83,21 @@ def run_replicates(
     return Replicates(*map(np.concatenate, zip(*results, strict=True)))
 
 
+def _block_size(n_rows: int) -> int:
+    size = int(np.clip(_BLOCK_CELLS // n_rows, _MIN_BLOCK, _MAX_BLOCK))
+    return max(min(size, _MAX_CELLS // n_rows), 1)
+
+
 def _run_block(job: Job, numbers: range) -> Replicates:
     with one_blas_thread():
         multipliers = job.multipliers(numbers)
         theta, converged = job.fit.refit(multipliers)
         theta, treat = decide(job.fit.design, theta)
-        weight = job.sampling.weight
         # Dividing by the total weight keeps the origin of Y out of the spread of the value.
-        multipliers /= np.dot(multipliers, weight)[:, None]
-        value = np.dot(multipliers, job.weighted_values)
+        total = np.dot(multipliers, job.sampling.weight)
+        value = np.dot(multipliers, job.weighted_values) / total
         # Measured against the fitted rule, which removes noise but not the mean.
-        multipliers -= 1
-        multipliers *= treat.view(np.int8) - job.treat.view(np.int8)
-        return Replicates(
-            theta, converged, value, np.dot(multipliers, weight * job.payoffs.contrast)
-        )
+        multipliers -= total[:, None]
+        multipliers *= treat != job.treat
+        optimism = np.dot(multipliers, job.gains_from_switching) / total
+        return Replicates(theta, converged, value, optimism)

@@ -1,6 +1,7 @@
 """Covariates freed of their units, and the way back to the user's units."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from .arrays import Floats, Indices
 
 # A column with less of its variance left after the earlier ones is a copy of them.
 _COLLINEAR = 1e-10
+# Rows that a block of rules goes through before the next: few enough to stay in the cache.
+_STRETCH = 2**17
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,12 @@ class Design:
     @property
     def n_slopes(self) -> int:
         return len(self.columns)
+
+    @cached_property
+    def stretches(self) -> list[tuple[slice, Floats]]:
+        """The matrix in contiguous pieces, which ``np.dot`` would otherwise copy at each use."""
+        pieces = [slice(at, at + _STRETCH) for at in range(0, len(self.weight), _STRETCH)]
+        return [(rows, np.ascontiguousarray(self.matrix[:, rows])) for rows in pieces]
 
     def covariance_times(self, slopes: Floats) -> Floats:
         """Multiply each row of ``slopes`` by the covariates' covariance matrix."""

@@ -11,8 +11,6 @@ from .kernels import Kernel
 
 # Rules x rows in one tile: 256 kB, which stays in a core's own cache.
 _TILE = 2**15
-# Rows that all the rules go through before the next: a few MB, for the shared cache.
-_STRETCH = 2**17
 
 
 @dataclass(frozen=True)
@@ -56,10 +54,7 @@ class Objective:
     def _tiles(self, n_rules: int, gains: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
         """Yield a few rules at a time, with a stretch of the design and their gains on it."""
         depth = max(_TILE // gains.shape[1], 1)
-        for start in range(0, gains.shape[1], _STRETCH):
-            rows = slice(start, start + _STRETCH)
-            # np.dot would copy a part of the matrix anyway, and once per rule.
-            matrix = np.ascontiguousarray(self.design.matrix[:, rows])
+        for rows, matrix in self.design.stretches:
             for first in range(0, n_rules, depth):
                 rules = slice(first, first + depth)
                 yield rules, matrix, gains[:, rows] if len(gains) == 1 else gains[rules, rows]

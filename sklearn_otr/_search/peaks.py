@@ -67,7 +67,8 @@ def find_peaks(
         # A subsample puts ripples on a clear peak, which are not worth a full climb each.
         tops = _distinct(theta, track.value(theta, track_gains[None]), objective.bandwidth)
         theta, steps = theta[tops], steps[tops]
-    height = objective.value(theta, gains[None])
+    # A lone peak contends whatever its height.
+    height = objective.value(theta, gains[None]) if len(theta) > 1 else np.zeros(1)
     # A thinned race places its peaks less exactly, so it needs a wider margin.
     margin = _CONTENDER if track is objective else 10 * _CONTENDER
     contenders = np.flatnonzero(height >= height.max() - margin * std_error)

@@ -57,7 +57,7 @@ def climb(
     active, theta = np.arange(len(start)), start
     gradient = _gradient_along_constraint(objective, theta, gains)
     twice_alpha = np.full(len(start), 2 * alpha)
-    height: Floats = np.zeros(len(start))
+    height: Floats = np.full(len(start), np.nan)  # until a step needs it
     verify_from, safe_length = 0 if verify else _PATIENCE, _SAFE_STEP * objective.bandwidth
     for iteration in range(max_iter + 1):
         steepness = _steepness(theta, gradient, objective.penalty)
@@ -71,8 +71,6 @@ def climb(
             gains = gains if len(gains) == 1 else gains[going]
         if iteration == max_iter or not len(active):
             break
-        if iteration == verify_from:
-            height = objective.value(theta, gains)
         twice_alpha = np.maximum(twice_alpha, steepness / objective.bandwidth)
         trial = _proximal_step(objective, theta, gradient, twice_alpha[:, None])
         trial_gradient = _gradient_along_constraint(objective, trial, gains)
@@ -81,6 +79,7 @@ def climb(
         curvature = np.vecdot(gradient - trial_gradient, step) / squared_length
         passed = curvature <= _SLACK * twice_alpha
         if iteration >= verify_from and (squared_length[passed] > safe_length**2).any():
+            height = objective.value(theta, gains) if np.isnan(height).any() else height
             trial_height = objective.value(trial, gains)
             passed &= trial_height >= height - _ROUNDING
             height = np.where(passed, trial_height, height)

@@ -87,6 +87,26 @@ def test_the_value_interval_is_moved_against_the_optimism(data):
         assert np.ptp(fitted.value_interval_) < 0.6
 
 
+def test_the_optimism_against_a_naive_sum(data):
+    X, A, Y = data
+    draws, calls = np.random.default_rng(0).exponential(size=(40, len(X))), count()
+
+    def replay(rng, size):
+        return draws[next(calls)] if size == len(X) else rng.exponential(size=size)
+
+    rule = SmoothOTRClassifier(rewards="ipw")
+    fitted = BootstrapOTR(rule, n_bootstrap=40, weights=replay, cv=None)
+    fitted.fit(X, A, Y, propensity=0.5)
+    own = 2 * Y * (fitted.predict(X) == A)
+    flattery = []
+    for r, coef, intercept in zip(
+        draws, fitted.coef_samples_, fitted.intercept_samples_, strict=True
+    ):
+        lead = 2 * Y * ((X @ coef + intercept > 0) == A) - own
+        flattery.append(np.average(lead, weights=r) - lead.mean())
+    assert fitted.optimism_ == pytest.approx(np.mean(flattery))
+
+
 def test_five_copies_in_a_cluster_are_one_person(data):
     original = BootstrapOTR(n_bootstrap=100).fit(*data)
     names = np.repeat([f"person {number}" for number in range(400)], 5)

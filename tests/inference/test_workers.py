@@ -3,7 +3,7 @@ import tracemalloc
 import joblib
 import pytest
 from distributed import Client, LocalCluster
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -28,6 +28,15 @@ def test_workers_do_not_change_the_result(data, backend):
 def test_workers_do_not_change_a_seeded_solver(data):
     fits = (BootstrapOTR(HingeOTRClassifier(), n_bootstrap=140, n_jobs=n) for n in (1, 2))
     assert_same_numbers(*(bootstrap.fit(*data) for bootstrap in fits))
+
+
+def test_the_small_pieces_of_a_large_study_give_the_same_answer(data, monkeypatch):
+    whole = BootstrapOTR(n_bootstrap=20, cv=None).fit(*data)
+    monkeypatch.setattr("sklearn_otr._numerics.design._STRETCH", 150)
+    monkeypatch.setattr("sklearn_otr._inference.replicates._MAX_CELLS", 150)
+    pieces = BootstrapOTR(n_bootstrap=20, cv=None).fit(*data)
+    assert_allclose(pieces.coef_samples_, whole.coef_samples_)
+    assert_allclose(pieces.value_interval_, whole.value_interval_)
 
 
 def test_a_dask_cluster_gets_the_data_once_and_gives_the_same_numbers(data, monkeypatch):
