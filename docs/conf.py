@@ -10,4 +10,7 @@ html_theme = "furo"
 html_show_copyright = False
 myst_heading_anchors = 3
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+# Sphinx's own styles garble an entry that lists several attributes.
+napoleon_custom_sections = [("Attributes", "params_style")]
+# Without this, coef_ is shown as coef.
+strip_signature_backslash = True
