@@ -10,6 +10,7 @@ import timeit
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -110,13 +111,27 @@ def scaling(shrink: int) -> list[list[str]]:
     return rows
 
 
+def independent_work(n_threads: int) -> Job:
+    """Work that shares out perfectly, to show what the machine's second core is worth."""
+    halves = [np.linspace(-3, 3, 100_000)] * 2
+
+    def run() -> object:
+        with ThreadPoolExecutor(n_threads) as pool:
+            return list(pool.map(lambda u: sum(ndtr(u)[0] for _ in range(200)), halves))
+
+    return run
+
+
 def workers(shrink: int) -> list[list[str]]:
     rows = []
     for n, cv, n_jobs in ((100_000, None, 2), (100_000, 5, 2), (1000, None, -1), (1000, 5, -1)):
         study = trial(max(n // shrink, 1000))
-        one, many = seconds(*(bootstrap(study, cv, n_jobs=k) for k in (1, n_jobs)), repeats=15)
+        jobs = [bootstrap(study, cv, n_jobs=k) for k in (1, n_jobs)]
+        jobs += map(independent_work, (1, 2))
+        one, many, in_turn, at_once = seconds(*jobs, repeats=max(15 // shrink, 1))
         name = f"n = {len(study.X):,}, `cv={cv}`, `n_jobs={n_jobs}`"
-        rows.append([name, f"{one:.3f}", f"{many:.3f}", f"{many / one:.2f}"])
+        ratios = [f"{many / one:.2f}", f"{at_once / in_turn:.2f}"]
+        rows.append([name, f"{one:.3f}", f"{many:.3f}", *ratios])
     return rows
 
 
@@ -170,7 +185,8 @@ def main() -> None:
     shrink, show = (50 if options.quick else 1), partial(publish, write=options.write)
     warnings.simplefilter("ignore", otr.WeakRuleWarning)
     show("hardware", ["processor", "cores", "Python", "NumPy", "SciPy"], hardware())
-    show("workers", ["bootstrap", "one worker (s)", "several (s)", "ratio"], workers(shrink))
+    header = ["bootstrap", "one worker (s)", "several (s)", "ratio", "the machine's best ratio"]
+    show("workers", header, workers(shrink))
     with threadpool_limits(1):
         show(
             "passes",
