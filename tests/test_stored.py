@@ -5,14 +5,19 @@ and score that the release gave for them.
 """
 
 import pickle
+import warnings
 from pathlib import Path
 
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.exceptions import InconsistentVersionWarning
 
 from sklearn_otr import BootstrapOTR
 
-RELEASES = sorted(Path(__file__).with_name("stored").glob("*.pickle"))
+STORED = Path(__file__).with_name("stored")
+RELEASES = sorted(STORED.glob("*.pickle"))
 
 
 @pytest.mark.parametrize("file", RELEASES, ids=lambda file: file.stem)
@@ -25,3 +30,33 @@ def test_stored_estimators_still_answer_alike(file):
         assert "Recommend" in str(estimator.summary())
         if isinstance(estimator, BootstrapOTR):
             assert estimator.decision_interval(X).shape == (len(X), 2)
+
+
+@pytest.fixture(params=sorted(STORED.glob("wrapped/*.pickle")), ids=lambda file: file.stem)
+def wrapped(request):
+    """Wrappers, users' models and results, which hold scikit-learn 1.9's own objects too."""
+    if tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9):
+        pytest.skip("scikit-learn cannot open pickles from a later version of itself")
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        return pickle.loads(request.param.read_bytes())
+
+
+def test_stored_wrappers_and_nuisance_models_still_answer_alike(wrapped):
+    X = wrapped["X"]
+    for estimator, y, decisions, score in wrapped["cases"].values():
+        assert_allclose(estimator.decision_function(X), decisions)
+        assert estimator.score(X, y) == pytest.approx(score)
+        assert repr(clone(estimator)) == repr(estimator)
+        assert_allclose(pickle.loads(pickle.dumps(estimator)).decision_function(X), decisions)
+    bootstrap, y, *_ = wrapped["cases"]["bootstrap of a pipeline"]
+    assert_allclose(bootstrap.decision_interval(X), wrapped["decision_interval"])
+    assert_allclose(bootstrap.agreement(X), wrapped["agreement"])
+    assert "Warning" in str(wrapped["cases"]["weak bootstrap"][0].summary())
+    assert wrapped["unfitted"].fit(X, y).identified_
+
+
+def test_stored_results_still_read_alike(wrapped):
+    for result, text in (wrapped["value"], wrapped["summary"]):
+        assert str(result) == text
+    assert wrapped["study"].effect(wrapped["X"]).shape == (300,)
+    assert len(wrapped["display"].plot().ax_.get_yticks()) == 2
