@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from . import printed
-from .runner import Runner
-from .tables import FREE_TERMS, bias_and_sd, mean_and_error, percent, publish
-from .trials import estimation
+from .support import printed
+from .support.runner import Runner
+from .support.tables import FREE_TERMS, bias_and_sd, mean_and_error, percent, publish
+from .support.trials import estimation
 
 STUDIES = [
     ("setting 1", 300, "default", 1000),

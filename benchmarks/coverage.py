@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from . import printed
-from .designs import UNLIKE_THE_PAPER
-from .runner import Runner
-from .tables import FREE_TERMS, coefficient_coverage, coverage_and_length, percent, publish
-from .trials import KINDS, TERMS, confounding, inference
+from .support import printed
+from .support.designs import UNLIKE_THE_PAPER
+from .support.runner import Runner
+from .support.tables import FREE_TERMS, coefficient_coverage, coverage_and_length, percent, publish
+from .support.trials import KINDS, TERMS, confounding, inference
 
 
 def _per_term(runs: pd.DataFrame, kind: str, what: str) -> np.ndarray:

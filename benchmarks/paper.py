@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from . import departures, nsw, printed, regret
-from .runner import Runner
-from .tables import (
+from .support import departures, nsw, printed, regret
+from .support.runner import Runner
+from .support.tables import (
     FREE_TERMS,
     bias_and_sd,
     coefficient_coverage,
@@ -15,7 +15,7 @@ from .tables import (
     percent,
     publish,
 )
-from .trials import TERMS, estimation, inference, new_people
+from .support.trials import TERMS, estimation, inference, new_people
 
 # A row of a table is a label, and either printed figures or the name of a method to run.
 Rows = Sequence[tuple[str, str | dict[tuple[int, int], list[float]]]]

@@ -8,10 +8,12 @@ from causaldata import nsw_mixtape
 from joblib import Parallel, delayed
 
 import sklearn_otr as otr
-from sklearn_otr._search.solver import climb
+from sklearn_otr._rules.base import train
+from sklearn_otr._solver.solver import climb
+from sklearn_otr._study.study import read_sample
 
-from .runner import Runner
-from .tables import publish
+from .support.runner import Runner
+from .support.tables import publish
 
 COLUMNS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 
@@ -19,9 +21,9 @@ COLUMNS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 def shortfall(X: pd.DataFrame, A: pd.Series, Y: pd.Series, n_starts: int = 3000) -> float:
     """Return the best objective of many random starts less the fit's, in standard errors."""
     rule = otr.SmoothOTRClassifier(bias_correction=False)
-    fit = rule._fit(X, otr.make_target(A, Y))[1].fit
+    fit = train(rule, read_sample(X, otr.make_target(A, Y))).fit
     rng, gains = np.random.default_rng(1), fit.gains[None]
-    starts = rng.standard_normal((n_starts, len(fit.theta)))
+    starts = rng.standard_normal((n_starts, fit.theta.shape[1]))
     starts[:, 1:] /= np.linalg.norm(starts[:, 1:], axis=1, keepdims=True)
     # Every other boundary passes through somebody, which reaches the far tails.
     people = fit.design.matrix[1:, rng.integers(len(X), size=n_starts)].T
@@ -30,7 +32,7 @@ def shortfall(X: pd.DataFrame, A: pd.Series, Y: pd.Series, n_starts: int = 3000)
     best = max(fit.objective.value(peaks, gains).max(), gains.sum(), 0)
     if rule.anchor_ is None:
         return (best - gains.sum() * (rule.intercept_ > 0)) / fit.std_error
-    return (best - fit.objective.value(fit.theta[None], gains)[0]) / fit.std_error
+    return (best - fit.objective.value(fit.theta, gains)[0]) / fit.std_error
 
 
 def main(runner: Runner) -> None:

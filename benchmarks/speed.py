@@ -23,8 +23,8 @@ import sklearn_otr as otr
 from sklearn_otr import datasets
 from sklearn_otr.datasets import SimulatedStudy
 
-from .methods import EconML
-from .tables import add_write_option, publish
+from .support.methods import EconML
+from .support.tables import add_write_option, publish
 
 Job = Callable[[], object]
 
@@ -146,7 +146,7 @@ def rgenoud_seconds(study: SimulatedStudy) -> str:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "study.txt"
         np.savetxt(file, np.column_stack([2 * (2 * study.A - 1) * study.Y, study.X]))
-        command = [rscript, Path(__file__).with_name("genoud.R"), file]
+        command = [rscript, Path(__file__).with_name("support") / "genoud.R", file]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()[
             -1
         ]

@@ -1,22 +1,22 @@
 """Optimal treatment rules with bootstrap intervals, as scikit-learn estimators."""
 
-from . import datasets
+from . import _legacy, datasets  # noqa: F401 (importing _legacy lets old pickles open)
 from ._evaluation.cross_validation import cross_val_value
 from ._evaluation.evaluate import evaluate_policy, match_ratio
 from ._evaluation.policy_value import PolicyValue
 from ._evaluation.scorer import make_value_scorer
-from ._evaluation.splitter import TreatmentKFold
 from ._inference.bootstrap import BootstrapOTR
 from ._numerics.estimate import Estimate
-from ._report.coefficient_display import CoefficientDisplay
-from ._report.rule_display import RuleDisplay
-from ._report.value_curve_display import ValueCurveDisplay
+from ._plots.coefficient_display import CoefficientDisplay
+from ._plots.rule_display import RuleDisplay
+from ._plots.value_curve_display import ValueCurveDisplay
 from ._rewards.estimators import AIPW, IPW
 from ._rules.nonsmooth import NonsmoothOTRClassifier
 from ._rules.qlearning import QLearningOTRClassifier
 from ._rules.smooth import SmoothOTRClassifier
 from ._rules.surrogate import HingeOTRClassifier, LogisticOTRClassifier
 from ._rules.weighted import WeightedOTRClassifier
+from ._study.splitter import TreatmentKFold
 from ._study.target import make_target
 from ._summary.layout import Summary
 from .exceptions import ConfoundingWarning, PositivityWarning, WeakRuleWarning

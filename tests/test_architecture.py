@@ -1,4 +1,5 @@
 import ast
+import re
 import sys
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import sklearn_otr
 
 PACKAGE = Path(sklearn_otr.__file__).parent
 LAYERS = [
-    *("exceptions", "_cautions", "_numerics", "_summary", "_search", "_study", "_rewards"),
-    *("_rules", "_evaluation", "_inference", "_report", "datasets", "__init__"),
+    *("exceptions", "_cautions", "_versions", "_numerics", "_summary", "_solver", "_study"),
+    *("_wrappers", "_rewards", "_rules", "_evaluation", "_inference", "_plots", "datasets"),
+    *("_legacy", "__init__"),
 ]
 RUNTIME = {"joblib", "narwhals", "numpy", "scipy", "sklearn", "threadpoolctl"}
 
@@ -17,7 +19,7 @@ RUNTIME = {"joblib", "narwhals", "numpy", "scipy", "sklearn", "threadpoolctl"}
 @pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: path.stem)
 def test_imports_run_one_way_and_stay_public(path):
     parts = path.relative_to(PACKAGE).with_suffix("").parts
-    allowed = {"numpy", "scipy"} if parts[0] in ("_search", "_summary") else RUNTIME
+    allowed = {"numpy", "scipy"} if parts[0] in ("_solver", "_summary") else RUNTIME
     assert parts[0] in LAYERS
     for node in ast.parse(path.read_text()).body:
         if isinstance(node, ast.ImportFrom) and node.level == len(parts):
@@ -28,3 +30,27 @@ def test_imports_run_one_way_and_stay_public(path):
                 top, *rest = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
                 assert top in allowed | sys.stdlib_module_names
                 assert not any(name.startswith("_") for name in rest)
+
+
+def private_attributes_of_others(source, own_names):
+    """Yield uses of ``thing._name`` unless the thing is self or the package defines the name."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Attribute) and re.fullmatch(r"_[^_].*", node.attr):
+            is_self = ast.unparse(node.value) in ("self", "cls", "super()")
+            if not is_self and node.attr not in own_names:
+                yield ast.unparse(node)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_packages_leave_each_others_private_attributes_alone(layer):
+    files = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    source = "\n".join(file.read_text() for file in files)
+    # A subclass's inherited helpers count as its package's own.
+    own_names = set(re.findall(r"(?:def |self\.|    )(_\w+)", source))
+    assert files
+    assert not list(private_attributes_of_others(source, own_names))
+    assert not re.search(r"from \.\.\S+ import (.*, )?_", source)
+
+
+def test_the_check_of_private_attributes_can_fail():
+    assert list(private_attributes_of_others("rule._fit(self._x)", set())) == ["rule._fit"]

@@ -1,6 +1,6 @@
 """The value of a way of learning rules, from rows held out of each fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -11,17 +11,17 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._cautions import first_of_each_kind, issue, withheld
-from .._numerics.arrays import Bools, Floats, Indices, Labels
+from .._numerics.arrays import Floats, Indices
 from .._numerics.sampling import Sampling
 from .._numerics.seeds import RandomState
-from .._rewards.goal import Payoffs
-from .._rules.wrappers import unwrap
-from .._study.arms import order_arms
-from .._study.covariates import as_table, take_rows
+from .._rewards.payoffs import Payoffs
+from .._rules.base import assess, recommend, study_for
+from .._rules.finding import unwrap
 from .._study.parameters import check_confidence_level, check_count
-from .._study.target import counted_rows, optional_field, read_target
+from .._study.splitter import TreatmentKFold
+from .._study.study import Study, read_sample
+from .._study.target import read_target
 from .policy_value import PolicyValue, policy_value
-from .splitter import TreatmentKFold
 
 
 def cross_val_value(
@@ -69,7 +69,8 @@ def cross_val_value(
     """
     level = check_confidence_level(confidence_level)
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
-    held_out = hold_out(estimator, X, target, cv, random_state, n_jobs)
+    study = study_for(unwrap(estimator).core, read_sample(X, target))
+    held_out = hold_out(estimator, study, cv, random_state, n_jobs)
     issue(held_out.cautions)
     return held_out.at_level(level)
 
@@ -79,61 +80,52 @@ class HeldOut:
     """Each person's recommendation and payoffs, from models that never saw them."""
 
     payoffs: Payoffs
-    treat: Bools  # (n,)
+    arms: Indices  # (n,)
     sampling: Sampling
     shared_variance: float
     cautions: tuple[Warning, ...]
 
     def at_level(self, level: float) -> PolicyValue:
-        return policy_value(self.payoffs, self.treat, self.sampling, level, self.shared_variance)
+        return policy_value(self.payoffs, self.arms, self.sampling, level, self.shared_variance)
 
 
 def hold_out(
     estimator: Any,
-    X: Any,
-    target: Labels,
+    study: Study,
     cv: Any,
     random_state: RandomState,
     n_jobs: int | None,
     prefer: str | None = None,
 ) -> HeldOut:
-    # A third arm is a fault of the whole study, so it should not be blamed on a fold.
-    order_arms(target, unwrap(estimator).rule.control)
-    table = as_table(X)
-    splits = _splits(cv, table, target, random_state)
+    splits = _splits(cv, study, random_state)
     folds = Parallel(n_jobs, prefer=prefer)(
-        delayed(_fit_fold)(estimator, table, target, *split) for split in splits
+        delayed(_fit_fold)(estimator, study, *split) for split in splits
     )
-    kept, sampling = counted_rows(target)
-    untreated, contrast = np.zeros((2, len(target)))
-    treat = np.zeros(len(target), dtype=bool)
+    baseline, benefit = np.zeros(len(study)), np.zeros(study.arms.T.shape)
+    arms = np.zeros(len(study), np.intp)
     for (_, test), (payoffs, decisions, _) in zip(splits, folds, strict=True):
-        untreated[test], contrast[test] = payoffs.untreated, payoffs.contrast
-        treat[test] = decisions[test]
-    by_fold = np.array([decisions[kept] for _, decisions, _ in folds])
+        baseline[test], benefit[test] = payoffs.baseline, payoffs.benefit
+        arms[test] = decisions[test]
+    by_fold = np.array([decisions for _, decisions, _ in folds])
     return HeldOut(
-        Payoffs(untreated[kept], contrast[kept], folds[0][0].sign),
-        treat[kept],
-        sampling,
-        _shared_variance(by_fold, contrast[kept], sampling),
+        Payoffs(baseline, benefit, folds[0][0].sign),
+        arms,
+        study.sampling,
+        _shared_variance(by_fold, benefit[:, 1], study.sampling),
         first_of_each_kind(caution for *_, cautions in folds for caution in cautions),
     )
 
 
-def _splits(
-    cv: Any, table: Any, target: Labels, random_state: RandomState
-) -> list[tuple[Indices, Indices]]:
-    """Return the folds without the rows of zero weight, having checked that they are honest."""
-    groups, kept = optional_field(target, "groups"), counted_rows(target)[0]
+def _splits(cv: Any, study: Study, random_state: RandomState) -> list[tuple[Indices, Indices]]:
+    """Return the folds, having checked that they are honest."""
     if cv is None or isinstance(cv, Integral | float | str):
         cv = TreatmentKFold(check_count("cv", cv, 2), random_state=random_state)
-    y = target if isinstance(cv, TreatmentKFold) else target["A"]
-    rows = np.arange(len(target))
-    splits = [
-        (rows[train][kept[train]], rows[test][kept[test]])
-        for train, test in check_cv(cv).split(table, y, groups)
-    ]
-    if not np.array_equal(np.sort(np.concatenate([test for _, test in splits])), rows[kept]):
+    y = study.target if isinstance(cv, TreatmentKFold) else study.target["A"]
+    rows, groups = np.arange(len(study)), study.sampling.cluster
+    splits = list(
+        check_cv(cv).split(study.covariates.table, y, None if y is study.target else groups)
+    )
+    if not np.array_equal(np.sort(np.concatenate([test for _, test in splits])), rows):
         raise ValueError("cv must hold out every row exactly once. Use TreatmentKFold.")
     unit = rows if groups is None else groups
     if any(np.isin(unit[test], unit[train]).any() for train, test in splits):
@@ -145,25 +137,25 @@ def _splits(
 
 
 def _fit_fold(
-    estimator: Any, table: Any, target: Labels, train: Indices, test: Indices
-) -> tuple[Payoffs, Bools, tuple[Warning, ...]]:
+    estimator: Any, study: Study, train: Indices, test: Indices
+) -> tuple[Payoffs, Indices, tuple[Warning, ...]]:
     """Return the test rows' payoffs, and the fold's decision for every row."""
+    part = study.subset(train)
     try:
         with withheld():
-            found = unwrap(clone(estimator).fit(take_rows(table, train), target[train]))
+            found = unwrap(clone(estimator).fit(part.covariates.table, part.target))
     except ValueError as error:
         error.add_note(
             f"This arose in a cross-validation fold, on {len(train)} of the rows. If the whole "
             "study fits, use more folds, or skip them with BootstrapOTR(cv=None)."
         )
         raise
-    covariates = as_table(found.transform(table))
-    decisions = found.rule.decision_function(covariates) > 0
-    _, payoffs, cautions = found.rule._payoffs(take_rows(covariates, test), target[test])
-    return payoffs, decisions, found.rule.warnings_ + cautions
+    seen = replace(study, covariates=found.transform(study.covariates))
+    _, rewards, payoffs = assess(found.core, seen.subset(test))
+    return payoffs, recommend(found.core, seen.covariates), found.core.warnings_ + rewards.cautions
 
 
-def _shared_variance(decisions: Bools, contrast: Floats, sampling: Sampling) -> float:
+def _shared_variance(decisions: Indices, contrast: Floats, sampling: Sampling) -> float:
     """Bound the covariance between folds, which the usual standard error leaves out.
 
     A fold's noise enters the other folds' rules. Two rules differ by one fold of training

@@ -11,13 +11,15 @@ from .._numerics.arrays import Labels
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW, estimate_rewards
 from .._rewards.goal import Goal
-from .._rules.wrappers import Unwrapped, find_rule
-from .._study.arms import is_treated, order_arms
+from .._rewards.payoffs import Payoffs
+from .._rules.finding import find_rule
+from .._study.arms import arm_codes
 from .._study.covariates import read_covariates
 from .._study.parameters import check_confidence_level
-from .._study.study import read_study
+from .._study.study import read_sample, with_control_arm
 from .._study.target import read_target
 from .._study.vectors import check_same_index, check_same_length, read_labels
+from .._wrappers.layers import Layers
 from ..exceptions import ConfoundingWarning
 from .policy_value import PolicyValue, policy_value
 
@@ -71,21 +73,22 @@ def evaluate_policy(
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
     recommended = _recommendations(policy, X, len(target))
     found = find_rule(policy)
-    defaults = found.rule.get_params(deep=False) if found else {}
+    defaults = found.core.get_params(deep=False) if found else {}
     goal = Goal.of(
         defaults.get("greater_is_better", True) if greater_is_better is None else greater_is_better,
         defaults.get("treatment_cost", 0.0) if treatment_cost is None else treatment_cost,
     )
     control = defaults.get("control") if control is None else control
-    classes = order_arms(target, control, goal.one_sided_option)
-    study = read_study(_numeric_covariates(X, found), target, classes)
-    treat = is_treated("policy", recommended[study.kept], classes)
+    sample = read_sample(_numeric_covariates(X, found), target)
+    study = with_control_arm(sample, control, goal.one_sided_option)
+    arms = arm_codes("policy", recommended[study.kept], study.classes)
     nuisances, estimated = estimate_rewards(rewards, study, as_seed(random_state))
     issue(estimated.cautions)
     assumes_trial = nuisances.is_simple_trial and study.propensity is None
-    if assumes_trial and found and not found.rule._nuisances.is_simple_trial:
+    if assumes_trial and found and not found.core.record_.nuisances.is_simple_trial:
         issue([ConfoundingWarning(_TRIAL_ASSUMED)])
-    return policy_value(goal.payoffs(estimated.by_arm), treat, study.sampling, level)
+    payoffs = Payoffs.of(estimated.by_arm, goal.sign, goal.costs(study.classes))
+    return policy_value(payoffs, arms, study.sampling, level)
 
 
 _TRIAL_ASSUMED = (
@@ -105,11 +108,11 @@ def _recommendations(policy: Any, X: Any, n_rows: int) -> Labels:
     return recommended
 
 
-def _numeric_covariates(X: Any, found: Unwrapped | None) -> Any:
+def _numeric_covariates(X: Any, found: Layers | None) -> Any:
     """Prefer X as given, so that every rule meets the same yardstick."""
     if found and found.transformers:
         try:
-            read_covariates(X)
+            read_covariates(X).numbers()
         except ValueError:
             return found.transform(X)
     return X

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._numerics.arrays import Bools
+from .._numerics.arrays import Indices
 from .._numerics.estimate import Estimate, estimate_mean
 from .._numerics.sampling import Sampling
-from .._rewards.goal import Payoffs
+from .._rewards.payoffs import Payoffs
+from .._versions import Versioned
 
 
 @dataclass(frozen=True)
-class PolicyValue:
+class PolicyValue(Versioned):
     """What following a rule is worth.
 
     Attributes
@@ -40,10 +41,10 @@ class PolicyValue:
 
 
 def policy_value(
-    payoffs: Payoffs, treat: Bools, sampling: Sampling, level: float, extra_variance: float = 0.0
+    payoffs: Payoffs, arms: Indices, sampling: Sampling, level: float, extra_variance: float = 0.0
 ) -> PolicyValue:
-    per_person = (payoffs.under(treat), -payoffs.contrast * ~treat, payoffs.contrast * treat)
+    per_person = (payoffs.under(arms), *(payoffs.benefit_of(arms) - payoffs.benefit.T[::-1]))
     return PolicyValue(
-        float(np.average(treat, weights=sampling.weight)),
+        float(np.average(arms > 0, weights=sampling.weight)),
         *(estimate_mean(values, sampling, level, extra_variance) for values in per_person),
     )

@@ -9,8 +9,8 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rules.interface import STUDY_METADATA
-from .._rules.wrappers import find_rule
+from .._rules.finding import find_rule
+from .._study.interface import STUDY_METADATA
 from .evaluate import evaluate_policy
 
 
@@ -34,7 +34,7 @@ class ValueScorer:
         greater_is_better = self.options["greater_is_better"]
         if greater_is_better is None:
             found = find_rule(estimator)
-            greater_is_better = found is None or found.rule.greater_is_better
+            greater_is_better = found is None or found.core.greater_is_better
         return result.value.estimate if greater_is_better else -result.value.estimate
 
     def _accept_sample_weight(self) -> bool:

@@ -1,6 +1,7 @@
 """The meta-estimator that puts intervals on a linear rule."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,17 +15,19 @@ from .._evaluation.policy_value import PolicyValue
 from .._numerics.arrays import Floats, Labels
 from .._numerics.seeds import RandomState, as_seed
 from .._numerics.threads import one_blas_thread
-from .._rules.interface import StudyEstimator
-from .._rules.linear import LinearRule
+from .._rules.base import study_for, train
+from .._rules.description import describe
+from .._rules.finding import unwrap
+from .._rules.linear import LinearRule, traits_of
 from .._rules.smooth import SmoothOTRClassifier
-from .._rules.wrappers import unwrap
-from .._study.covariates import as_table, read_covariates, schema_of
+from .._study.interface import Enclosing, set_columns
 from .._study.parameters import check_choice, check_confidence_level, check_count
+from .._study.study import read_sample
 from .._study.target import read_target
 from .._summary.content import Uncertainty, summarise_bootstrap
 from .._summary.layout import Summary
-from .conclusions import infer
-from .intervals import KINDS, IntervalRule, unbounded
+from .conclusions import Conclusions, infer
+from .intervals import KINDS, unbounded
 from .replicates import Job, run_replicates
 from .weights import Draw, weight_distribution
 
@@ -32,7 +35,7 @@ from .weights import Draw, weight_distribution
 _CELLS_AT_ONCE = 2**20
 
 
-class BootstrapOTR(StudyEstimator):
+class BootstrapOTR(Enclosing):
     """Confidence intervals for a linear rule and its value, by the weighted bootstrap.
 
     Each replicate fits the rule again with a random positive weight on each person or
@@ -127,8 +130,7 @@ class BootstrapOTR(StudyEstimator):
     held_out_: PolicyValue | None
     identified_: bool
     warnings_: tuple[Warning, ...]
-    _interval_rule: IntervalRule
-    _column_std: Floats
+    record_: Conclusions
 
     def __init__(
         self,
@@ -173,25 +175,39 @@ class BootstrapOTR(StudyEstimator):
         kind = check_choice("interval", self.interval, KINDS)
         draw, seed = weight_distribution(self.weights), as_seed(self.random_state)
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
-        table = as_table(X)
         template = self._template()
-        is_wrapped = _linear_rule(template) is not template
+        study = study_for(_linear_rule(template), read_sample(X, target))
         estimator = clone(template)
-        if is_wrapped:
+        if _linear_rule(template) is not template:
             with withheld():
-                estimator.fit(table, target)
+                estimator.fit(study.covariates.table, study.target)
         rule, found = _linear_rule(estimator), unwrap(estimator)
-        held_out, workers = None, rule._preferred_workers
+        held_out, workers = None, traits_of(rule).workers
         # BLAS's threads spin for a while after their last task, so the first fit is held too.
         with one_blas_thread():
             # Even a wrapped rule is fitted here, because a fitted rule keeps no training data.
-            task, learnt = rule._fit(found.transform(table), target)
-            job = Job(learnt.fit, learnt.treat, task.payoffs, task.study.sampling, draw, seed)
+            training = train(rule, replace(study, covariates=found.transform(study.covariates)))
+            job = Job(
+                training.fit, training.arms, training.task.payoffs, study.sampling, draw, seed
+            )
             if self.cv is not None:
-                held_out = hold_out(template, table, target, self.cv, seed, self.n_jobs, workers)
+                held_out = hold_out(template, study, self.cv, seed, self.n_jobs, workers)
             replicates = run_replicates(job, count, self.n_jobs, workers, bool(self.verbose))
-        results = infer(rule, found.column_names(table), job, replicates, held_out, kind, level)
-        self._store(schema_of(table), estimator_=estimator, **results)
+        names = found.column_names(study.covariates.schema, rule.record_.schema)
+        record = infer(rule, names, job, replicates, held_out, kind, level)
+        self.estimator_, self.record_, self.warnings_ = estimator, record, record.cautions
+        self.classes_, self.value_, self.anchor_ = rule.classes_, rule.value_, rule.anchor_
+        self.coef_, self.intercept_ = rule.coef_, rule.intercept_
+        self.coef_names_ = np.array(names, dtype=object)
+        self.coef_samples_, self.intercept_samples_ = record.coef_samples, record.intercept_samples
+        self.coef_interval_ = record.coef_interval
+        self.intercept_interval_ = record.intercept_interval
+        self.value_samples_, self.value_interval_ = record.value_samples, record.value_interval
+        self.optimism_, self.held_out_ = record.optimism, record.held_out
+        self.identified_, self.anchor_flip_rate_ = record.identified, record.anchor_flip_rate
+        self.degrees_of_freedom_ = record.interval.degrees_of_freedom
+        self.n_not_converged_ = record.n_not_converged
+        set_columns(self, study.covariates.schema)
         issue(self.warnings_)
         return self
 
@@ -220,14 +236,14 @@ class BootstrapOTR(StudyEstimator):
         check_is_fitted(self)
         found = unwrap(self.estimator_)
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
-        return found.rule.score(found.transform(X), target)
+        return found.core.score(found.transform(X), target)
 
     def decision_interval(self, X: Any) -> Floats:
         """Return an interval for each row's ``decision_function``, of shape ``(n, 2)``.
 
         An interval that holds zero means that the data do not settle that person's arm.
         """
-        limits = np.vstack([self._interval_rule(*part) for part in self._decision_samples(X)])
+        limits = np.vstack([self.record_.interval(*part) for part in self._decision_samples(X)])
         return limits if self.identified_ else unbounded(len(limits))
 
     def agreement(self, X: Any) -> Floats:
@@ -245,21 +261,22 @@ class BootstrapOTR(StudyEstimator):
         if (result := self.held_out_) is not None:
             held_out = (result.value, result.gain_over_treat_all, result.gain_over_treat_none)
         uncertainty = Uncertainty(
-            level=self._interval_rule.level,
-            kind=self._interval_rule.kind,
+            level=self.record_.interval.level,
+            kind=self.record_.interval.kind,
             samples=np.column_stack([self.intercept_samples_, self.coef_samples_]),
             limits=np.vstack([self.intercept_interval_, self.coef_interval_]),
             value_limits=self.value_interval_,
             held_out=held_out,
             cautions=tuple(map(str, self.warnings_)),
         )
-        description = _linear_rule(self.estimator_)._description(self.coef_names_.tolist())
+        rule = _linear_rule(self.estimator_)
+        description = describe(type(rule).__name__, rule.record_, self.record_.names)
         return summarise_bootstrap(description, uncertainty)
 
     def _decision_samples(self, X: Any) -> Iterator[tuple[Floats, Floats]]:
         """Yield the fitted and the replicates' decision values, a few rows at a time."""
         own = self.decision_function(X)
-        numbers, _ = read_covariates(unwrap(self.estimator_).transform(X))
+        numbers = unwrap(self.estimator_).transform(X).numbers()
         step = max(_CELLS_AT_ONCE // len(self.coef_samples_), 1)
         for at in range(0, len(numbers), step):
             samples = self.coef_samples_ @ numbers[at : at + step].T
@@ -268,12 +285,12 @@ class BootstrapOTR(StudyEstimator):
     def _template(self) -> Any:
         return SmoothOTRClassifier() if self.estimator is None else self.estimator
 
-    def _inner(self) -> Any:
+    def enclosed(self) -> Any:
         return getattr(self, "estimator_", self._template())
 
 
 def _linear_rule(estimator: Any) -> LinearRule:
-    rule = unwrap(estimator).rule
+    rule = unwrap(estimator).core
     if not isinstance(rule, LinearRule):
         raise ValueError(
             f"BootstrapOTR needs a linear rule, and {type(rule).__name__} is not one. Use "

@@ -6,8 +6,8 @@ from sklearn.exceptions import ConvergenceWarning
 from .._evaluation.cross_validation import HeldOut
 from .._evaluation.policy_value import policy_value
 from .._numerics.arrays import Floats
-from .._rules.linear import LinearRule
-from .._search.peaks import chance_bound
+from .._rules.linear import LinearRule, traits_of
+from .._solver.peaks import chance_bound
 from ..exceptions import WeakRuleWarning
 from .replicates import Job
 
@@ -22,7 +22,7 @@ def personalising_helps(job: Job, held_out: HeldOut | None) -> bool:
         result = held_out.at_level(_LEVEL)
         if min(result.gain_over_treat_all.low, result.gain_over_treat_none.low) > 0:
             return True
-    result = policy_value(job.payoffs, job.treat, job.sampling, _LEVEL)
+    result = policy_value(job.payoffs, job.arms, job.sampling, _LEVEL)
     bound = chance_bound(job.fit.design.n_slopes)
     gains = (result.gain_over_treat_all, result.gain_over_treat_none)
     return all(gain.estimate > bound * gain.std_error for gain in gains)
@@ -65,5 +65,5 @@ def convergence_warning(rule: LinearRule, count: int, total: int) -> Convergence
         return None
     return ConvergenceWarning(
         f"{count} of {total} replicates did not converge. They are kept, at the point where they "
-        f"stopped, which can narrow the intervals. {rule._convergence_remedy}"
+        f"stopped, which can narrow the intervals. {traits_of(rule).convergence_remedy}"
     )

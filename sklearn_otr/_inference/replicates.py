@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 
-from .._numerics.arrays import Bools, Floats
+from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.sampling import Sampling
 from .._numerics.threads import one_blas_thread
-from .._rewards.goal import Payoffs
-from .._search.linear_fit import LinearFit, decide
+from .._rewards.payoffs import Payoffs
+from .._solver.linear_fit import LinearFit, decide
 from .progress import progress_line
 from .weights import Draw
 
@@ -24,7 +24,7 @@ _MAX_CELLS = 2**22
 
 
 class Replicates(NamedTuple):
-    theta: Floats  # (replicates, 1 + k)
+    theta: Floats  # (replicates, arms - 1, 1 + k)
     converged: Bools
     value: Floats  # of the fitted rule, under each replicate's weights
     optimism: Floats  # how much better each replicate's rule looks on its own weights
@@ -35,7 +35,7 @@ class Job:
     """All that a worker needs."""
 
     fit: LinearFit
-    treat: Bools
+    arms: Indices
     payoffs: Payoffs
     sampling: Sampling
     draw: Draw
@@ -47,12 +47,13 @@ class Job:
 
     @cached_property
     def weighted_values(self) -> Floats:
-        return self.sampling.weight * self.payoffs.under(self.treat)
+        return self.sampling.weight * self.payoffs.under(self.arms)
 
     @cached_property
-    def gains_from_switching(self) -> Floats:
-        """What each row would add to the value if it got the arm not recommended."""
-        return self.sampling.weight * self.payoffs.contrast * np.where(self.treat, -1, 1)
+    def switches(self) -> list[tuple[int, Floats]]:
+        """What each row would add to the value if it got each arm, not the one recommended."""
+        gains = self.payoffs.benefit.T - self.payoffs.benefit_of(self.arms)
+        return list(enumerate(self.sampling.weight * gains))
 
     def multipliers(self, numbers: range) -> Floats:
         """Draw each replicate's weights from a stream of its own, one weight per unit."""
@@ -67,7 +68,7 @@ def run_replicates(
     job: Job, n_replicates: int, n_jobs: int | None, prefer: str, verbose: bool
 ) -> Replicates:
     """Call this under ``one_blas_thread``, or threads lift each other's limits as they end."""
-    size = _block_size(len(job.treat))
+    size = _block_size(len(job.arms))
     blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
     parallel = Parallel(n_jobs, prefer=prefer, return_as="generator")
     results = []
@@ -92,12 +93,12 @@ def _run_block(job: Job, numbers: range) -> Replicates:
     with one_blas_thread():
         multipliers = job.multipliers(numbers)
         theta, converged = job.fit.refit(multipliers)
-        theta, treat = decide(job.fit.design, theta)
+        theta, arms = decide(job.fit.design, theta)
         # Dividing by the total weight keeps the origin of Y out of the spread of the value.
         total = np.dot(multipliers, job.sampling.weight)
         value = np.dot(multipliers, job.weighted_values) / total
         # Measured against the fitted rule, which removes noise but not the mean.
         multipliers -= total[:, None]
-        multipliers *= treat != job.treat
-        optimism = np.dot(multipliers, job.gains_from_switching) / total
+        gained = (np.dot(multipliers * (arms == arm), gain) for arm, gain in job.switches)
+        optimism = sum(gained) / total
         return Replicates(theta, converged, value, optimism)

@@ -13,7 +13,7 @@ def value_interval(
 ) -> Floats:
     """Return the interval; every kind but the paper's allows for the optimism of the fit."""
     payoffs, sampling = job.payoffs, job.sampling
-    values = payoffs.under(job.treat)
+    values = payoffs.under(job.arms)
     rule = IntervalRule(kind, level, sampling.degrees_of_freedom(sampling.influence(values)))
     limits = rule(sampling.mean(values), samples)
     if kind == "basic":
@@ -23,7 +23,7 @@ def value_interval(
         return limits
     # A rule fitted to noise has more optimism than replicates near it can show, so the
     # interval must leave room for the best rule being just the better single arm.
-    better_arm = np.full(len(values), sampling.mean(payoffs.contrast) > 0)
+    better_arm = np.full(len(values), (sampling.weight @ payoffs.benefit).argmax())
     arm = estimate_mean(payoffs.under(better_arm), sampling, level)
     if payoffs.sign > 0:
         return np.array([min(limits[0], arm.low), limits[1]])

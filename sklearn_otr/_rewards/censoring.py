@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices
-from .._study.covariates import take_rows
 from .._study.study import Study
 from ..exceptions import PositivityWarning
-from .models import CrossFitter
+from .models import CrossFitter, model_input
 
 _SMALL_PROBABILITY = 0.05
 _CURVES_AT_ONCE = 1000
@@ -34,7 +33,7 @@ class Uncensored:
                 "event is given but horizon is not. Choose the time up to which survival "
                 "counts, within the follow-up of both arms: rewards=AIPW(horizon=...)."
             )
-        return Observed(study.outcome, np.ones(len(study.X)))
+        return Observed(study.outcome, np.ones(len(study)))
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Censored:
 
     def weigh(self, study: Study, by_arm: list[Floats], cautions: list[Warning]) -> Observed:
         time, seen = _restrict(study, self.horizon)
-        probability = np.choose(study.treated, by_arm)
+        probability = np.array(by_arm)[study.arm, np.arange(len(study))]
         limit = max(self.clip, _SMALL_PROBABILITY)
         if count := int((probability[seen] < limit).sum()):
             cautions.append(
@@ -163,6 +162,6 @@ def _predict_staying(fitted: _ModelOfCensoring, study: Study, rows: Indices) -> 
     at_risk = np.flatnonzero(just_before >= fitted.first_censoring)
     for start in range(0, len(at_risk), _CURVES_AT_ONCE):
         part = at_risk[start : start + _CURVES_AT_ONCE]
-        curves = fitted.model.predict_survival_function(take_rows(study.table, rows[part]))
+        curves = fitted.model.predict_survival_function(model_input(study, rows[part]))
         probability[part] = [curve(t) for curve, t in zip(curves, just_before[part], strict=True)]
     return probability

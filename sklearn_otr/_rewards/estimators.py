@@ -10,10 +10,12 @@ from .._numerics.arrays import Floats
 from .._study.arms import check_arm_sizes
 from .._study.parameters import check_choice, check_count, check_number
 from .._study.study import Study
+from .._versions import Versioned
 from .censoring import Censored, Observed, Uncensored, fit_censoring
 from .models import CrossFitter, check_model
 from .outcome import OutcomeModels, fit_outcome
 from .propensity import EstimatedPropensity, KnownPropensity, fit_propensity
+from .ridge import LinearOutcome
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,14 @@ class Nuisances:
         """Whether everybody is taken to have had the same chance of treatment."""
         return isinstance(self.propensity, KnownPropensity) and self.propensity.common is not None
 
+    @property
+    def needs_numbers(self) -> bool:
+        return any(isinstance(model, LinearOutcome) for model in self.outcome)
+
     def rewards(self, study: Study) -> Rewards:
         cautions: list[Warning] = []
         propensity, observed = self.propensity(study, cautions), self.censoring(study, cautions)
-        expected = np.zeros((len(study.X), len(study.classes)))
+        expected = np.zeros((len(study), len(study.classes)))
         for arm, model in enumerate(self.outcome):
             expected[:, arm] = model(study)
         return _combine(study, propensity, observed, expected, cautions)
@@ -50,13 +56,13 @@ class Nuisances:
 def _combine(
     study: Study, propensity: Floats, observed: Observed, expected: Floats, cautions: list[Warning]
 ) -> Rewards:
-    weight = observed.weight / np.where(study.treated, propensity, 1 - propensity)
+    weight = observed.weight / propensity[np.arange(len(study)), study.arm]
     by_arm = expected + (study.arms * weight).T * (observed.outcome[:, None] - expected)
     distinct = {str(caution): caution for caution in cautions}
     return Rewards(by_arm, observed, tuple(distinct.values()))
 
 
-class IPW(BaseEstimator):
+class IPW(Versioned, BaseEstimator):
     """Inverse probability weighted rewards, ``1{A = a} Y / P(A = a | x)``.
 
     These are the rewards of Wu and Wang (2021). They need no outcome model, but they are
@@ -102,7 +108,7 @@ class IPW(BaseEstimator):
         self.cv = cv
 
     def _estimate(self, study: Study, seed: int) -> tuple[Nuisances, Rewards]:
-        check_arm_sizes(study.treated, study.sampling.cluster, study.classes)
+        check_arm_sizes(study.arms, study.sampling.cluster, study.classes)
         check_model("propensity_model", self.propensity_model)
         check_model("censoring_model", self.censoring_model, "predict_survival_function")
         clip = check_number("clip", self.clip, above=0, below=0.5)

@@ -80,12 +80,13 @@ class CrossFitter:
         self, fit: Callable[[Indices], Fitted], predict: Callable[[Fitted, Study, Indices], Floats]
     ) -> tuple["FoldAverage[Fitted]", Floats]:
         """Return a predictor for new rows, and the held-out predictions for these."""
-        fold = assign_folds(self.study.treated, self.study.sampling, self.n_folds, self.seed)
-        models, predictions = [], np.empty(len(fold))
+        fold = assign_folds(self.study.arm, self.study.sampling, self.n_folds, self.seed)
+        models, parts = [], []
         for number in range(self.n_folds):
             held_out = np.flatnonzero(fold == number)
             models.append(fit(np.flatnonzero(fold != number)))
-            predictions[held_out] = predict(models[-1], self.study, held_out)
+            parts.append(predict(models[-1], self.study, held_out))
+        predictions = np.concatenate(parts)[np.argsort(np.argsort(fold, kind="stable"))]
         if not np.isfinite(predictions).all():
             raise ValueError(
                 f"A model in rewards, {models[0]!r}, predicted missing or infinite values. "
@@ -102,7 +103,7 @@ class CrossFitter:
                     "censoring weights. Choose a model that takes them."
                 )
             )
-        return fit_clone(model, take_rows(self.study.table, rows), y[rows], weight[rows], self.seed)
+        return fit_clone(model, model_input(self.study, rows), y[rows], weight[rows], self.seed)
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,13 @@ class FoldAverage(Generic[Fitted]):
     predict: Callable[[Fitted, Study, Indices], Floats]
 
     def __call__(self, study: Study) -> Floats:
-        rows = np.arange(len(study.X))
+        rows = np.arange(len(study))
         return np.mean([self.predict(model, study, rows) for model in self.models], axis=0)
 
 
 def predict_rows(model: Any, study: Study, rows: Indices) -> Floats:
-    return predict_mean(model, take_rows(study.table, rows))
+    return predict_mean(model, model_input(study, rows))
+
+
+def model_input(study: Study, rows: Indices) -> Any:
+    return take_rows(study.covariates.for_models(), rows)

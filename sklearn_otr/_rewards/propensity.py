@@ -1,4 +1,4 @@
-"""The probability of the treated arm: known, the share treated, or estimated."""
+"""The probability of each arm: known, the arm's share, or estimated."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Floats, Indices
 from .._study.study import Study
 from ..exceptions import ConfoundingWarning, PositivityWarning
 from .models import CrossFitter, FoldAverage, predict_rows
@@ -17,9 +17,9 @@ _FALSE_ALARMS = 2.5e-4
 
 @dataclass(frozen=True)
 class KnownPropensity:
-    """A propensity that the user gave, or a trial's share treated."""
+    """Propensities that the user gave, or a trial's shares."""
 
-    common: float | None  # None if it differed between the rows of the fit
+    common: Floats | None  # (arms,); None if they differed between the rows of the fit
 
     def __call__(self, study: Study, cautions: list[Warning]) -> Floats:
         if study.propensity is not None:
@@ -29,7 +29,7 @@ class KnownPropensity:
                 "propensity is missing. The rule was fitted with one propensity per row, so "
                 "pass one for each of these rows too."
             )
-        return np.full(len(study.X), self.common)
+        return _for_all(self.common, study)
 
 
 @dataclass(frozen=True)
@@ -47,21 +47,29 @@ class EstimatedPropensity:
 def fit_propensity(
     model: Any, clip: float, fitter: CrossFitter
 ) -> tuple[KnownPropensity | EstimatedPropensity, Floats]:
-    """Return a source of propensities for new rows, and the propensities of these."""
+    """Return a source of propensities for new rows, and the propensities ``(n, arms)`` of these."""
     study = fitter.study
     if model is not None:
         _refuse_two_sources(study)
-        arm, weight = study.treated.astype(int), study.sampling.weight
+        arm, weight = study.arm, study.sampling.weight
         average, held_out = fitter.run(
-            lambda rows: fitter.fit("propensity_model", model, rows, arm, weight), predict_rows
+            lambda rows: fitter.fit("propensity_model", model, rows, arm, weight), predict_arms
         )
         return EstimatedPropensity(average, clip), _clipped(held_out, clip, fitter.cautions)
-    propensity = study.propensity
-    if propensity is None:
-        propensity = np.full(len(study.X), study.sampling.mean(study.treated))
-    if _assignment_p_value(study, propensity) < _FALSE_ALARMS:
-        fitter.cautions.append(_confounding_warning(study, propensity))
-    return KnownPropensity(None if np.ptp(propensity) else float(propensity[0])), propensity
+    propensity = _for_all(study.shares, study) if study.propensity is None else study.propensity
+    if _assignment_p_value(study, propensity[:, 1]) < _FALSE_ALARMS:
+        fitter.cautions.append(_confounding_warning(study, propensity[:, 1]))
+    varies = study.propensity is not None and np.ptp(propensity, axis=0).any()
+    return KnownPropensity(None if varies else propensity[0].copy()), propensity
+
+
+def predict_arms(model: Any, study: Study, rows: Indices) -> Floats:
+    treated = predict_rows(model, study, rows)
+    return np.column_stack([1 - treated, treated])
+
+
+def _for_all(shares: Floats, study: Study) -> Floats:
+    return np.broadcast_to(shares, (len(study), len(shares)))
 
 
 def _refuse_two_sources(study: Study) -> None:
@@ -73,7 +81,7 @@ def _refuse_two_sources(study: Study) -> None:
 
 
 def _clipped(propensity: Floats, clip: float, cautions: list[Warning]) -> Floats:
-    if count := int(((propensity < clip) | (propensity > 1 - clip)).sum()):
+    if count := int((propensity < clip).any(axis=1).sum()):
         cautions.append(
             PositivityWarning(
                 f"{count} of {len(propensity)} estimated propensities were outside [{clip:g}, "
@@ -89,7 +97,7 @@ def _assignment_p_value(study: Study, propensity: Floats) -> float:
     """Test whether ``A - propensity`` is unrelated to X: all columns jointly, and each alone."""
     sampling = study.sampling
     terms = sampling.unit_totals(
-        study.design.matrix * (sampling.weight * (study.treated - propensity))
+        study.design.matrix * (sampling.weight * (study.arms[1] - propensity))
     )
     score = terms.sum(axis=1)
     variance = np.maximum(np.einsum("ji,ji->j", terms, terms), 1e-300)
@@ -111,7 +119,7 @@ def _confounding_warning(study: Study, propensity: Floats) -> ConfoundingWarning
     return ConfoundingWarning(
         f"The arms received do not fit the propensity given (its mean is "
         f"{study.sampling.mean(propensity):.2f}; the share treated is "
-        f"{study.sampling.mean(study.treated):.2f}), so the results may be biased. It must be "
+        f"{study.sampling.mean(study.arms[1]):.2f}), so the results may be biased. It must be "
         f"P(A = {study.classes.tolist()[1]!r} | x) in every row. If it is not known, leave it out "
         f"and pass {remedy}."
     )

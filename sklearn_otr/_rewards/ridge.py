@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices
+from .._study.faults import Need
 from .._study.study import Study
+
+NEED = Need(
+    "the default outcome model",
+    "pass rewards='ipw', or an AIPW(outcome_model=...) that reads such columns itself",
+)
 
 _PENALTIES = np.geomspace(1e-6, 1e6, 49)
 # Among many columns, one penalty for all would drown the few that matter. Stretching a
@@ -23,7 +29,7 @@ class LinearOutcome:
     intercept: float
 
     def __call__(self, study: Study) -> Floats:
-        return study.X @ self.coef + self.intercept
+        return study.covariates.numbers(NEED) @ self.coef + self.intercept
 
 
 def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutcome, Floats]:
@@ -32,6 +38,7 @@ def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutc
     This is cross-fitting without folds, so nothing depends on a seed or on the order of
     rows. scikit-learn's ``RidgeCV`` does the like for rows, but not for clusters.
     """
+    study.covariates.numbers(NEED)
     design, rows = study.design, np.flatnonzero(weight)
     weight = weight / weight.sum()
     root = np.sqrt(weight[rows])

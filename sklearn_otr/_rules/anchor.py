@@ -3,19 +3,25 @@
 import numpy as np
 
 from .._numerics.arrays import Floats
-from .._study.covariates import column_position
+from .._numerics.choice import with_control
 from .._study.study import Study
 
 # A column with more distinct values than this counts as continuous.
 _MAX_LEVELS = 10
 
 
-def named_anchor(anchor: object, study: Study) -> int | None:
-    """Return the position of the column that the user named; None for ``"auto"``."""
+def named_anchor(anchor: object, study: Study, own: Study) -> int | None:
+    """Return where the named column is among the rule's ``own``; None for ``"auto"``."""
     if isinstance(anchor, str) and anchor == "auto":
         return None
-    position = column_position("anchor", anchor, study.schema)
-    if not np.ptp(study.X[:, position]):
+    position = study.covariates.schema.position("anchor", anchor)
+    if (origins := own.covariates.schema.origins) is not None and own is not study:
+        if position not in origins:
+            raise ValueError(
+                f"anchor={anchor!r} is not among rule_features. Choose one of those, or 'auto'."
+            )
+        position = origins.index(position)
+    if not np.ptp(own.covariates.numbers()[:, position]):
         raise ValueError(
             f"anchor={anchor!r} is a constant column, so it cannot set the scale of the rule. "
             "Choose a continuous column, or 'auto'."
@@ -36,5 +42,7 @@ def is_continuous(column: Floats) -> bool:
 
 def anchor_scale(coef: Floats, anchor: int | None) -> Floats:
     """Return what to divide each rule by; 1 for a rule that does not use the anchor."""
-    size = np.zeros(coef.shape[:-1]) if anchor is None else np.abs(coef[..., anchor])
+    size = np.zeros(coef.shape[:-2])
+    if anchor is not None:
+        size = np.ptp(with_control(coef)[..., anchor], axis=-1)
     return np.where(size > 0, size, 1.0)

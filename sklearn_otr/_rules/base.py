@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._cautions import issue
-from .._numerics.arrays import Bools, Floats, Labels
+from .._numerics.arrays import Floats, Indices, Labels
+from .._numerics.choice import choose_arms, with_control
 from .._numerics.seeds import RandomState, as_seed
-from .._rewards.censoring import Observed
-from .._rewards.estimators import IPW, Nuisances, estimate_rewards
-from .._rewards.goal import Goal, Payoffs
-from .._study.arms import check_both_arms, order_arms
-from .._study.covariates import Schema, read_covariates
-from .._study.study import Study, read_study
+from .._rewards.estimators import IPW, Rewards, estimate_rewards
+from .._rewards.goal import Goal
+from .._rewards.payoffs import Payoffs
+from .._study.arms import check_every_arm
+from .._study.covariates import Covariates, read_covariates
+from .._study.interface import StudyEstimator, set_columns
+from .._study.study import Sample, Study, read_sample, with_arms, with_control_arm
 from .._study.target import read_target
-from .interface import StudyEstimator
+from .record import Line, RuleRecord
 
 Fit = TypeVar("Fit")
 
@@ -28,34 +30,33 @@ Fit = TypeVar("Fit")
 class Task:
     """All that a rule learns from."""
 
-    study: Study
+    study: Study  # with the rule's own columns alone
+    rewards: Rewards
     payoffs: Payoffs
-    observed: Observed
     goal: Goal
     seed: int
+    anchor: int | None = None  # the position among those columns that the user named
 
 
 @dataclass(frozen=True)
-class Learnt(Generic[Fit]):
-    """What a rule learnt."""
+class Training(Generic[Fit]):
+    """What a rule learnt, with the training rows that the fitted rule does not keep."""
 
+    task: Task
     fit: Fit
-    treat: Bools  # (n,), its recommendations for the training rows
-    attributes: dict[str, Any]
+    arms: Indices  # (n,), its recommendations
+    line: Line | None = None
     cautions: tuple[Warning, ...] = ()
 
 
 class BaseRule(StudyEstimator, ABC, Generic[Fit]):
-    """A subclass supplies ``_learn`` and ``_decide``."""
+    """A subclass supplies ``_learn``, ``_publish`` and ``_scores``."""
 
+    record_: RuleRecord
     classes_: Labels
     value_: float
     share_treated_: float
     warnings_: tuple[Warning, ...]
-    _schema: Schema
-    _goal: Goal
-    _nuisances: Nuisances
-    _n_rows: int
 
     def __init__(
         self,
@@ -94,21 +95,19 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         Y, propensity, event, sample_weight, groups
             As for :func:`make_target`.
         """
-        self._fit(X, read_target(X, A, Y, propensity, event, sample_weight, groups))
+        train(self, read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups)))
         issue(self.warnings_)
         return self
 
     def decision_function(self, X: Any) -> Floats:
         """Return a score per row of ``X``; positive means the treated arm."""
-        check_is_fitted(self)
-        numbers, schema = read_covariates(X)
-        self._schema.check(schema, type(self).__name__)
-        return self._decide(numbers, numbers if schema.labels is None else X)
+        scores = rule_scores(self, X)
+        return scores[0] if len(scores) == 1 else with_control(scores).T
 
     def predict(self, X: Any) -> Labels:
         """Return the recommended arm for each row of ``X``, in the labels of ``A``."""
-        treat = self.decision_function(X) > 0
-        return self.classes_[treat.astype(np.intp)]
+        arms = recommend(self, X)
+        return self.classes_[arms]
 
     def score(
         self,
@@ -128,58 +127,96 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         The arguments are those of :meth:`fit`.
         """
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
-        study, payoffs, cautions = self._payoffs(X, target)
-        check_both_arms(study.treated)
-        issue(cautions)
-        treat = self._decide(study.X, study.table) > 0
-        return payoffs.sign * study.sampling.mean(payoffs.under(treat))
-
-    def _fit(self, X: Any, target: Labels) -> tuple[Task, Learnt[Fit]]:
-        """Fit without warning, and hand back the training data rather than keep them."""
-        self._check_parameters()
-        goal, seed = (
-            Goal.of(self.greater_is_better, self.treatment_cost),
-            as_seed(self.random_state),
-        )
-        study = read_study(
-            X, target, order_arms(target, self.control, self._one_sided_option(goal))
-        )
-        self._check_study(study)
-        nuisances, rewards = estimate_rewards(self.rewards, study, seed)
-        task = Task(study, goal.payoffs(rewards.by_arm), rewards.observed, goal, seed)
-        learnt = self._learn(task)
-        self._store(
-            study.schema,
-            classes_=study.classes,
-            value_=study.sampling.mean(task.payoffs.under(learnt.treat)),
-            share_treated_=float(np.average(learnt.treat, weights=study.sampling.weight)),
-            warnings_=rewards.cautions + learnt.cautions,
-            _goal=goal,
-            _nuisances=nuisances,
-            _n_rows=len(study.X),
-            **learnt.attributes,
-        )
-        return task, learnt
-
-    def _payoffs(self, X: Any, target: Labels) -> tuple[Study, Payoffs, tuple[Warning, ...]]:
-        """Apply the nuisance models of the fit to new rows."""
-        check_is_fitted(self)
-        study = read_study(X, target, self.classes_)
-        self._schema.check(study.schema, type(self).__name__)
-        rewards = self._nuisances.rewards(study)
-        return study, self._goal.payoffs(rewards.by_arm), rewards.cautions
+        study, rewards, payoffs = assess(self, read_sample(X, target))
+        check_every_arm(study.arm, study.classes)
+        issue(rewards.cautions)
+        return payoffs.sign * study.sampling.mean(payoffs.under(recommend(self, study.covariates)))
 
     def _check_parameters(self) -> None:
         """Refuse the subclass's own bad parameters before any work is done."""
 
-    def _check_study(self, study: Study) -> None:
-        """Refuse parameters that do not suit the data, before any model is fitted."""
+    def _check_study(self, study: Study, own: Study) -> int | None:
+        """Refuse what does not suit the data before any model is fitted; return the anchor."""
+        return None
 
     def _one_sided_option(self, goal: Goal) -> str | None:
         return goal.one_sided_option
 
     @abstractmethod
-    def _learn(self, task: Task) -> Learnt[Fit]: ...
+    def _learn(self, task: Task) -> Training[Fit]: ...
 
     @abstractmethod
-    def _decide(self, numbers: Floats, table: Any) -> Floats: ...
+    def _publish(self, training: Training[Fit]) -> None:
+        """Set the subclass's public attributes. This must not fail."""
+
+    @abstractmethod
+    def _scores(self, covariates: Covariates) -> Floats:
+        """Return ``(arms - 1, n)`` from the rule's own columns: each arm over the control."""
+
+
+def goal_of(rule: BaseRule[Any]) -> Goal:
+    return Goal.of(rule.greater_is_better, rule.treatment_cost)
+
+
+def study_for(rule: BaseRule[Any], sample: Sample) -> Study:
+    """Put the arms in the order that the rule's parameters ask for."""
+    rule._check_parameters()
+    return with_control_arm(sample, rule.control, rule._one_sided_option(goal_of(rule)))
+
+
+def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
+    """Fit a rule in place, without issuing its warnings."""
+    study, goal, seed = study_for(rule, sample), goal_of(rule), as_seed(rule.random_state)
+    schema = study.covariates.schema
+    own = None
+    narrow = study.narrowed(own)
+    anchor = rule._check_study(study, narrow)
+    costs = goal.costs(study.classes)
+    nuisances, rewards = estimate_rewards(rule.rewards, study, seed)
+    payoffs = Payoffs.of(rewards.by_arm, goal.sign, costs)
+    training = rule._learn(Task(narrow, rewards, payoffs, goal, seed, anchor))
+    shares = np.bincount(training.arms, study.sampling.weight, len(study.classes))
+    record = RuleRecord(
+        schema=schema,
+        own=own,
+        classes=study.classes,
+        goal=goal,
+        nuisances=nuisances,
+        n_rows=len(study),
+        value=study.sampling.mean(payoffs.under(training.arms)),
+        shares=shares / shares.sum(),
+        cautions=rewards.cautions + training.cautions,
+        line=training.line,
+    )
+    # Nothing below can fail, so a fit that does leaves the rule as it was.
+    rule.record_, rule.classes_, rule.value_ = record, record.classes, record.value
+    rule.share_treated_, rule.warnings_ = float(record.shares[1:].sum()), record.cautions
+    set_columns(rule, schema)
+    rule._publish(training)
+    return training
+
+
+def own_columns(rule: BaseRule[Any], X: Any) -> Covariates:
+    check_is_fitted(rule)
+    covariates, record = read_covariates(X), rule.record_
+    return covariates.select(record.schema.find(record.own, covariates.schema, type(rule).__name__))
+
+
+def rule_scores(rule: BaseRule[Any], X: Any) -> Floats:
+    """Return ``(arms - 1, n)``: the score of each arm over the control."""
+    return rule._scores(own_columns(rule, X))
+
+
+def recommend(rule: BaseRule[Any], X: Any) -> Indices:
+    return choose_arms(rule_scores(rule, X))
+
+
+def assess(rule: BaseRule[Any], sample: Sample) -> tuple[Study, Rewards, Payoffs]:
+    """Apply the nuisance models of the fit to new rows."""
+    check_is_fitted(rule)
+    record = rule.record_
+    study = with_arms(sample, record.classes)
+    record.schema.check(study.covariates.schema, type(rule).__name__)
+    rewards = record.nuisances.rewards(study)
+    costs = record.goal.costs(record.classes)
+    return study, rewards, Payoffs.of(rewards.by_arm, record.goal.sign, costs)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._numerics.design import Design
-from .._study.covariates import preview
+from .._study.schema import preview
 from .._study.study import Study
 from ..exceptions import WeakRuleWarning
 from .anchor import is_continuous
@@ -16,7 +16,7 @@ _DOMINANT_SHARE = 0.8
 
 
 def covariate_cautions(study: Study, design: Design) -> Iterator[Warning]:
-    n_rows, names = len(study.X), study.schema.names
+    X, n_rows, names = study.covariates.numbers(), len(study), study.covariates.schema.names
     if design.rotation is not None and 2 * design.n_slopes >= n_rows:
         yield WeakRuleWarning(
             f"X has {len(names)} columns for {n_rows} rows, enough for the rule to fit noise. "
@@ -24,9 +24,9 @@ def covariate_cautions(study: Study, design: Design) -> Iterator[Warning]:
         )
     if n_rows < _ENOUGH_ROWS:
         return
-    reach = np.maximum(study.X.max(axis=0) - design.centre, design.centre - study.X.min(axis=0))
+    reach = np.maximum(X.max(axis=0) - design.centre, design.centre - X.min(axis=0))
     dominated = reach**2 > _DOMINANT_SHARE * n_rows * design.scale**2
-    suspects = [names[at] for at in np.flatnonzero(dominated) if is_continuous(study.X[:, at])]
+    suspects = [names[at] for at in np.flatnonzero(dominated) if is_continuous(X[:, at])]
     if suspects:
         yield UserWarning(
             f"In columns {preview(suspects)} of X one extreme value makes up most of the "

@@ -2,40 +2,49 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Floats
+from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._search.linear_fit import LinearFit, RepeatedFit, better_arm, decide
-from .._study.arms import arm_names
+from .._solver.linear_fit import LinearFit, RepeatedFit, best_single_arm, decide
+from .._study.covariates import Covariates
 from .._study.study import Study
-from .._summary.content import RuleDescription, summarise_rule
+from .._summary.content import summarise_rule
 from .._summary.layout import Summary
 from .anchor import anchor_scale, named_anchor, strongest_column
-from .base import BaseRule, Learnt, Task
+from .base import BaseRule, Task, Training
 from .cautions import covariate_cautions
+from .description import describe
+from .record import Line
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the bootstrap must know of a kind of rule."""
+
+    convergence_remedy: str = "Use fewer covariates."
+    # Solvers that spend their time inside NumPy run in threads, which cost nothing to start.
+    workers: str = "processes"
+    cautions: tuple[str, ...] = ()  # reasons why bootstrap intervals mislead
 
 
 class LinearRule(BaseRule[LinearFit]):
     """A subclass supplies ``_search``."""
 
     coef_: Floats
-    intercept_: float
+    intercept_: Any
     anchor_: int | None
     n_iter_: int
     converged_: bool
-    _digits: int
-
-    _convergence_remedy: ClassVar[str] = "Use fewer covariates."
-    # Solvers that spend their time inside NumPy run in threads, which cost nothing to start.
-    _preferred_workers: ClassVar[str] = "processes"
 
     def __init__(
         self,
@@ -66,94 +75,81 @@ class LinearRule(BaseRule[LinearFit]):
             ``pipeline[:-1].get_feature_names_out()``.
         """
         check_is_fitted(self)
-        return summarise_rule(self._description(feature_names))
+        return summarise_rule(describe(type(self).__name__, self.record_, feature_names))
 
-    def _description(self, feature_names: Sequence[str] | None) -> RuleDescription:
-        names = self._schema.names if feature_names is None else tuple(map(str, feature_names))
-        if len(names) != len(self.coef_):
-            raise ValueError(
-                f"feature_names has {len(names)} names for {len(self.coef_)} coefficients. Pass "
-                "one name per column that the rule was fitted on."
-            )
-        return RuleDescription(
-            estimator=type(self).__name__,
-            n_rows=self._n_rows,
-            arms=arm_names(self.classes_),
-            names=names,
-            coef=self.coef_,
-            intercept=self.intercept_,
-            anchor=self.anchor_,
-            digits=self._digits,
-            share_treated=self.share_treated_,
-            value=self.value_,
-            greater_is_better=self._goal.sign > 0,
-            treatment_cost=self._goal.cost,
-            cautions=tuple(map(str, self.warnings_)),
-        )
+    def _check_study(self, study: Study, own: Study) -> int | None:
+        own.covariates.numbers()
+        return named_anchor(self.anchor, study, own)
 
-    def _check_study(self, study: Study) -> None:
-        named_anchor(self.anchor, study)
+    def _scores(self, covariates: Covariates) -> Floats:
+        others = slice(1 - len(self.classes_), None)
+        coef = np.atleast_2d(self.coef_)[others, self.record_.own_positions]
+        return coef @ covariates.numbers().T + np.atleast_1d(self.intercept_)[others, None]
 
-    def _decide(self, numbers: Floats, table: Any) -> Floats:
-        return numbers @ self.coef_ + self.intercept_
-
-    def _learn(self, task: Task) -> Learnt[LinearFit]:
-        study, contrast = task.study, task.payoffs.contrast
+    def _learn(self, task: Task) -> Training[LinearFit]:
+        study, benefit = task.study, task.payoffs.benefit
         design = self._design(study)
         fit: LinearFit
-        if design.n_slopes and contrast.min() < 0 < contrast.max():
+        if design.n_slopes and task.payoffs.best_arm_varies:
             fit = self._search(design, task)
         else:
-            fit = RepeatedFit.of(
-                partial(better_arm, contrast, len(design.matrix)), design, contrast
-            )
-        theta, treat = decide(design, fit.theta[None])
+            solve = partial(best_single_arm, benefit, len(design.matrix))
+            fit = RepeatedFit.of(solve, design, benefit)
+        theta, arms = decide(design, fit.theta[None])
         coef, intercept = design.in_user_units(theta[0])
-        anchor = named = named_anchor(self.anchor, study)
-        if named is None or not coef[named]:
-            anchor = strongest_column(study.X, coef * design.scale) if coef.any() else None
+        anchor, reach = task.anchor, np.ptp(with_control(coef), axis=0)
+        if anchor is None or not reach[anchor]:
+            X = study.covariates.numbers()
+            anchor = strongest_column(X, reach * design.scale) if reach.any() else None
         scale = float(anchor_scale(coef, anchor))
-        attributes = {
-            "coef_": coef / scale,
-            "intercept_": float(intercept) / scale,
-            "anchor_": anchor,
-            "n_iter_": fit.n_iter,
-            "converged_": fit.converged,
-            "_digits": _digits_needed(coef, design),
-            **self._own_attributes(fit, scale),
-        }
-        return Learnt(fit, treat[0], attributes, tuple(self._cautions(study, fit, named, anchor)))
+        line = Line(coef / scale, intercept / scale, anchor, _digits_needed(reach, design), scale)
+        return Training(task, fit, arms[0], line, tuple(self._cautions(task, fit, anchor)))
 
-    def _cautions(
-        self, study: Study, fit: LinearFit, named: int | None, anchor: int | None
-    ) -> Iterator[Warning]:
+    def _publish(self, training: Training[LinearFit]) -> None:
+        record, line = self.record_, training.line
+        assert line is not None
+        self.coef_ = public_coef(record.widen(line.coef))
+        self.intercept_ = public_intercept(line.intercept)
+        self.anchor_ = None if line.anchor is None else record.own_positions[line.anchor]
+        self.n_iter_, self.converged_ = training.fit.n_iter, training.fit.converged
+
+    def _cautions(self, task: Task, fit: LinearFit, anchor: int | None) -> Iterator[Warning]:
         if not fit.converged:
             yield ConvergenceWarning(
                 f"{type(self).__name__} stopped before it converged, so the rule may not be the "
-                f"best one. {self._convergence_remedy}"
+                f"best one. {self._traits().convergence_remedy}"
             )
-        if anchor is not None and named not in (None, anchor):
+        if anchor is not None and task.anchor not in (None, anchor):
             yield UserWarning(
                 f"anchor={self.anchor!r} has a coefficient of zero (it repeats earlier columns, "
-                f"or was penalised away), so {study.schema.names[anchor]!r} sets the scale "
-                "instead. Choose another anchor."
+                f"or was penalised away), so {task.study.covariates.schema.names[anchor]!r} sets "
+                "the scale instead. Choose another anchor."
             )
-        yield from covariate_cautions(study, fit.design)
+        yield from covariate_cautions(task.study, fit.design)
 
     def _design(self, study: Study) -> Design:
         return study.whitened
 
-    def _own_attributes(self, fit: LinearFit, scale: float) -> dict[str, Any]:
-        """Return fitted attributes of the subclass; ``fit.theta / scale`` is what is reported."""
-        return {}
-
-    def _bootstrap_cautions(self) -> tuple[Warning, ...]:
-        """Return any reason why bootstrap intervals mislead for this rule."""
-        return ()
+    def _traits(self) -> Traits:
+        return Traits()
 
     @abstractmethod
     def _search(self, design: Design, task: Task) -> LinearFit:
-        """Find the rule, given at least one slope and a contrast of both signs."""
+        """Find the rule, given at least one slope and rows whose best arms differ."""
+
+
+def traits_of(rule: LinearRule) -> Traits:
+    return rule._traits()
+
+
+def public_coef(coef: Floats) -> Floats:
+    """Shape ``(..., arms - 1, p)`` as scikit-learn does: no axis for two arms, else one per arm."""
+    return coef[..., 0, :] if coef.shape[-2] == 1 else with_control(coef)
+
+
+def public_intercept(intercept: Floats) -> Any:
+    shaped = public_coef(intercept[..., None])[..., 0]
+    return shaped if shaped.ndim else float(shaped)
 
 
 def _digits_needed(coef: Floats, design: Design) -> int:

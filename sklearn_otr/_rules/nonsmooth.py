@@ -7,9 +7,9 @@ from scipy.optimize import differential_evolution
 
 from .._numerics.arrays import Floats
 from .._numerics.design import Design
-from .._search.linear_fit import LinearFit, RepeatedFit, Solution, better_arm
+from .._solver.linear_fit import LinearFit, RepeatedFit, Solution, best_single_arm
 from .base import Task
-from .linear import LinearRule
+from .linear import LinearRule, Traits
 
 _ROWS_AT_ONCE = 4096
 
@@ -30,20 +30,19 @@ class NonsmoothOTRClassifier(LinearRule):
     """
 
     def _search(self, design: Design, task: Task) -> LinearFit:
-        contrast = task.payoffs.contrast
-        return RepeatedFit.of(partial(_evolve, design, contrast, task.seed), design, contrast)
+        benefit = task.payoffs.benefit
+        return RepeatedFit.of(partial(_evolve, design, benefit, task.seed), design, benefit)
 
-    def _bootstrap_cautions(self) -> tuple[Warning, ...]:
-        return (
-            UserWarning(
-                "The bootstrap is not consistent for NonsmoothOTRClassifier, so the intervals for "
-                "its coefficients do not have their stated level. Use SmoothOTRClassifier."
-            ),
+    def _traits(self) -> Traits:
+        caution = (
+            "The bootstrap is not consistent for NonsmoothOTRClassifier, so the intervals for "
+            "its coefficients do not have their stated level. Use SmoothOTRClassifier."
         )
+        return Traits(cautions=(caution,))
 
 
-def _evolve(design: Design, contrast: Floats, seed: int, weight: Floats) -> Solution:
-    gains = weight * contrast
+def _evolve(design: Design, benefit: Floats, seed: int, weight: Floats) -> Solution:
+    gains = weight * benefit[:, 1]
     noise = np.linalg.norm(gains)
 
     def loss(population: Floats) -> Floats:
@@ -67,5 +66,5 @@ def _evolve(design: Design, contrast: Floats, seed: int, weight: Floats) -> Solu
         updating="deferred",
     )
     if -result.fun <= max(gains.sum(), 0) / noise:
-        return better_arm(contrast, len(design.matrix), weight)
-    return Solution(result.x, bool(result.success), int(result.nit))
+        return best_single_arm(benefit, len(design.matrix), weight)
+    return Solution(result.x[None], bool(result.success), int(result.nit))

@@ -7,10 +7,9 @@ import numpy as np
 from .._numerics.arrays import Bools, Floats
 from .._numerics.design import Design
 from .._rewards.censoring import Observed
-from .._rewards.goal import Goal
-from .._search.linear_fit import LinearFit, RepeatedFit, Solution
+from .._solver.linear_fit import LinearFit, RepeatedFit, Solution
 from .base import Task
-from .linear import LinearRule
+from .linear import LinearRule, Traits
 
 
 class QLearningOTRClassifier(LinearRule):
@@ -29,15 +28,17 @@ class QLearningOTRClassifier(LinearRule):
     array([1, 0])
     """
 
-    _preferred_workers = "threads"
-
     def _search(self, design: Design, task: Task) -> LinearFit:
-        solve = partial(_regress, design, task.study.arms, task.observed, task.goal)
-        return RepeatedFit.of(solve, design, task.payoffs.contrast)
+        study, sign, costs = task.study, task.goal.sign, task.goal.costs(task.study.classes)
+        solve = partial(_regress, design, study.arms, task.rewards.observed, sign, costs)
+        return RepeatedFit.of(solve, design, task.payoffs.benefit)
+
+    def _traits(self) -> Traits:
+        return Traits(workers="threads")
 
 
 def _regress(
-    design: Design, arms: Bools, observed: Observed, goal: Goal, weight: Floats
+    design: Design, arms: Bools, observed: Observed, sign: float, costs: Floats, weight: Floats
 ) -> Solution:
     fits = []
     for share in arms * observed.weight * weight:
@@ -48,5 +49,6 @@ def _regress(
         weighted = centred * share
         slopes = np.linalg.pinv(weighted @ centred.T, 1e-10) @ weighted @ (observed.outcome - level)
         fits.append(np.append(level - slopes @ centre, slopes))
-    difference = fits[1] - fits[0]
-    return Solution(np.append(goal.benefit(difference[:1]), goal.sign * difference[1:]))
+    theta = sign * (np.array(fits[1:]) - fits[0])
+    theta[:, 0] -= costs[1:] - costs[0]
+    return Solution(theta)

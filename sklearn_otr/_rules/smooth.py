@@ -2,22 +2,21 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 from .._numerics.design import Design
 from .._numerics.folds import assign_folds
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
 from .._rewards.goal import Goal
-from .._search.kernels import KERNELS
-from .._search.linear_fit import LinearFit
-from .._search.overtreatment import treat_fewest
-from .._search.penalty import choose_penalty
-from .._search.smooth import Settings, SmoothFit, fit_smooth
+from .._solver.kernels import KERNELS
+from .._solver.linear_fit import LinearFit
+from .._solver.overtreatment import treat_fewest
+from .._solver.penalty import choose_penalty
+from .._solver.smooth import Settings, SmoothFit, fit_smooth
 from .._study.parameters import check_choice, check_count, check_flag, check_number
 from .._study.study import Study
-from .base import Task
-from .linear import LinearRule
+from .base import Task, Training
+from .linear import LinearRule, Traits
 
 _PENALTY_FOLDS = 5
 
@@ -110,9 +109,6 @@ class SmoothOTRClassifier(LinearRule):
     bandwidth_: float
     l1_penalty_: float
 
-    _convergence_remedy = "Raise max_iter or tol."
-    _preferred_workers = "threads"
-
     def __init__(
         self,
         *,
@@ -180,21 +176,25 @@ class SmoothOTRClassifier(LinearRule):
         return study.standardised if self.l1_penalty else study.whitened
 
     def _search(self, design: Design, task: Task) -> LinearFit:
-        contrast, sampling, settings = task.payoffs.contrast, task.study.sampling, self._settings()
+        contrast, sampling = task.payoffs.benefit[:, 1], task.study.sampling
+        settings = self._settings()
         if self.l1_penalty == "auto":
             n_folds = min(_PENALTY_FOLDS, sampling.n_units)
-            fold = assign_folds(task.study.treated, sampling, n_folds, task.seed)
+            fold = assign_folds(task.study.arm, sampling, n_folds, task.seed)
             penalty = choose_penalty(design, contrast, sampling, settings, fold)
             settings = replace(settings, penalty=penalty)
         fit = fit_smooth(design, contrast, sampling, settings)
         return treat_fewest(fit, contrast, sampling) if self.avoid_overtreatment else fit
 
-    def _own_attributes(self, fit: LinearFit, scale: float) -> dict[str, Any]:
-        if not isinstance(fit, SmoothFit):
-            return {"bandwidth_": 0.0, "l1_penalty_": self._settings().penalty}
-        return {"bandwidth_": fit.objective.bandwidth / scale, "l1_penalty_": fit.settings.penalty}
+    def _publish(self, training: Training[LinearFit]) -> None:
+        super()._publish(training)
+        fit, line = training.fit, training.line
+        self.bandwidth_, self.l1_penalty_ = 0.0, self._settings().penalty
+        if isinstance(fit, SmoothFit) and line is not None:
+            self.bandwidth_ = fit.objective.bandwidth / line.scale
+            self.l1_penalty_ = fit.settings.penalty
 
-    def _bootstrap_cautions(self) -> tuple[Warning, ...]:
+    def _traits(self) -> Traits:
         cautions = []
         if self.l1_penalty:
             cautions.append(
@@ -206,4 +206,4 @@ class SmoothOTRClassifier(LinearRule):
                 "avoid_overtreatment moves the boundary on purpose, so these intervals are for "
                 "the cautious rule, not the optimal one. Turn it off for inference on the latter."
             )
-        return tuple(map(UserWarning, cautions))
+        return Traits("Raise max_iter or tol.", "threads", tuple(cautions))

@@ -16,16 +16,14 @@ from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
 from .._rewards.models import fit_clone
-from .._search.linear_fit import LinearFit, RepeatedFit, Solution
+from .._solver.linear_fit import LinearFit, RepeatedFit, Solution
 from .._study.parameters import check_number
 from .base import Task
-from .linear import LinearRule
+from .linear import LinearRule, Traits
 
 
 class _SurrogateRule(LinearRule):
     """Classify the sign of the contrast, weighted by its size, on whitened columns."""
-
-    _convergence_remedy = "Lower C."
 
     def __init__(
         self,
@@ -52,12 +50,15 @@ class _SurrogateRule(LinearRule):
         check_number("C", self.C, above=0)
 
     def _search(self, design: Design, task: Task) -> LinearFit:
-        contrast, sampling = task.payoffs.contrast, task.study.sampling
+        contrast, sampling = task.payoffs.benefit[:, 1], task.study.sampling
         # The loss is summed over units, so copies within a cluster do not weaken the penalty.
         classifier = self._classifier(self.C * sampling.n_units / len(contrast))
         return RepeatedFit.of(
-            partial(_solve, classifier, design, contrast, task.seed), design, contrast
+            partial(_solve, classifier, design, contrast, task.seed), design, task.payoffs.benefit
         )
+
+    def _traits(self) -> Traits:
+        return Traits("Lower C.")
 
     @abstractmethod
     def _classifier(self, C: float) -> Any: ...
@@ -73,7 +74,9 @@ def _solve(
             classifier, design.matrix[1:].T, contrast > 0, weight * abs(contrast), seed
         )
     n_iter = int(np.max(fitted.n_iter_))
-    return Solution(np.append(fitted.intercept_, fitted.coef_), n_iter < fitted.max_iter, n_iter)
+    return Solution(
+        np.append(fitted.intercept_, fitted.coef_)[None], n_iter < fitted.max_iter, n_iter
+    )
 
 
 class HingeOTRClassifier(_SurrogateRule):

@@ -8,10 +8,12 @@ from sklearn.base import is_classifier
 from sklearn.dummy import DummyClassifier
 
 from .._numerics.arrays import Floats
+from .._numerics.choice import choose_arms
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
 from .._rewards.models import check_model, fit_clone, predict_mean, weight_keyword
-from .base import BaseRule, Learnt, Task
+from .._study.covariates import Covariates
+from .base import BaseRule, Task, Training
 
 
 class WeightedOTRClassifier(BaseRule[Any]):
@@ -74,17 +76,21 @@ class WeightedOTRClassifier(BaseRule[Any]):
                 "that does, such as DecisionTreeClassifier(max_depth=2)."
             )
 
-    def _learn(self, task: Task) -> Learnt[Any]:
-        study, contrast = task.study, task.payoffs.contrast
-        benefits = (contrast > 0).astype(int)
-        model = self.classifier if contrast.min() < 0 < contrast.max() else DummyClassifier()
-        fitted = fit_clone(
-            model, study.table, benefits, study.sampling.weight * abs(contrast), task.seed
-        )
-        return Learnt(fitted, _margin(fitted, study.table) > 0, {"classifier_": fitted})
+    def _learn(self, task: Task) -> Training[Any]:
+        study, contrast = task.study, task.payoffs.benefit[:, 1]
+        table, benefits = study.covariates.for_models(), (contrast > 0).astype(int)
+        model = self.classifier if task.payoffs.best_arm_varies else DummyClassifier()
+        fitted = fit_clone(model, table, benefits, study.sampling.weight * abs(contrast), task.seed)
+        return Training(task, fitted, choose_arms(_margin(fitted, table)[None]))
 
-    def _decide(self, numbers: Floats, table: Any) -> Floats:
-        return _margin(self.classifier_, table)
+    def _publish(self, training: Training[Any]) -> None:
+        self.classifier_ = training.fit
+
+    def _scores(self, covariates: Covariates) -> Floats:
+        if self.record_.nuisances.needs_numbers:
+            # Then the classifier has never met a gap, and could only guess at one.
+            covariates.numbers()
+        return _margin(self.classifier_, covariates.for_models())[None]
 
 
 def _margin(classifier: Any, table: Any) -> Floats:

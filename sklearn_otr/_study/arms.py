@@ -4,9 +4,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Labels
-from .covariates import preview
-from .target import counted_rows, optional_field
+from .._numerics.arrays import Bools, Indices, Labels
+from .schema import preview
+from .target import optional_field
 
 _MIN_ROWS = 5
 _MIN_CLUSTERS = 2
@@ -17,7 +17,6 @@ def order_arms(target: Labels, control: Hashable, one_sided_option: str | None =
 
     ``one_sided_option`` names a setting in use that treats the two arms differently.
     """
-    target = target[counted_rows(target)[0]]
     classes = np.unique(target["A"])
     labels = classes.tolist()
     _check_two_arms(labels, target)
@@ -60,28 +59,30 @@ def arm_names(classes: Labels) -> tuple[str, ...]:
     return tuple(label if isinstance(label, str) else f"arm {label}" for label in classes.tolist())
 
 
-def is_treated(name: str, arms: Labels, classes: Labels) -> Bools:
-    """Code labels as treated or not, refusing any that is neither arm."""
-    treated = np.asarray(arms == classes[1])
-    if (unknown := ~treated & (arms != classes[0])).any():
+def arm_codes(name: str, arms: Labels, classes: Labels) -> Indices:
+    """Code labels by their position in ``classes``, refusing any that is not an arm."""
+    codes = np.full(len(arms), -1, np.intp)
+    for code, label in enumerate(classes):
+        codes[arms == label] = code
+    if (unknown := codes < 0).any():
         raise ValueError(
             f"{name} has labels {preview(np.unique(arms[unknown]).tolist())} that are not the "
-            f"arms {preview(classes.tolist())}. Use the same two labels throughout."
+            f"arms {preview(classes.tolist())}. Use the same labels throughout."
         )
-    return treated
+    return codes
 
 
-def check_both_arms(treated: Bools) -> None:
-    if treated.all() or not treated.any():
+def check_every_arm(arm: Indices, classes: Labels) -> None:
+    if absent := classes[np.bincount(arm, minlength=len(classes)) == 0].tolist():
         raise ValueError(
-            "A holds one arm only, so these rows cannot show the value of a rule. If the data "
-            "are sorted by arm, cross-validate with cv=TreatmentKFold()."
+            f"A has no row of the arms {preview(absent)}, so these rows cannot show the value of "
+            "a rule. If the data are sorted by arm, cross-validate with cv=TreatmentKFold()."
         )
 
 
-def check_arm_sizes(treated: Bools, cluster: Labels | None, classes: Labels) -> None:
+def check_arm_sizes(arms: Bools, cluster: Labels | None, classes: Labels) -> None:
     """Refuse an arm too small to estimate its mean and spread."""
-    for label, rows in zip(classes.tolist(), (~treated, treated), strict=True):
+    for label, rows in zip(classes.tolist(), arms, strict=True):
         if rows.sum() < _MIN_ROWS:
             raise ValueError(
                 f"Arm {label!r} of A has too few rows: {rows.sum()}, where at least {_MIN_ROWS} "

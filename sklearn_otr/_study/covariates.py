@@ -1,8 +1,7 @@
-"""Read the covariates, and check that new ones match those of the fit."""
+"""The covariates as the user gave them. A column becomes numbers only when somebody needs that."""
 
-import warnings
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,96 +9,97 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import Floats, Indices, Labels
-from .vectors import as_array, count_unusable, with_plain_dtype
+from .faults import RULE, Need, check_magnitude, find_faults
+from .schema import Schema
+from .vectors import as_array, with_plain_dtype
 
 
 @dataclass(frozen=True)
-class Schema:
-    """The columns of X."""
+class Covariates:
+    """A table of any types. It may be the caller's own: never write to it."""
 
-    n_features: int
-    labels: tuple[Hashable, ...] | None  # None unless X was a data frame
+    table: Any  # a data frame, or a two-dimensional array
+    schema: Schema
+    converted: list[Floats] = field(default_factory=list, repr=False)  # holds the numbers, once
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Names to show to the user."""
-        if self.labels is None:
-            return tuple(f"x{position}" for position in range(self.n_features))
-        return tuple(map(str, self.labels))
+    def __len__(self) -> int:
+        return int(self.table.shape[0])
 
-    @property
-    def has_text_labels(self) -> bool:
-        return self.labels is not None and all(isinstance(label, str) for label in self.labels)
+    def columns(self) -> list[Labels]:
+        if hasattr(self.table, "iloc"):
+            return [np.asarray(column) for _, column in self.table.items()]
+        if isinstance(self.table, np.ndarray):
+            return list(self.table.T)
+        frame = nw.from_native(self.table, eager_only=True)
+        return [column.to_numpy() for column in frame.iter_columns()]
 
-    def check(self, new: "Schema", owner: str) -> None:
-        """Refuse columns that are not those of the fit."""
-        if self.labels is not None and new.labels is not None and self.labels != new.labels:
-            missing = [label for label in self.labels if label not in new.labels]
-            unseen = [label for label in new.labels if label not in self.labels]
-            cause = "they are in another order"
-            if missing or unseen:
-                cause = f"missing {preview(missing)}, unexpected {preview(unseen)}"
+    def numbers(self, need: Need = RULE) -> Floats:
+        """Return finite floats, or refuse in the name of whoever needs them."""
+        if not self.are_numbers():
+            raise find_faults(self.schema.keys, self.columns()).error(need)
+        return self.converted[0]
+
+    def are_numbers(self) -> bool:
+        if self.converted:
+            return True
+        if isinstance(self.table, np.ndarray) and self.table.dtype.kind in "biuf":
+            if not np.isfinite(self.table).all():
+                return False
+            numbers = self.table.astype(float, copy=False)
+        else:
+            columns = self.columns()
+            if find_faults(self.schema.keys, columns):
+                return False
+            numbers = np.array([with_plain_dtype(column) for column in columns], dtype=float).T
+        check_magnitude("X", numbers)
+        self.converted.append(numbers)
+        return True
+
+    def for_models(self) -> Any:
+        """Return what a user's model gets: a frame as it is, an array as floats if it can be."""
+        is_array = isinstance(self.table, np.ndarray)
+        return self.numbers() if is_array and self.are_numbers() else self.table
+
+    def take(self, rows: Indices) -> "Covariates":
+        table = take_rows(self.table, rows)
+        numbers = [table if whole is self.table else whole[rows] for whole in self.converted]
+        return Covariates(table, self.schema, numbers)
+
+    def select(self, positions: Sequence[int] | None) -> "Covariates":
+        """Keep some columns, under the names that they have here; None keeps all."""
+        if positions is None:
+            return self
+        if hasattr(self.table, "iloc"):
+            table = self.table.iloc[:, list(positions)]
+        elif isinstance(self.table, np.ndarray):
+            table = self.table[:, list(positions)]
+        else:
+            table = nw.from_native(self.table, eager_only=True)[:, list(positions)].to_native()
+        return Covariates(table, self.schema.select(positions))
+
+    def like(self, columns: Sequence[Labels]) -> Any:
+        """Put new values of these columns in the same kind of container."""
+        if isinstance(self.table, np.ndarray):
+            return np.array(columns, dtype=float if self.table.dtype.kind in "biuf" else object).T
+        if hasattr(self.table, "iloc"):
+            frame = type(self.table)(dict(enumerate(columns)))
+            return frame.set_axis(self.table.columns, axis=1)
+        known = nw.from_native(self.table, eager_only=True)
+        named = dict(zip(known.columns, columns, strict=True))
+        return nw.from_dict(named, backend=known.implementation).to_native()
+
+
+def read_covariates(X: Any) -> Covariates:
+    """Keep a data frame as it is, and make anything else a two-dimensional array."""
+    if isinstance(X, Covariates):
+        return X
+    for method in ("collect", "compute"):
+        if callable(getattr(type(X), method, None)):
             raise ValueError(
-                f"The columns of X do not match the feature names seen in fit: {cause}. "
-                f"Select them in the fitted order: X[{preview(self.labels)}]."
+                f"X is a lazy {type(X).__name__}, whose rows are not in memory. Pass X.{method}()."
             )
-        if new.n_features != self.n_features:
-            raise ValueError(
-                f"X has {new.n_features} features, but {owner} is expecting {self.n_features} "
-                "features as input. Pass the columns that were used in fit."
-            )
-        if self.has_text_labels and new.labels is None:
-            warnings.warn(
-                f"X does not have valid feature names, but {owner} was fitted with feature "
-                "names, so the order of its columns cannot be checked. Pass a data frame.",
-                stacklevel=4,
-            )
-
-
-def preview(items: Sequence[Any], limit: int = 12) -> str:
-    """Show the start of a list, quoted so that stray spaces can be seen."""
-    shown = [repr(item) for item in items[:limit]] + ["..."] * (len(items) > limit)
-    return f"[{', '.join(shown)}]"
-
-
-def column_position(argument: str, column: object, schema: Schema) -> int:
-    """Find a column from its name or its position."""
-    if isinstance(column, str) and schema.labels is not None and column in schema.labels:
-        return schema.labels.index(column)
-    count = schema.n_features
-    if (
-        isinstance(column, int | np.integer)
-        and not isinstance(column, bool)
-        and -count <= column < count
-    ):
-        return int(column) % count
-    names = "give X column names (in a Pipeline, with set_output(transform='pandas'))"
-    if schema.labels is not None:
-        names = f"a name from {preview(schema.labels)}"
-    raise ValueError(
-        f"{argument} asks for {column!r}, which is not a column of X. Pass a position from 0 to "
-        f"{schema.n_features - 1}, or {names}."
-    )
-
-
-def schema_of(table: Any) -> Schema:
-    return Schema(table.shape[1], _column_labels(table))
-
-
-def _column_labels(X: Any) -> tuple[Hashable, ...] | None:
-    # pandas goes its own way here because narwhals refuses repeated column names.
-    if hasattr(X, "iloc"):
-        return tuple(X.columns) if X.ndim == 2 else None
-    if isinstance(X, np.ndarray) or not nw.dependencies.is_into_dataframe(X):
-        return None
-    return tuple(nw.from_native(X, eager_only=True).columns)
-
-
-def as_table(X: Any) -> Any:
-    """Return a data frame as it is and anything else as a two-dimensional array."""
-    table = X
-    if _column_labels(X) is None:
-        table = X.toarray() if sparse.issparse(X) else as_array(X)
+    labels = column_labels(X)
+    table = X if labels is not None else X.toarray() if sparse.issparse(X) else as_array(X)
     if len(table.shape) != 2:
         raise ValueError(
             f"X must be two-dimensional, with a row per person and a column per covariate, but "
@@ -111,7 +111,17 @@ def as_table(X: Any) -> Any:
             f"X has {table.shape[0]} sample(s) and {table.shape[1]} feature(s) "
             f"(shape={table.shape}) while a minimum of 1 is required. Check how X was selected."
         )
-    return table
+    return Covariates(table, Schema(table.shape[1], labels))
+
+
+def column_labels(X: Any) -> tuple[Any, ...] | None:
+    """Return the column labels of a data frame, and None for anything else."""
+    # pandas goes its own way here because narwhals refuses repeated column names.
+    if hasattr(X, "iloc"):
+        return tuple(X.columns) if X.ndim == 2 else None
+    if isinstance(X, np.ndarray) or not nw.dependencies.is_into_dataframe(X):
+        return None
+    return tuple(nw.from_native(X, eager_only=True).columns)
 
 
 def take_rows(table: Any, rows: Indices) -> Any:
@@ -120,40 +130,3 @@ def take_rows(table: Any, rows: Indices) -> Any:
     if isinstance(table, np.ndarray):
         return table[rows]
     return nw.from_native(table, eager_only=True)[rows].to_native()
-
-
-def split_columns(table: Any) -> list[Labels]:
-    if hasattr(table, "iloc"):
-        return [np.asarray(column) for _, column in table.items()]
-    if isinstance(table, np.ndarray):
-        return list(table.T)
-    return [column.to_numpy() for column in nw.from_native(table, eager_only=True).iter_columns()]
-
-
-def read_covariates(X: Any) -> tuple[Floats, Schema]:
-    """Return X as finite floats, without a copy where it is that already."""
-    table = as_table(X)
-    schema = schema_of(table)
-    if schema.labels is None and table.dtype.kind in "biuf" and np.isfinite(table).all():
-        return table.astype(float, copy=False), schema
-
-    labels = schema.labels or range(schema.n_features)
-    columns = split_columns(table)
-    counts = [count_unusable(column) for column in columns]
-    if any(counts):
-        where = [label for label, count in zip(labels, counts, strict=True) if count]
-        raise ValueError(
-            f"X has {sum(counts)} missing (NaN) or infinite value{'s' * (sum(counts) > 1)}, in "
-            f"columns {preview(where)}. Drop those rows from every argument, or put a "
-            "SimpleImputer before the rule in a Pipeline."
-        )
-    columns = [with_plain_dtype(column) for column in columns]
-    if any(column.dtype.kind == "c" for column in columns):
-        raise ValueError("Complex data not supported in X. Pass real numbers.")
-    text = [label for label, c in zip(labels, columns, strict=True) if c.dtype.kind not in "biuf"]
-    if text:
-        raise ValueError(
-            f"X has text or other non-numeric values in columns {preview(text)}. Encode them "
-            "first: put a ColumnTransformer with a OneHotEncoder before the rule in a Pipeline."
-        )
-    return np.column_stack(columns).astype(float, copy=False), schema

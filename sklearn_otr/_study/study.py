@@ -1,72 +1,118 @@
 """One validated study, which is all that later stages see of the user's input."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats, Labels
+from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.design import Design, standardise, whiten
 from .._numerics.sampling import Sampling
-from .arms import is_treated
-from .covariates import Schema, read_covariates, take_rows
+from .arms import arm_codes, order_arms
+from .assignment import propensity_by_arm
+from .covariates import Covariates, read_covariates
 from .target import counted_rows, optional_field
 from .vectors import check_same_length
 
 
 @dataclass(frozen=True)
-class Study:
-    """The rows with a positive weight. ``X`` may be the caller's array: never write to it."""
+class Sample:
+    """The rows with a positive weight."""
 
-    X: Floats  # (n, p)
-    table: Any  # X for users' own models: the data frame, if it was one
-    schema: Schema
-    classes: Labels  # [control, treated]
-    treated: Bools  # (n,)
-    outcome: Floats  # (n,)
-    propensity: Floats | None  # (n,)
-    event: Bools | None  # (n,)
+    covariates: Covariates
+    target: Labels  # packed, which is how a scikit-learn search must be given them
     sampling: Sampling
     kept: Bools  # which of the user's rows these are
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    def subset(self, rows: Indices) -> "Sample":
+        covariates, sampling = self.covariates.take(rows), self.sampling.subset(rows)
+        return Sample(covariates, self.target[rows], sampling, np.ones(len(rows), bool))
+
+
+@dataclass(frozen=True)
+class Study(Sample):
+    """A sample with one decision, whose arms are in order."""
+
+    classes: Labels  # the control first
+    arm: Indices  # (n,), positions in classes
+
+    def subset(self, rows: Indices) -> "Study":
+        return Study(**vars(super().subset(rows)), classes=self.classes, arm=self.arm[rows])
+
+    def narrowed(self, columns: tuple[int, ...] | None) -> "Study":
+        """Return the study with some columns alone; None keeps all, and what is cached."""
+        return (
+            self if columns is None else replace(self, covariates=self.covariates.select(columns))
+        )
+
+    @cached_property
+    def outcome(self) -> Floats:
+        return self.target["Y"].copy()
+
+    @cached_property
+    def event(self) -> Bools | None:
+        return optional_field(self.target, "event")
+
+    @cached_property
+    def propensity(self) -> Floats | None:
+        """The known probability of each arm: ``(n, arms)``."""
+        given = optional_field(self.target, "propensity")
+        return None if given is None else propensity_by_arm(given, self.classes)
 
     @cached_property
     def arms(self) -> Bools:
         """Which rows are in each arm: ``(arms, n)``."""
-        return np.array([~self.treated, self.treated])
+        return np.arange(len(self.classes))[:, None] == self.arm
+
+    @property
+    def shares(self) -> Floats:
+        return np.bincount(self.arm, self.sampling.weight, len(self.classes)).astype(float)
 
     @cached_property
     def whitened(self) -> Design:
-        return whiten(self.X, self.sampling.weight)
+        return whiten(self.covariates.numbers(), self.sampling.weight)
 
     @cached_property
     def standardised(self) -> Design:
-        return standardise(self.X, self.sampling.weight)
+        return standardise(self.covariates.numbers(), self.sampling.weight)
+
+    @property
+    def has_few_columns(self) -> bool:
+        """Whether there are enough units to estimate the covariates' covariance."""
+        return self.covariates.schema.n_features <= max(self.sampling.n_units / 4, 20)
 
     @property
     def design(self) -> Design:
-        """The whitened covariates, unless there are too many to estimate their covariance."""
-        few = self.schema.n_features <= max(self.sampling.n_units / 4, 20)
-        return self.whitened if few else self.standardised
+        return self.whitened if self.has_few_columns else self.standardised
+
+
+def read_sample(X: Any, target: Labels) -> Sample:
+    """Join the covariates to a target from ``read_target``."""
+    covariates = read_covariates(X)
+    check_same_length({"X": len(covariates), "A": len(target)})
+    kept, sampling = counted_rows(target)
+    if not kept.all():
+        covariates, target = covariates.take(np.flatnonzero(kept)), target[kept]
+    return Sample(covariates, target, sampling, kept)
+
+
+def with_arms(sample: Sample, classes: Labels) -> Study:
+    """Code the arms of a sample as ``classes`` orders them."""
+    if isinstance(sample, Study) and np.array_equal(sample.classes, classes):
+        return sample
+    arm = arm_codes("A", sample.target["A"], classes)
+    return Study(sample.covariates, sample.target, sample.sampling, sample.kept, classes, arm)
+
+
+def with_control_arm(sample: Sample, control: Hashable, one_sided_option: str | None) -> Study:
+    """Find the arms of a sample, and put the control first."""
+    return with_arms(sample, order_arms(sample.target, control, one_sided_option))
 
 
 def read_study(X: Any, target: Labels, classes: Labels) -> Study:
-    """Join the covariates to a target from ``read_target``."""
-    numbers, schema = read_covariates(X)
-    check_same_length({"X": len(numbers), "A": len(target)})
-    table = numbers if schema.labels is None else X
-    kept, sampling = counted_rows(target)
-    if not kept.all():
-        numbers, table, target = numbers[kept], take_rows(table, np.flatnonzero(kept)), target[kept]
-    return Study(
-        X=numbers,
-        table=table,
-        schema=schema,
-        classes=classes,
-        treated=is_treated("A", target["A"], classes),
-        outcome=target["Y"].copy(),
-        propensity=optional_field(target, "propensity"),
-        event=optional_field(target, "event"),
-        sampling=sampling,
-        kept=kept,
-    )
+    return with_arms(read_sample(X, target), classes)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Bools, Floats, Labels
 from .._numerics.sampling import Sampling
-from .covariates import as_table
+from .covariates import read_covariates
 from .vectors import as_numbers, check_same_index, check_same_length, read_labels
 
 _SWAPPED = " If A and Y are swapped, the order is (X, A, Y): the arm, then the outcome."
@@ -105,7 +105,7 @@ def read_target(
     if same_for_all:
         fields["propensity"] = np.repeat(fields["propensity"], len(fields["A"]))
     lengths = {name: len(values) for name, values in fields.items()}
-    check_same_length(lengths if X is None else {"X": as_table(X).shape[0], **lengths})
+    check_same_length(lengths if X is None else {"X": len(read_covariates(X)), **lengths})
     check_same_index({"X": X, **given})
 
     for name, convert in _CONVERTERS.items():

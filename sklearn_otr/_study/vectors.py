@@ -1,5 +1,6 @@
 """Read one value per person from a list, an array or a series."""
 
+import math
 from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Real
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Labels
+from .._numerics.arrays import Bools, Floats, Labels
 
 _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 
@@ -19,19 +20,20 @@ def as_array(values: Any) -> Labels:
     return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
 
 
-def count_unusable(array: Labels) -> int:
-    """Count the missing and infinite values of a one-dimensional array."""
+def unusable(array: Labels) -> Bools:
+    """Mark the missing and infinite values of a one-dimensional array."""
     if array.dtype.kind == "f":
-        return int((~np.isfinite(array)).sum())
+        return ~np.isfinite(array)
     if array.dtype.kind in "Mm":
-        return int(np.isnat(array).sum())
-    if array.dtype.kind != "O":
-        return 0
-    return sum(
-        type(item).__name__ in _MISSING_TYPES
-        or (isinstance(item, float | np.floating | Decimal) and not np.isfinite(float(item)))
-        for item in array
-    )
+        return np.isnat(array)
+    if array.dtype.kind != "O" or set(map(type, array)) == {str}:
+        return np.zeros(len(array), bool)
+    return np.fromiter(map(is_unusable, array), bool, len(array))
+
+
+def is_unusable(item: object) -> bool:
+    is_number = isinstance(item, float | np.floating | Decimal)
+    return type(item).__name__ in _MISSING_TYPES or (is_number and not math.isfinite(item))  # type: ignore[arg-type]
 
 
 def with_plain_dtype(array: Labels) -> Labels:
@@ -58,7 +60,7 @@ def read_labels(name: str, values: Any) -> Labels:
             f"{name} must be one-dimensional, with one value per person, but it has shape "
             f"{array.shape}. {remedy}"
         )
-    if count := count_unusable(array):
+    if count := int(unusable(array).sum()):
         raise ValueError(
             f"{name} has {count} missing (NaN) or infinite value{'s' * (count > 1)}. Drop "
             "those rows from every argument, or fill them in."

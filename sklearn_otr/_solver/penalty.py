@@ -26,7 +26,7 @@ def choose_penalty(
         for position, penalty in enumerate(penalties):
             trial = replace(settings, penalty=penalty, tol=max(settings.tol, 0.01))
             fit = fit_smooth(training, contrast[~held_out], part, trial)
-            index = fit.theta @ design.matrix[:, held_out]
+            index = fit.theta[0] @ design.matrix[:, held_out]
             # Smoothing makes the score less noisy; a narrow kernel keeps it near the value.
             scores[position] += gains @ settings.kernel.step(2 * index / fit.objective.bandwidth)
     return float(penalties[scores.argmax()])

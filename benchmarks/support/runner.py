@@ -43,7 +43,9 @@ class Runner:
         mode.add_argument("--quick", action="store_true", help="two runs a cell, to check the code")
         add_write_option(mode)
         parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
-        parser.add_argument("--store", type=Path, default=HERE / ".runs", help="finished runs")
+        parser.add_argument(
+            "--store", type=Path, default=HERE.parent / ".runs", help="finished runs"
+        )
         return cls(**vars(parser.parse_args()))
 
     @cached_property

@@ -63,7 +63,7 @@ class CoefficientDisplay(Display):
             names=bootstrap.coef_names_.tolist(),
             coef=bootstrap.coef_,
             interval=bootstrap.coef_interval_,
-            std=bootstrap._column_std,
+            std=bootstrap.record_.column_std,
             anchor=bootstrap.anchor_,
         ).plot(ax)
 

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 from sklearn_otr._numerics.design import standardise, whiten
-from sklearn_otr._search.kernels import KERNELS
-from sklearn_otr._search.objective import Objective
-from sklearn_otr._search.solver import climb
+from sklearn_otr._solver.kernels import KERNELS
+from sklearn_otr._solver.objective import Objective
+from sklearn_otr._solver.solver import climb
 
 
 def printed_horowitz(v):

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from .._cautions import issue
 from .._numerics.arrays import Floats
 from .._numerics.estimate import estimate_mean
-from .._rules.wrappers import unwrap
-from .._study.arms import arm_names, check_both_arms
+from .._rules.base import assess
+from .._rules.finding import unwrap
+from .._study.arms import arm_names, check_every_arm
 from .._study.parameters import check_confidence_level
+from .._study.study import read_sample
 from .._study.target import read_target
 from .canvas import BLUE, LITERAL, ORANGE, Display, add_legend
 
@@ -75,10 +77,10 @@ class ValueCurveDisplay(Display):
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         found = unwrap(estimator)
         covariates = found.transform(X)
-        study, payoffs, cautions = found.rule._payoffs(covariates, target)
-        check_both_arms(study.treated)
-        issue(cautions)
-        sampling, score = study.sampling, found.rule.decision_function(covariates)[study.kept]
+        study, rewards, payoffs = assess(found.core, read_sample(covariates, target))
+        check_every_arm(study.arm, study.classes)
+        issue(rewards.cautions)
+        sampling, score = study.sampling, found.core.decision_function(covariates)[study.kept]
         cuts = [np.inf, 0.0, *sampling.quantiles(score, np.linspace(0.01, 0.99, 99)), -np.inf]
         # People with equal scores are treated together, so some shares cannot be had.
         by_share = {sampling.mean(score > cut): cut for cut in cuts}

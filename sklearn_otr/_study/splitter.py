@@ -9,9 +9,9 @@ from sklearn.model_selection import BaseCrossValidator
 from .._numerics.arrays import Indices
 from .._numerics.folds import assign_folds
 from .._numerics.seeds import RandomState, as_seed
-from .._study.parameters import check_count
-from .._study.target import counted_rows, is_packed, optional_field, read_target
-from .._study.vectors import check_same_length, read_labels
+from .parameters import check_count
+from .target import counted_rows, is_packed, optional_field, read_target
+from .vectors import check_same_length, read_labels
 
 
 class TreatmentKFold(BaseCrossValidator):

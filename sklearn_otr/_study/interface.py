@@ -7,14 +7,15 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.metadata_routing import UNUSED
 
-from .._study.covariates import Schema
+from .._versions import Versioned
+from .schema import Schema
 
 STUDY_METADATA = ("Y", "propensity", "event", "sample_weight", "groups")
 # Left alone, routing would ignore an argument named Y and take A for metadata.
 _REQUESTS = {"A": UNUSED, **dict.fromkeys(STUDY_METADATA, True)}
 
 
-class StudyEstimator(BaseEstimator):
+class StudyEstimator(Versioned, BaseEstimator):
     """Not a ``ClassifierMixin``: with that tag, ``check_cv`` fails on a packed target."""
 
     __metadata_request__fit: ClassVar = _REQUESTS
@@ -26,10 +27,18 @@ class StudyEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _store(self, schema: Schema, **fitted: Any) -> None:
-        """Set all that was learnt in one step, so that no failure leaves half of it."""
-        fitted |= {"_schema": schema, "n_features_in_": schema.n_features}
-        if schema.has_text_labels:
-            fitted["feature_names_in_"] = np.array(schema.labels, dtype=object)
-        kept = {name: value for name, value in vars(self).items() if name != "feature_names_in_"}
-        self.__dict__ = kept | fitted
+
+class Enclosing(StudyEstimator):
+    """An estimator of this library that wraps another."""
+
+    def enclosed(self) -> Any:
+        """Return the estimator within: the fitted copy, once there is one."""
+        raise NotImplementedError
+
+
+def set_columns(estimator: StudyEstimator, schema: Schema) -> None:
+    """Set the attributes by which scikit-learn knows the columns of a fit."""
+    estimator.n_features_in_ = schema.n_features
+    estimator.__dict__.pop("feature_names_in_", None)
+    if schema.has_text_labels:
+        estimator.feature_names_in_ = np.array(schema.labels, dtype=object)

@@ -44,7 +44,7 @@ class Settings:
 class SmoothFit:
     """A fitted rule, with all that a bootstrap replicate holds fixed."""
 
-    theta: Floats  # (1 + k,), with sd(z) = 1 or with no slopes
+    theta: Floats  # (1, 1 + k), with sd(z) = 1 or with no slopes
     converged: bool
     objective: Objective
     gains: Floats  # (n,), weight times contrast over the contrast's standard deviation
@@ -90,8 +90,8 @@ class SmoothFit:
             wide = climb(wider, start, gains, tol=tol, max_iter=max_iter, alpha=self._alpha)
             theta, corrected = _extrapolate(self.objective, theta, wide.theta)
             converged = converged & (wide.converged | ~corrected)
-        theta[constant] = one_arm_rules(totals[constant] > 0, theta.shape[1])
-        return theta, converged | constant
+        theta[constant] = one_arm_rules(totals[constant] > 0, self.theta.shape)[:, 0]
+        return theta[:, None], converged | constant
 
     @cached_property
     def _memberships(self) -> Floats:
@@ -134,14 +134,14 @@ def fit_smooth(
         settings.bias_correction
         and _is_stray(theta[0] @ design.matrix > 0, gains, std_error, design)
     ):
-        theta = one_arm_rules(total > 0, theta.shape[1])
+        theta = one_arm_rules(total > 0, theta.shape)[0]
     elif settings.bias_correction:
         wider, tol = _widened(objective), settings.tol * std_error
         wide = climb(wider, theta, gains[None], tol=tol, max_iter=settings.max_iter, verify=True)
         theta, corrected = _extrapolate(objective, theta, wide.theta)
         if corrected[0]:
             drift, converged = wide.theta[0] - peaks.theta[0], converged and wide.converged[0]
-    return SmoothFit(theta[0], bool(converged), objective, gains, std_error, peaks, drift, settings)
+    return SmoothFit(theta, bool(converged), objective, gains, std_error, peaks, drift, settings)
 
 
 def _height_to_beat(totals: Floats, std_error: float) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 # The first slope is the anchor.
 FREE_TERMS = ["b0", "b2", "b3"]
 

@@ -16,10 +16,10 @@ def treat_fewest(best: SmoothFit, contrast: Floats, sampling: Sampling) -> Smoot
     outgrows the noise yet tends to zero, so the rule comes to treat just those who benefit.
     A last, prohibitive price tries treating nobody.
     """
-    n_slopes = int(np.count_nonzero(best.theta[1:]))
+    n_slopes = int(np.count_nonzero(best.theta[0, 1:]))
     top = sampling.std(contrast) * best.std_error
     top *= np.sqrt((n_slopes + 1) * np.log(sampling.effective_size(contrast)))
-    treated_by_best = best.theta @ best.design.matrix > 0
+    treated_by_best = best.theta[0] @ best.design.matrix > 0
 
     def z_of_loss(reference: Bools, treat: Bools) -> float:
         loss = contrast * (reference.astype(float) - treat)
@@ -28,7 +28,7 @@ def treat_fewest(best: SmoothFit, contrast: Floats, sampling: Sampling) -> Smoot
     leanest, share = best, sampling.mean(treated_by_best)
     for price in (contrast.max(), top, 0.75 * top, 0.5 * top, 0.25 * top):
         fit = fit_smooth(best.design, contrast - price, sampling, best.settings)
-        treat = fit.theta @ best.design.matrix > 0
+        treat = fit.theta[0] @ best.design.matrix > 0
         # The best rule was picked for its luck, so its lead needs the simultaneous bound.
         as_good = z_of_loss(treated_by_best, treat) <= chance_bound(n_slopes)
         no_worse_than_all = z_of_loss(np.ones_like(treat), treat) <= ndtri(0.975)

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.arrays import Bools, Floats, Labels
 from .._study.arms import arm_names
-from .._study.covariates import as_table, column_position, schema_of, split_columns
-from .._study.vectors import count_unusable, with_plain_dtype
+from .._study.covariates import read_covariates
+from .._study.vectors import unusable, with_plain_dtype
 from .canvas import BLUE, LITERAL, ORANGE, Display, add_legend
 
 _GRID_POINTS = 150
@@ -67,9 +66,9 @@ class RuleDisplay(Display):
 
         A :class:`BootstrapOTR` also gets its band. At most 5,000 people are drawn.
         """
-        table = as_table(X)
-        schema, columns = schema_of(table), split_columns(table)
-        positions = [column_position("features", feature, schema) for feature in features]
+        covariates = read_covariates(X)
+        table, schema, columns = covariates.table, covariates.schema, covariates.columns()
+        positions = [schema.position("features", feature) for feature in features]
         if len(positions) != 2 or positions[0] == positions[1]:
             raise ValueError(f"features={features!r} is not a pair. Pass two different columns.")
         names = [schema.names[position] for position in positions]
@@ -79,7 +78,7 @@ class RuleDisplay(Display):
         values = [np.repeat(_typical(column), grid[0].size) for column in columns]
         for position, coordinate in zip(positions, grid, strict=True):
             values[position] = coordinate.ravel()
-        points, interval = _like(table, values), None
+        points, interval = covariates.like(values), None
         if isinstance(estimator, BootstrapOTR):
             interval = estimator.decision_interval(points).reshape(*grid[0].shape, 2)
         return cls(
@@ -134,21 +133,8 @@ def _axis(values: Floats) -> Floats:
 
 def _typical(column: Labels) -> Labels:
     """Return a value that occurs in the column, so that an encoder knows it."""
-    if count_unusable(column):
-        column = column[[not count_unusable(item) for item in column[:, None]]]
-    column = with_plain_dtype(column)
+    column = with_plain_dtype(column[~unusable(column)])
     if column.dtype.kind in "biuf":
         return np.sort(column)[[len(column) // 2]]
     labels, counts = np.unique(column, return_counts=True)
     return labels[[counts.argmax()]]
-
-
-def _like(table: Any, columns: list[Labels]) -> Any:
-    """Put columns in the same kind of container as ``table``."""
-    if isinstance(table, np.ndarray):
-        return np.array(columns, dtype=float if table.dtype.kind in "biuf" else object).T
-    if hasattr(table, "iloc"):
-        return type(table)(dict(enumerate(columns))).set_axis(table.columns, axis=1)
-    frame = nw.from_native(table, eager_only=True)
-    named = dict(zip(frame.columns, columns, strict=True))
-    return nw.from_dict(named, backend=frame.implementation).to_native()

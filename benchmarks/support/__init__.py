@@ -1,0 +1,1 @@
+"""What the benchmark commands share: designs, estimators, the runner and tables."""

@@ -1,0 +1,29 @@
+"""From scores to arms. An arm is an integer, and the control is 0."""
+
+import numpy as np
+
+from .arrays import Floats, Indices
+
+
+def choose_arms(scores: Floats) -> Indices:
+    """Return the best arm ``(..., n)`` from scores ``(..., arms - 1, n)`` over the control's.
+
+    A tie goes to the earlier arm.
+    """
+    best = scores[..., 0, :]
+    arms = (best > 0).astype(np.intp)
+    for arm in range(2, scores.shape[-2] + 1):
+        own = scores[..., arm - 1, :]
+        arms[(own > best) & (own > 0)] = arm
+        best = np.maximum(best, own)
+    return arms
+
+
+def with_control(scores: Floats) -> Floats:
+    """Put the control's row of zeros before the other arms' rows."""
+    return np.concatenate([np.zeros_like(scores[..., :1, :]), scores], axis=-2)
+
+
+def indicators(arms: Indices, n_arms: int) -> Floats:
+    """Return ``(n, arms)`` with a one at each row's arm."""
+    return (np.arange(n_arms)[:, None] == arms).T.astype(float)

@@ -1,0 +1,48 @@
+"""What a fitted rule knows. Later stages read this, and never a rule's private parts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Labels
+from .._rewards.estimators import Nuisances
+from .._rewards.goal import Goal
+from .._study.schema import Schema
+
+
+@dataclass(frozen=True)
+class Line:
+    """A linear rule on its own columns, in their units."""
+
+    coef: Floats  # (arms - 1, own columns), over the control
+    intercept: Floats  # (arms - 1,)
+    anchor: int | None  # among its own columns
+    digits: int  # significant digits that a sentence needs to be the same rule
+    scale: float  # what the solver's rule was divided by
+
+
+@dataclass(frozen=True)
+class RuleRecord:
+    """It holds no training rows."""
+
+    schema: Schema  # all of X
+    own: tuple[int, ...] | None  # the columns that the rule uses; None for all
+    classes: Labels
+    goal: Goal
+    nuisances: Nuisances
+    n_rows: int
+    value: float
+    shares: Floats  # (arms,), recommended for the training rows
+    cautions: tuple[Warning, ...]
+    line: Line | None  # None unless the rule is linear
+
+    @property
+    def own_positions(self) -> list[int]:
+        return list(self.own or range(self.schema.n_features))
+
+    def widen(self, values: Any) -> Floats:
+        """Spread a last axis over the rule's own columns to all of X, with zeros between."""
+        wide = np.zeros((*values.shape[:-1], self.schema.n_features))
+        wide[..., self.own_positions] = values
+        return wide

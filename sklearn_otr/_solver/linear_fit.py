@@ -1,0 +1,86 @@
+"""What the bootstrap needs from a linear rule, and the plain way to provide it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.choice import choose_arms
+from .._numerics.design import Design
+
+
+class LinearFit(Protocol):
+    """A rule that can be fitted again under random weights.
+
+    ``theta`` is ``(arms - 1, 1 + k)``, and ``theta @ design.matrix`` scores the arms.
+    """
+
+    @property
+    def design(self) -> Design: ...
+    @property
+    def theta(self) -> Floats: ...
+    @property
+    def converged(self) -> bool: ...
+    @property
+    def n_iter(self) -> int: ...
+    @property
+    def pull(self) -> Floats:
+        """How hard each row pulls on the rule, up to a common factor: ``(n,)``."""
+
+    def refit(self, multipliers: Floats) -> tuple[Floats, Bools]:
+        """Return the rule under each row of random weights, and whether it converged."""
+
+
+class Solution(NamedTuple):
+    theta: Floats  # (arms - 1, 1 + k)
+    converged: bool = True
+    n_iter: int = 1
+
+
+@dataclass(frozen=True)
+class RepeatedFit:
+    """A linear rule that is refitted by running its solver again."""
+
+    theta: Floats
+    converged: bool
+    n_iter: int
+    design: Design
+    pull: Floats
+    solve: Callable[[Floats], Solution]  # takes row weights that sum to one
+
+    @classmethod
+    def of(cls, solve: Callable[[Floats], Solution], design: Design, benefit: Floats) -> Self:
+        signed = benefit[:, 1] if benefit.shape[1] == 2 else np.ptp(benefit, axis=1)
+        return cls(*solve(design.weight), design, design.weight * signed, solve)
+
+    def refit(self, multipliers: Floats) -> tuple[Floats, Bools]:
+        solutions = [self.solve(row / row.sum()) for row in multipliers * self.design.weight]
+        theta, converged, _ = zip(*solutions, strict=True)
+        return np.array(theta), np.array(converged)
+
+
+def one_arm_rules(arms: Indices | Bools, shape: tuple[int, ...]) -> Floats:
+    """Return rules of ``shape`` with no slopes, each giving everybody one of ``arms``."""
+    theta = np.zeros((len(arms), *shape))
+    theta[..., 0] = np.where(arms[:, None] == np.arange(1, shape[0] + 1), 1.0, -1.0)
+    return theta
+
+
+def best_single_arm(benefit: Floats, n_terms: int, weight: Floats) -> Solution:
+    """Give everybody the arm with the highest mean."""
+    arm = choose_arms((weight @ benefit)[1:, None])
+    return Solution(one_arm_rules(arm, (benefit.shape[1] - 1, n_terms))[0])
+
+
+def scores_of(design: Design, theta: Floats) -> Floats:
+    """Return ``(rules, arms - 1, n)`` by one matrix product."""
+    return (theta.reshape(-1, theta.shape[-1]) @ design.matrix).reshape(*theta.shape[:-1], -1)
+
+
+def decide(design: Design, theta: Floats) -> tuple[Floats, Indices]:
+    """Return the rules, without slopes where they treat all rows alike, and their arms."""
+    arms = choose_arms(scores_of(design, theta))
+    alike = arms.min(axis=1) == arms.max(axis=1)
+    return np.where(alike[:, None, None], one_arm_rules(arms[:, 0], theta.shape[1:]), theta), arms

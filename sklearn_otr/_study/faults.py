@@ -1,0 +1,89 @@
+"""Say why columns cannot be read as numbers, who needed them, and what to do."""
+
+import datetime
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._numerics.arrays import Floats, Labels
+from .schema import preview
+from .vectors import unusable, with_plain_dtype
+
+# Beyond these, squares overflow or vanish.
+_LARGEST, _SMALLEST = 1e150, 1e-150
+
+
+class ColumnError(ValueError):
+    """Somebody needed numbers, and a column of X does not hold them."""
+
+
+class Need(NamedTuple):
+    """Who needs numbers, and how the user can do without."""
+
+    who: str
+    way_round: str
+    where: str = "before the rule in a Pipeline"
+
+
+RULE = Need("the rule", "leave them out of rule_features")
+
+
+@dataclass(frozen=True)
+class Faults:
+    """The columns that are not finite numbers, by kind."""
+
+    gaps: dict[Hashable, int]
+    dates: list[Hashable]
+    text: list[Hashable]
+
+    def __bool__(self) -> bool:
+        return bool(self.gaps or self.dates or self.text)
+
+    def error(self, need: Need) -> ColumnError:
+        sentences = []
+        if count := sum(self.gaps.values()):
+            sentences.append(
+                f"X has {count} missing (NaN) or infinite value{'s' * (count > 1)}, in columns "
+                f"{preview(list(self.gaps))}, and {need.who} needs every value. Drop those rows "
+                f"from every argument, or put a SimpleImputer {need.where}."
+            )
+        if self.dates:
+            sentences.append(
+                f"X has non-numeric dates or durations in columns {preview(self.dates)}, and "
+                f"{need.who} needs numbers. Convert them, to days since a fixed date for example."
+            )
+        if self.text:
+            sentences.append(
+                f"X has text or other non-numeric values in columns {preview(self.text)}, and "
+                f"{need.who} needs numbers. Encode them first: put a ColumnTransformer with a "
+                f"OneHotEncoder {need.where}."
+            )
+        return ColumnError(" ".join([*sentences, f"Or {need.way_round}."]))
+
+
+def find_faults(labels: Sequence[Hashable], columns: Sequence[Labels]) -> Faults:
+    faults = Faults({}, [], [])
+    for label, column in zip(labels, columns, strict=True):
+        missing = unusable(column)
+        present = with_plain_dtype(column[~missing] if missing.any() else column)
+        if present.dtype.kind == "c":
+            raise ValueError("Complex data not supported in X. Pass real numbers.")
+        if missing.any():
+            faults.gaps[label] = int(missing.sum())
+        if len(present) and present.dtype.kind not in "biuf":
+            (faults.dates if holds_dates(present) else faults.text).append(label)
+    return faults
+
+
+def holds_dates(present: Labels) -> bool:
+    kinds = datetime.date | datetime.time | datetime.timedelta
+    return present.dtype.kind in "Mm" or isinstance(present[0], kinds)
+
+
+def check_magnitude(name: str, values: Floats) -> None:
+    size = max(values.max(initial=0), -values.min(initial=0))
+    if size > _LARGEST or 0 < size < _SMALLEST:
+        raise ValueError(
+            f"{name} has values of size {size:.1e}, whose squares are beyond the range of floating "
+            "point. Correct them if they are codes for 'missing'; otherwise change the units."
+        )

@@ -1,0 +1,114 @@
+"""The names of the columns, and the check that new ones match those of the fit."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns of X."""
+
+    n_features: int
+    labels: tuple[Hashable, ...] | None  # None unless X was a data frame
+    origins: tuple[int, ...] | None = None  # where they stood, if they are a selection
+
+    @property
+    def keys(self) -> Sequence[Hashable]:
+        """What the user calls each column: its label, or else its position."""
+        return self.labels or self.origins or range(self.n_features)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Names to show to the user."""
+        return tuple(str(key) if self.labels else f"x{key}" for key in self.keys)
+
+    @property
+    def has_text_labels(self) -> bool:
+        return self.labels is not None and all(isinstance(label, str) for label in self.labels)
+
+    def select(self, positions: Sequence[int] | None) -> "Schema":
+        if positions is None:
+            return self
+        labels = self.labels and tuple(self.labels[at] for at in positions)
+        return Schema(len(positions), labels, tuple(positions))
+
+    def check(self, new: "Schema", owner: str) -> None:
+        """Refuse columns that are not those of the fit."""
+        if self.labels is not None and new.labels is not None and self.labels != new.labels:
+            missing = [label for label in self.labels if label not in new.labels]
+            unseen = [label for label in new.labels if label not in self.labels]
+            cause = "they are in another order"
+            if missing or unseen:
+                cause = f"missing {preview(missing)}, unexpected {preview(unseen)}"
+            raise ValueError(
+                f"The columns of X do not match the feature names seen in fit: {cause}. "
+                f"Select them in the fitted order: X[{preview(self.labels)}]."
+            )
+        if new.n_features != self.n_features:
+            raise ValueError(
+                f"X has {new.n_features} features, but {owner} is expecting {self.n_features} "
+                "features as input. Pass the columns that were used in fit."
+            )
+        if self.has_text_labels and new.labels is None:
+            warnings.warn(
+                f"X does not have valid feature names, but {owner} was fitted with feature "
+                "names, so the order of its columns cannot be checked. Pass a data frame.",
+                stacklevel=5,
+            )
+
+    def find(self, own: Sequence[int] | None, new: "Schema", owner: str) -> Sequence[int] | None:
+        """Locate the columns ``own`` of the fit in a new table; a frame may hold those alone."""
+        if own is not None and self.labels is not None and new.labels is not None:
+            wanted = [self.labels[at] for at in own]
+            if missing := [label for label in wanted if label not in new.labels]:
+                raise ValueError(f"X lacks the columns {preview(missing)}, which {owner} uses.")
+            if all(new.labels.count(label) == 1 for label in wanted):
+                return [new.labels.index(label) for label in wanted]
+        self.check(new, owner)
+        return own
+
+    def position(self, argument: str, column: object) -> int:
+        """Find a column from its name or its position."""
+        if isinstance(column, str) and self.labels is not None and column in self.labels:
+            return self.labels.index(column)
+        count = self.n_features
+        if (
+            isinstance(column, int | np.integer)
+            and not isinstance(column, bool)
+            and -count <= column < count
+        ):
+            return int(column) % count
+        names = "give X column names (in a Pipeline, with set_output(transform='pandas'))"
+        if self.labels is not None:
+            names = f"a name from {preview(self.labels)}"
+        raise ValueError(
+            f"{argument} asks for {column!r}, which is not a column of X. Pass a position from 0 "
+            f"to {count - 1}, or {names}."
+        )
+
+    def positions(self, argument: str, columns: object) -> tuple[int, ...] | None:
+        """Find some columns, in the order of X; None stands for all."""
+        if columns is None:
+            return None
+        listed = list(columns) if is_list(columns) else [columns]  # type: ignore[call-overload]
+        found = [self.position(argument, column) for column in listed]
+        if not found or len(set(found)) < len(found):
+            raise ValueError(
+                f"{argument}={columns!r} must name at least one column, and none twice. Pass a "
+                "list of names or positions, or None for all columns."
+            )
+        return tuple(sorted(found))
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
+def preview(items: Sequence[Any], limit: int = 12) -> str:
+    """Show the start of a list, quoted so that stray spaces can be seen."""
+    shown = [repr(item) for item in items[:limit]] + ["..."] * (len(items) > limit)
+    return f"[{', '.join(shown)}]"

@@ -1,0 +1,91 @@
+"""Look inside estimators that wrap others."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from .._study.covariates import Covariates, read_covariates
+from .._study.interface import Enclosing, StudyEstimator
+from .._study.schema import Schema
+
+
+@dataclass(frozen=True)
+class Layers:
+    """An estimator without its wrappers, and the transformers that its input goes through."""
+
+    core: Any
+    transformers: tuple[Any, ...]
+
+    def transform(self, X: Any) -> Covariates:
+        return transform(self.transformers, X)
+
+    def column_names(self, given: Schema, seen: Schema) -> tuple[str, ...]:
+        """Name the columns that the core has ``seen``, as far as the transformers can."""
+        names = given.names
+        try:
+            for transformer in self.transformers:
+                known = getattr(transformer, "feature_names_in_", names)
+                names = tuple(map(str, transformer.get_feature_names_out(known)))
+        except AttributeError:
+            return seen.names
+        return seen.names if seen.has_text_labels else names
+
+
+def transform(transformers: tuple[Any, ...], X: Any) -> Covariates:
+    covariates = read_covariates(X)
+    table = covariates.table
+    for transformer in transformers:
+        table = transformer.transform(table)
+    return read_covariates(table) if transformers else covariates
+
+
+def is_search(estimator: Any) -> bool:
+    # scikit-learn's base class of searches is private, and other libraries' do not share it.
+    return hasattr(estimator, "refit") and hasattr(estimator, "estimator")
+
+
+def is_skipped(step: Any) -> bool:
+    return step is None or (isinstance(step, str) and step == "passthrough")
+
+
+def thawed(estimator: Any) -> Any:
+    while isinstance(estimator, FrozenEstimator):
+        estimator = estimator.estimator
+    return estimator
+
+
+def peel(estimator: Any) -> Layers:
+    """Remove every wrapper from ``estimator``, fitted or not."""
+    transformers: list[Any] = []
+    while True:
+        estimator = thawed(estimator)
+        if isinstance(estimator, Pipeline):
+            *before, estimator = (step for _, step in estimator.steps)
+            transformers += [step for step in before if not is_skipped(step)]
+        elif isinstance(estimator, Enclosing):
+            estimator = estimator.enclosed()
+        elif is_search(estimator) and not isinstance(estimator, StudyEstimator):
+            if not estimator.refit:
+                raise ValueError("A search with refit=False keeps no rule. Set refit=True.")
+            estimator = getattr(estimator, "best_estimator_", estimator.estimator)
+        else:
+            return Layers(estimator, tuple(transformers))
+
+
+def parts(item: Any, *, into_frozen: bool = False) -> Iterator[Any]:
+    """Yield an estimator and all that its parameters hold: steps, splitters and grids."""
+    inner: Any = ()
+    if isinstance(item, Mapping):
+        inner = item.values()
+    elif isinstance(item, list | tuple):
+        inner = item
+    elif not isinstance(item, type) and (hasattr(item, "get_params") or hasattr(item, "split")):
+        if not isinstance(item, str):
+            yield item
+        if hasattr(item, "get_params") and (into_frozen or not isinstance(item, FrozenEstimator)):
+            inner = item.get_params(deep=False).values()
+    for each in inner:
+        yield from parts(each, into_frozen=into_frozen)
