@@ -9,7 +9,16 @@ import sklearn_otr
 
 PACKAGE = Path(sklearn_otr.__file__).parent
 LAYERS = [
-    *("exceptions", "_cautions", "_versions", "_numerics", "_summary", "_solver", "_study"),
+    *(
+        "exceptions",
+        "_cautions",
+        "_versions",
+        "_numerics",
+        "_workers",
+        "_summary",
+        "_solver",
+        "_study",
+    ),
     *("_wrappers", "_rewards", "_rules", "_evaluation", "_inference", "_plots", "datasets"),
     *("_legacy", "__init__"),
 ]

@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 import sklearn_otr
-from sklearn_otr._numerics.threads import one_blas_thread
+from sklearn_otr._numerics.process import one_blas_thread
 
 from .tables import add_write_option
 

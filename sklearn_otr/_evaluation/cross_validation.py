@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
-from sklearn.model_selection import check_cv
-from sklearn.utils.parallel import Parallel, delayed
 
-from .._cautions import first_of_each_kind, issue, withheld
+from .._cautions import first_of_each_kind, issue
 from .._numerics.arrays import Floats, Indices
 from .._numerics.sampling import Sampling
-from .._numerics.seeds import RandomState
+from .._numerics.seeds import RandomState, as_seed
 from .._rewards.payoffs import Payoffs
 from .._rules.base import assess, recommend, study_for
-from .._rules.finding import unwrap
+from .._rules.finding import fit_copy, unwrap
 from .._study.parameters import check_confidence_level, check_count
 from .._study.splitter import TreatmentKFold
 from .._study.study import Study, read_sample
 from .._study.target import read_target
+from .._workers import Workers
+from .._wrappers.copies import check_refittable
+from .._wrappers.splits import Splits, leaks, split_rows
 from .policy_value import PolicyValue, policy_value
 
 
@@ -70,7 +70,7 @@ def cross_val_value(
     level = check_confidence_level(confidence_level)
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
     study = study_for(unwrap(estimator).core, read_sample(X, target))
-    held_out = hold_out(estimator, study, cv, random_state, n_jobs)
+    held_out = hold_out(estimator, study, cv, as_seed(random_state), Workers(n_jobs))
     issue(held_out.cautions)
     return held_out.at_level(level)
 
@@ -89,18 +89,10 @@ class HeldOut:
         return policy_value(self.payoffs, self.arms, self.sampling, level, self.shared_variance)
 
 
-def hold_out(
-    estimator: Any,
-    study: Study,
-    cv: Any,
-    random_state: RandomState,
-    n_jobs: int | None,
-    prefer: str | None = None,
-) -> HeldOut:
-    splits = _splits(cv, study, random_state)
-    folds = Parallel(n_jobs, prefer=prefer)(
-        delayed(_fit_fold)(estimator, study, *split) for split in splits
-    )
+def hold_out(estimator: Any, study: Study, cv: Any, seed: int, workers: Workers) -> HeldOut:
+    check_refittable(estimator, "A held-out value refits the whole estimator in each fold")
+    splits = _splits(cv, study, seed)
+    folds = workers.run(_fit_fold, [(estimator, study, *split, seed) for split in splits], id)
     baseline, benefit = np.zeros(len(study)), np.zeros(study.arms.T.shape)
     arms = np.zeros(len(study), np.intp)
     for (_, test), (payoffs, decisions, _) in zip(splits, folds, strict=True):
@@ -116,19 +108,15 @@ def hold_out(
     )
 
 
-def _splits(cv: Any, study: Study, random_state: RandomState) -> list[tuple[Indices, Indices]]:
+def _splits(cv: Any, study: Study, seed: int) -> Splits:
     """Return the folds, having checked that they are honest."""
     if cv is None or isinstance(cv, Integral | float | str):
-        cv = TreatmentKFold(check_count("cv", cv, 2), random_state=random_state)
-    y = study.target if isinstance(cv, TreatmentKFold) else study.target["A"]
+        cv = TreatmentKFold(check_count("cv", cv, 2), random_state=seed)
     rows, groups = np.arange(len(study)), study.sampling.cluster
-    splits = list(
-        check_cv(cv).split(study.covariates.table, y, None if y is study.target else groups)
-    )
+    splits = split_rows(cv, study.covariates.table, study.target, groups, study.kept)
     if not np.array_equal(np.sort(np.concatenate([test for _, test in splits])), rows):
         raise ValueError("cv must hold out every row exactly once. Use TreatmentKFold.")
-    unit = rows if groups is None else groups
-    if any(np.isin(unit[test], unit[train]).any() for train, test in splits):
+    if leaks(splits, rows if groups is None else groups):
         raise ValueError(
             "cv puts a row or a cluster of groups in both the training and the test rows of a "
             "fold. Use TreatmentKFold, which keeps clusters whole."
@@ -137,22 +125,21 @@ def _splits(cv: Any, study: Study, random_state: RandomState) -> list[tuple[Indi
 
 
 def _fit_fold(
-    estimator: Any, study: Study, train: Indices, test: Indices
+    estimator: Any, study: Study, train: Indices, test: Indices, seed: int
 ) -> tuple[Payoffs, Indices, tuple[Warning, ...]]:
     """Return the test rows' payoffs, and the fold's decision for every row."""
-    part = study.subset(train)
     try:
-        with withheld():
-            found = unwrap(clone(estimator).fit(part.covariates.table, part.target))
+        fitted = fit_copy(estimator, study.subset(train), seed)
     except ValueError as error:
         error.add_note(
             f"This arose in a cross-validation fold, on {len(train)} of the rows. If the whole "
             "study fits, use more folds, or skip them with BootstrapOTR(cv=None)."
         )
         raise
+    found = fitted.layers
     seen = replace(study, covariates=found.transform(study.covariates))
     _, rewards, payoffs = assess(found.core, seen.subset(test))
-    return payoffs, recommend(found.core, seen.covariates), found.core.warnings_ + rewards.cautions
+    return payoffs, recommend(found.core, seen.covariates), fitted.cautions + rewards.cautions
 
 
 def _shared_variance(decisions: Indices, contrast: Floats, sampling: Sampling) -> float:

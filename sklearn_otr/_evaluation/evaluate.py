@@ -9,19 +9,14 @@ from numpy.typing import ArrayLike
 from .._cautions import issue
 from .._numerics.arrays import Labels
 from .._numerics.seeds import RandomState, as_seed
-from .._rewards.estimators import IPW, estimate_rewards
-from .._rewards.goal import Goal
-from .._rewards.payoffs import Payoffs
-from .._rules.finding import find_rule
+from .._rewards.estimators import IPW
 from .._study.arms import arm_codes
-from .._study.covariates import read_covariates
 from .._study.parameters import check_confidence_level
-from .._study.study import read_sample, with_control_arm
+from .._study.study import read_sample
 from .._study.target import read_target
 from .._study.vectors import check_same_index, check_same_length, read_labels
-from .._wrappers.layers import Layers
-from ..exceptions import ConfoundingWarning
 from .policy_value import PolicyValue, policy_value
+from .yardstick import fit_yardstick
 
 
 def evaluate_policy(
@@ -53,7 +48,9 @@ def evaluate_policy(
     X, A, Y, propensity, event, sample_weight, groups
         The study, as for ``fit``.
     rewards : {"aipw", "ipw"}, AIPW or IPW, default="aipw"
-        Fitted afresh to these rows. Observational and survival data need an object.
+        Fitted afresh to these rows. Observational and survival data need an object. They
+        always see all of ``X``, whatever a Pipeline passes to its rule; for a Pipeline, text is
+        one-hot encoded and gaps are filled and marked, if the models cannot read them.
     control, greater_is_better, treatment_cost : optional
         As for :class:`SmoothOTRClassifier`; by default, those of ``policy``.
     confidence_level : float, default=0.95
@@ -71,33 +68,18 @@ def evaluate_policy(
     """
     level = check_confidence_level(confidence_level)
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
-    recommended = _recommendations(policy, X, len(target))
-    found = find_rule(policy)
-    defaults = found.core.get_params(deep=False) if found else {}
-    goal = Goal.of(
-        defaults.get("greater_is_better", True) if greater_is_better is None else greater_is_better,
-        defaults.get("treatment_cost", 0.0) if treatment_cost is None else treatment_cost,
+    recommended = recommendations(policy, X, len(target))
+    sample, seed = read_sample(X, target), as_seed(random_state)
+    yardstick = fit_yardstick(
+        policy, sample, rewards, control, greater_is_better, treatment_cost, seed
     )
-    control = defaults.get("control") if control is None else control
-    sample = read_sample(_numeric_covariates(X, found), target)
-    study = with_control_arm(sample, control, goal.one_sided_option)
+    study = yardstick.study
     arms = arm_codes("policy", recommended[study.kept], study.classes)
-    nuisances, estimated = estimate_rewards(rewards, study, as_seed(random_state))
-    issue(estimated.cautions)
-    assumes_trial = nuisances.is_simple_trial and study.propensity is None
-    if assumes_trial and found and not found.core.record_.nuisances.is_simple_trial:
-        issue([ConfoundingWarning(_TRIAL_ASSUMED)])
-    payoffs = Payoffs.of(estimated.by_arm, goal.sign, goal.costs(study.classes))
-    return policy_value(payoffs, arms, study.sampling, level)
+    issue(yardstick.cautions)
+    return policy_value(yardstick.payoffs, arms, study.sampling, level)
 
 
-_TRIAL_ASSUMED = (
-    "The rule was fitted with propensities that vary, but this evaluation assumes a simple "
-    "randomised trial. Unless these rows come from one, pass the same rewards or propensity."
-)
-
-
-def _recommendations(policy: Any, X: Any, n_rows: int) -> Labels:
+def recommendations(policy: Any, X: Any, n_rows: int) -> Labels:
     if hasattr(policy, "predict"):
         policy = policy.predict(X)
     elif np.isscalar(policy):
@@ -106,16 +88,6 @@ def _recommendations(policy: Any, X: Any, n_rows: int) -> Labels:
     check_same_length({"X": n_rows, "policy": len(recommended)})
     check_same_index({"X": X, "policy": policy})
     return recommended
-
-
-def _numeric_covariates(X: Any, found: Layers | None) -> Any:
-    """Prefer X as given, so that every rule meets the same yardstick."""
-    if found and found.transformers:
-        try:
-            read_covariates(X).numbers()
-        except ValueError:
-            return found.transform(X)
-    return X
 
 
 def match_ratio(a: ArrayLike, b: ArrayLike) -> float:

@@ -9,9 +9,12 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rules.finding import find_rule
 from .._study.interface import STUDY_METADATA
+from .._wrappers.layers import with_fixed_predictions
 from .evaluate import evaluate_policy
+from .yardstick import setting
+
+_DEFAULTS = {"control": None, "greater_is_better": True, "treatment_cost": 0.0}
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class ValueScorer:
     """The scorer that :func:`make_value_scorer` returns."""
 
     options: dict[str, Any]
+    covariates: Any = None
 
     def __call__(
         self,
@@ -28,13 +32,13 @@ class ValueScorer:
         sample_weight: ArrayLike | None = None,
         **metadata: Any,
     ) -> float:
-        result = evaluate_policy(
-            estimator, X, A, sample_weight=sample_weight, **metadata, **self.options
-        )
-        greater_is_better = self.options["greater_is_better"]
-        if greater_is_better is None:
-            found = find_rule(estimator)
-            greater_is_better = found is None or found.core.greater_is_better
+        policy, options = estimator, dict(self.options)
+        for name, default in _DEFAULTS.items():
+            options[name] = setting(estimator, name, options[name], default)
+        if self.covariates is not None:
+            policy, X = with_fixed_predictions(estimator, X), self.covariates
+        result = evaluate_policy(policy, X, A, sample_weight=sample_weight, **metadata, **options)
+        greater_is_better = options["greater_is_better"]
         return result.value.estimate if greater_is_better else -result.value.estimate
 
     def _accept_sample_weight(self) -> bool:
@@ -55,6 +59,7 @@ def make_value_scorer(
     greater_is_better: bool | None = None,
     treatment_cost: float | None = None,
     random_state: RandomState = None,
+    covariates: Any = None,
 ) -> ValueScorer:
     """Return a ``scoring`` callable that measures every estimator with the same rewards.
 
@@ -65,6 +70,9 @@ def make_value_scorer(
     ----------
     rewards, control, greater_is_better, treatment_cost, random_state
         As for :func:`evaluate_policy`. The score is negated if smaller outcomes are better.
+    covariates : array-like or data frame, optional
+        The true ``X`` of the rows to be scored, for the rewards. Pass it for
+        ``permutation_importance``, so that shuffling a column changes the decisions alone.
 
     Examples
     --------
@@ -83,5 +91,6 @@ def make_value_scorer(
             "greater_is_better": greater_is_better,
             "treatment_cost": treatment_cost,
             "random_state": random_state,
-        }
+        },
+        covariates,
     )

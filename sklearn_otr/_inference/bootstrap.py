@@ -1,23 +1,21 @@
 """The meta-estimator that puts intervals on a linear rule."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._cautions import issue, withheld
+from .._cautions import issue
 from .._evaluation.cross_validation import hold_out
 from .._evaluation.policy_value import PolicyValue
 from .._numerics.arrays import Floats, Labels
+from .._numerics.process import one_blas_thread, same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
-from .._numerics.threads import one_blas_thread
-from .._rules.base import study_for, train
+from .._rules.base import as_labelled, own_columns, study_for
 from .._rules.description import describe
-from .._rules.finding import unwrap
+from .._rules.finding import fit_copy, unwrap
 from .._rules.linear import LinearRule, traits_of
 from .._rules.smooth import SmoothOTRClassifier
 from .._study.interface import Enclosing, set_columns
@@ -26,6 +24,9 @@ from .._study.study import read_sample
 from .._study.target import read_target
 from .._summary.content import Uncertainty, summarise_bootstrap
 from .._summary.layout import Summary
+from .._workers import Workers
+from .._wrappers.copies import check_refittable
+from .._wrappers.layers import is_frozen_core
 from .conclusions import Conclusions, infer
 from .intervals import KINDS, unbounded
 from .replicates import Job, run_replicates
@@ -176,31 +177,31 @@ class BootstrapOTR(Enclosing):
         draw, seed = weight_distribution(self.weights), as_seed(self.random_state)
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         template = self._template()
-        study = study_for(_linear_rule(template), read_sample(X, target))
-        estimator = clone(template)
-        if _linear_rule(template) is not template:
-            with withheld():
-                estimator.fit(study.covariates.table, study.target)
-        rule, found = _linear_rule(estimator), unwrap(estimator)
-        held_out, workers = None, traits_of(rule).workers
+        unfitted = _linear_rule(template)
+        study = study_for(unfitted, read_sample(X, as_labelled(unfitted, target)))
+        workers, held_out = Workers(self.n_jobs, traits_of(unfitted).workers), None
+        if self.cv is not None or is_frozen_core(template):
+            check_refittable(template, "BootstrapOTR fits the estimator again and again")
         # BLAS's threads spin for a while after their last task, so the first fit is held too.
-        with one_blas_thread():
-            # Even a wrapped rule is fitted here, because a fitted rule keeps no training data.
-            training = train(rule, replace(study, covariates=found.transform(study.covariates)))
+        with one_blas_thread(), same_warning_filters():
+            fitted = fit_copy(template, study, seed, keep_training=True)
+            estimator, rule, training = fitted.estimator, fitted.layers.core, fitted.training
+            assert training is not None
             job = Job(
                 training.fit, training.arms, training.task.payoffs, study.sampling, draw, seed
             )
             if self.cv is not None:
-                held_out = hold_out(template, study, self.cv, seed, self.n_jobs, workers)
-            replicates = run_replicates(job, count, self.n_jobs, workers, bool(self.verbose))
-        names = found.column_names(study.covariates.schema, rule.record_.schema)
-        record = infer(rule, names, job, replicates, held_out, kind, level)
+                held_out = hold_out(template, study, self.cv, seed, workers)
+            replicates = run_replicates(job, count, workers, bool(self.verbose))
+        names = fitted.layers.column_names(study.covariates.schema, rule.record_.schema)
+        record = infer(rule, fitted.cautions, names, job, replicates, held_out, kind, level)
         self.estimator_, self.record_, self.warnings_ = estimator, record, record.cautions
         self.classes_, self.value_, self.anchor_ = rule.classes_, rule.value_, rule.anchor_
         self.coef_, self.intercept_ = rule.coef_, rule.intercept_
         self.coef_names_ = np.array(names, dtype=object)
-        self.coef_samples_, self.intercept_samples_ = record.coef_samples, record.intercept_samples
-        self.coef_interval_ = record.coef_interval
+        self.coef_samples_ = rule.record_.widen(record.coef_samples)
+        self.intercept_samples_ = record.intercept_samples
+        self.coef_interval_ = rule.record_.widen(record.coef_interval.T).T
         self.intercept_interval_ = record.intercept_interval
         self.value_samples_, self.value_interval_ = record.value_samples, record.value_interval
         self.optimism_, self.held_out_ = record.optimism, record.held_out
@@ -263,8 +264,8 @@ class BootstrapOTR(Enclosing):
         uncertainty = Uncertainty(
             level=self.record_.interval.level,
             kind=self.record_.interval.kind,
-            samples=np.column_stack([self.intercept_samples_, self.coef_samples_]),
-            limits=np.vstack([self.intercept_interval_, self.coef_interval_]),
+            samples=np.column_stack([self.intercept_samples_, self.record_.coef_samples]),
+            limits=np.vstack([self.intercept_interval_, self.record_.coef_interval]),
             value_limits=self.value_interval_,
             held_out=held_out,
             cautions=tuple(map(str, self.warnings_)),
@@ -276,10 +277,11 @@ class BootstrapOTR(Enclosing):
     def _decision_samples(self, X: Any) -> Iterator[tuple[Floats, Floats]]:
         """Yield the fitted and the replicates' decision values, a few rows at a time."""
         own = self.decision_function(X)
-        numbers = unwrap(self.estimator_).transform(X).numbers()
+        found = unwrap(self.estimator_)
+        numbers = own_columns(found.core, found.transform(X)).numbers()
         step = max(_CELLS_AT_ONCE // len(self.coef_samples_), 1)
         for at in range(0, len(numbers), step):
-            samples = self.coef_samples_ @ numbers[at : at + step].T
+            samples = self.record_.coef_samples @ numbers[at : at + step].T
             yield own[at : at + step], samples + self.intercept_samples_[:, None]
 
     def _template(self) -> Any:

@@ -7,6 +7,7 @@ from .._evaluation.policy_value import PolicyValue
 from .._numerics.arrays import Floats
 from .._rules.anchor import anchor_scale
 from .._rules.linear import LinearRule, traits_of
+from .._rules.record import Line
 from . import diagnostics
 from .intervals import IntervalRule, unbounded
 from .replicates import Job, Replicates
@@ -36,6 +37,7 @@ class Conclusions:
 
 def infer(
     rule: LinearRule,
+    known: tuple[Warning, ...],
     names: tuple[str, ...],
     job: Job,
     replicates: Replicates,
@@ -43,23 +45,24 @@ def infer(
     kind: str,
     level: float,
 ) -> Conclusions:
-    design = job.fit.design
+    design, line = job.fit.design, rule.record_.line
+    assert line is not None
     coef, intercept = design.in_user_units(replicates.theta)
-    scale = anchor_scale(coef, rule.anchor_)
+    scale = anchor_scale(coef, line.anchor)
     coef, intercept = coef[:, 0] / scale[:, None], intercept[:, 0] / scale
 
     helps = diagnostics.personalising_helps(job, held_out)
-    flip_rate = diagnostics.anchor_flip_rate(rule, coef)
+    flip_rate = diagnostics.anchor_flip_rate(rule, rule.record_.widen(coef))
     weak = diagnostics.weak_rule_warning(rule, names, helps, flip_rate, level)
     n_not_converged = int((~replicates.converged).sum())
     stopped = diagnostics.convergence_warning(rule, n_not_converged, len(coef))
     cautions = [
-        *rule.warnings_,
+        *known,
         *map(UserWarning, traits_of(rule).cautions),
         *filter(None, (weak, stopped)),
     ]
     if held_out is not None:
-        cautions += _only_in_folds(held_out, rule)
+        cautions += _only_in_folds(held_out, known)
 
     freedom = job.sampling.degrees_of_freedom(design.matrix * job.fit.pull)
     interval = IntervalRule(kind, level, freedom)
@@ -69,7 +72,7 @@ def infer(
         coef,
         intercept,
         replicates.value,
-        unbounded(len(names)) if weak else _coef_limits(rule, job, interval, coef),
+        unbounded(coef.shape[1]) if weak else _coef_limits(line, job, interval, coef),
         unbounded() if weak else interval(rule.intercept_, intercept),
         value_interval(job, replicates.value, optimism, kind, level, helps),
         optimism,
@@ -83,18 +86,18 @@ def infer(
     )
 
 
-def _coef_limits(rule: LinearRule, job: Job, interval: IntervalRule, samples: Floats) -> Floats:
-    limits = interval(rule.coef_, samples)
+def _coef_limits(line: Line, job: Job, interval: IntervalRule, samples: Floats) -> Floats:
+    limits = interval(line.coef[0], samples)
     # A column that a penalty keeps at zero is not thereby known to be zero.
     candidates = job.fit.design.columns
     limits[candidates[~limits[candidates].any(axis=1)]] = unbounded()
-    if rule.anchor_ is not None:
-        limits[rule.anchor_] = rule.coef_[rule.anchor_]
+    if line.anchor is not None:
+        limits[line.anchor] = line.coef[0, line.anchor]
     return limits
 
 
-def _only_in_folds(held_out: HeldOut, rule: LinearRule) -> list[Warning]:
-    known = {type(caution) for caution in rule.warnings_}
+def _only_in_folds(held_out: HeldOut, cautions: tuple[Warning, ...]) -> list[Warning]:
+    known = {type(caution) for caution in cautions}
     return [
         type(caution)(f"In a fold of the held-out value: {caution}")
         for caution in held_out.cautions

@@ -5,13 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.sampling import Sampling
-from .._numerics.threads import one_blas_thread
 from .._rewards.payoffs import Payoffs
 from .._solver.linear_fit import LinearFit, decide
+from .._workers import Workers
 from .progress import progress_line
 from .weights import Draw
 
@@ -64,23 +63,12 @@ class Job:
         return weights if self.sampling.cluster is None else weights[:, self.sampling.cluster]
 
 
-def run_replicates(
-    job: Job, n_replicates: int, n_jobs: int | None, prefer: str, verbose: bool
-) -> Replicates:
-    """Call this under ``one_blas_thread``, or threads lift each other's limits as they end."""
+def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool) -> Replicates:
     size = _block_size(len(job.arms))
     blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
-    parallel = Parallel(n_jobs, prefer=prefer, return_as="generator")
-    results = []
     with progress_line(n_replicates, verbose) as line:
-        finished = parallel(delayed(_run_block)(job, numbers) for numbers in blocks)
-        try:
-            for block in finished:
-                results.append(block)
-                line.advance(len(block.value))
-        except KeyboardInterrupt as interrupt:
-            # joblib stops its workers only if the interrupt reaches it.
-            finished.throw(interrupt)
+        jobs = [(job, numbers) for numbers in blocks]
+        results = workers.run(_run_block, jobs, lambda block: line.advance(len(block.value)))
     return Replicates(*map(np.concatenate, zip(*results, strict=True)))
 
 
@@ -90,15 +78,14 @@ def _block_size(n_rows: int) -> int:
 
 
 def _run_block(job: Job, numbers: range) -> Replicates:
-    with one_blas_thread():
-        multipliers = job.multipliers(numbers)
-        theta, converged = job.fit.refit(multipliers)
-        theta, arms = decide(job.fit.design, theta)
-        # Dividing by the total weight keeps the origin of Y out of the spread of the value.
-        total = np.dot(multipliers, job.sampling.weight)
-        value = np.dot(multipliers, job.weighted_values) / total
-        # Measured against the fitted rule, which removes noise but not the mean.
-        multipliers -= total[:, None]
-        gained = (np.dot(multipliers * (arms == arm), gain) for arm, gain in job.switches)
-        optimism = sum(gained) / total
-        return Replicates(theta, converged, value, optimism)
+    multipliers = job.multipliers(numbers)
+    theta, converged = job.fit.refit(multipliers)
+    theta, arms = decide(job.fit.design, theta)
+    # Dividing by the total weight keeps the origin of Y out of the spread of the value.
+    total = np.dot(multipliers, job.sampling.weight)
+    value = np.dot(multipliers, job.weighted_values) / total
+    # Measured against the fitted rule, which removes noise but not the mean.
+    multipliers -= total[:, None]
+    gained = (np.dot(multipliers * (arms == arm), gain) for arm, gain in job.switches)
+    optimism = sum(gained) / total
+    return Replicates(theta, converged, value, optimism)

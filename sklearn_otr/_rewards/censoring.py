@@ -27,6 +27,8 @@ class Observed(NamedTuple):
 class Uncensored:
     """Every outcome is seen."""
 
+    has_model = False
+
     def __call__(self, study: Study, cautions: list[Warning]) -> Observed:
         if study.event is not None:
             raise ValueError(
@@ -43,6 +45,10 @@ class Censored:
     horizon: float
     clip: float
     staying: list[Callable[[Study], Floats]]
+
+    @property
+    def has_model(self) -> bool:
+        return not isinstance(self.staying[0], _Curve)
 
     def __call__(self, study: Study, cautions: list[Warning]) -> Observed:
         return self.weigh(study, [model(study) for model in self.staying], cautions)

@@ -41,6 +41,15 @@ class Nuisances:
         return isinstance(self.propensity, KnownPropensity) and self.propensity.common is not None
 
     @property
+    def adjusting_models(self) -> list[str]:
+        """Name the models that remove bias, and so must see every confounder."""
+        used = {
+            "propensity_model": isinstance(self.propensity, EstimatedPropensity),
+            "censoring_model": self.censoring.has_model,
+        }
+        return [name for name, is_used in used.items() if is_used]
+
+    @property
     def needs_numbers(self) -> bool:
         return any(isinstance(model, LinearOutcome) for model in self.outcome)
 

@@ -1,19 +1,19 @@
 """Clone, seed, weight and cross-fit the models that users supply."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from sklearn import config_context
-from sklearn.base import clone, is_classifier
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import has_fit_parameter
+from sklearn.base import is_classifier
 
 from .._numerics.arrays import Floats, Indices
 from .._numerics.folds import assign_folds
-from .._study.covariates import take_rows
+from .._study.covariates import Covariates, take_rows
+from .._study.faults import ColumnError, Need, find_faults
 from .._study.study import Study
+from .._wrappers.fitting import fit_model, takes_weights
 
 Fitted = TypeVar("Fitted")
 
@@ -28,36 +28,26 @@ def check_model(name: str, model: Any, method: str | None = None) -> None:
             "parentheses, such as LogisticRegression()."
         )
     method = method or ("predict_proba" if is_classifier(model) else "predict")
-    if not hasattr(model, method):
+    # A stacking ensemble shows its methods only once it is fitted.
+    if not hasattr(type(model) if hasattr(model, "final_estimator") else model, method):
         raise ValueError(f"{name}={model!r} has no {method} method. Pass a model that has one.")
 
 
-def weight_keyword(model: Any) -> str | None:
-    """Return the argument of ``model.fit`` that takes sample weights, if there is one."""
-    if isinstance(model, Pipeline):
-        name, last = model.steps[-1]
-        inner = weight_keyword(last)
-        return inner and f"{name}__{inner}"
-    if has_fit_parameter(model, "sample_weight"):
-        return "sample_weight"
-    is_search = hasattr(model, "refit") and hasattr(model, "estimator")
-    return weight_keyword(model.estimator) if is_search else None
-
-
-def fit_clone(model: Any, table: Any, y: Any, weight: Floats, seed: int) -> Any:
-    """Fit a copy whose unset seeds are set, with the weights if it takes them."""
-    copy = clone(model)
-    unset = [
-        name
-        for name, value in copy.get_params().items()
-        if name.rpartition("__")[2] == "random_state" and value is None
-    ]
-    copy.set_params(**dict.fromkeys(unset, seed))
-    keyword = weight_keyword(copy)
-    weights = {keyword: weight / weight.mean()} if keyword and np.ptp(weight) else {}
-    with config_context(enable_metadata_routing=False):
-        copy.fit(table, y, **weights)
-    return copy
+@contextmanager
+def blaming(name: str, model: Any, covariates: Covariates) -> Iterator[None]:
+    """Say whose model failed, and which columns it may have failed on."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        said = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        if faults := find_faults(covariates.schema.keys, covariates.columns()):
+            need = Need(name, f"pass a {name} that reads them itself", f"in a Pipeline in {name}")
+            raise ColumnError(f"{faults.error(need)} It failed with {said}") from error
+        raise ValueError(
+            f"{name}={model!r} failed with {said}. It is fitted to a part of the rows, in which a "
+            "rare category can be constant and columns collinear. Check its parameters, give it "
+            "a penalty (such as alpha), or give it fewer columns."
+        ) from error
 
 
 def predict_mean(model: Any, table: Any) -> Floats:
@@ -96,14 +86,16 @@ class CrossFitter:
 
     def fit(self, name: str, model: Any, rows: Indices, y: Any, weight: Floats) -> Any:
         """Fit a copy of ``model`` to some rows; ``y`` and ``weight`` cover all rows."""
-        if np.ptp(weight[rows]) and not weight_keyword(model):
+        if np.ptp(weight[rows]) and not takes_weights(model):
             self.cautions.append(
                 UserWarning(
                     f"{name} takes no sample_weight, so it was fitted without the sample or "
                     "censoring weights. Choose a model that takes them."
                 )
             )
-        return fit_clone(model, model_input(self.study, rows), y[rows], weight[rows], self.seed)
+        table, sampling = model_input(self.study, rows), self.study.sampling.subset(rows)
+        with blaming(name, model, self.study.covariates):
+            return fit_model(model, table, y[rows], weight[rows], sampling, self.seed)
 
 
 @dataclass(frozen=True)

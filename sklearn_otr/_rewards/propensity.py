@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._numerics.arrays import Floats, Indices
+from .._study.encoding import encoded
 from .._study.study import Study
 from ..exceptions import ConfoundingWarning, PositivityWarning
 from .models import CrossFitter, FoldAverage, predict_rows
@@ -97,7 +98,7 @@ def _assignment_p_value(study: Study, propensity: Floats) -> float:
     """Test whether ``A - propensity`` is unrelated to X: all columns jointly, and each alone."""
     sampling = study.sampling
     terms = sampling.unit_totals(
-        study.design.matrix * (sampling.weight * (study.arms[1] - propensity))
+        encoded(study)[0].design.matrix * (sampling.weight * (study.arms[1] - propensity))
     )
     score = terms.sum(axis=1)
     variance = np.maximum(np.einsum("ji,ji->j", terms, terms), 1e-300)

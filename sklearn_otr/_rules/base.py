@@ -1,7 +1,7 @@
 """What every treatment rule does: read the study, estimate rewards, predict and score."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar
 
@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._cautions import issue
 from .._numerics.arrays import Floats, Indices, Labels
 from .._numerics.choice import choose_arms, with_control
+from .._numerics.process import same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW, Rewards, estimate_rewards
 from .._rewards.goal import Goal
@@ -21,6 +22,7 @@ from .._study.covariates import Covariates, read_covariates
 from .._study.interface import StudyEstimator, set_columns
 from .._study.study import Sample, Study, read_sample, with_arms, with_control_arm
 from .._study.target import read_target
+from .._wrappers.recoding import with_original_labels
 from .record import Line, RuleRecord
 
 Fit = TypeVar("Fit")
@@ -36,6 +38,7 @@ class Task:
     goal: Goal
     seed: int
     anchor: int | None = None  # the position among those columns that the user named
+    adjusts_for_more: bool = False  # whether the rewards' models use columns that it does not
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,14 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
     def __init__(
         self,
         *,
+        rule_features: Sequence[str | int] | None = None,
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
         treatment_cost: float = 0.0,
         random_state: RandomState = None,
     ) -> None:
+        self.rule_features = rule_features
         self.rewards = rewards
         self.control = control
         self.greater_is_better = greater_is_better
@@ -89,13 +94,15 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         Parameters
         ----------
         X : array-like or data frame of shape (n, n_features)
-            Numeric covariates, measured before treatment.
+            Covariates measured before treatment. The rule's own must be numeric.
         A : array-like of shape (n,)
             The arm received, or a whole target from :func:`make_target`.
         Y, propensity, event, sample_weight, groups
             As for :func:`make_target`.
         """
-        train(self, read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups)))
+        target = read_target(X, A, Y, propensity, event, sample_weight, groups)
+        with same_warning_filters():
+            train(self, read_sample(X, as_labelled(self, target)))
         issue(self.warnings_)
         return self
 
@@ -158,6 +165,11 @@ def goal_of(rule: BaseRule[Any]) -> Goal:
     return Goal.of(rule.greater_is_better, rule.treatment_cost)
 
 
+def as_labelled(rule: BaseRule[Any], target: Labels) -> Labels:
+    """Give the arms back their labels, if scikit-learn has replaced them."""
+    return with_original_labels(target, rule.control, False)
+
+
 def study_for(rule: BaseRule[Any], sample: Sample) -> Study:
     """Put the arms in the order that the rule's parameters ask for."""
     rule._check_parameters()
@@ -168,13 +180,15 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
     """Fit a rule in place, without issuing its warnings."""
     study, goal, seed = study_for(rule, sample), goal_of(rule), as_seed(rule.random_state)
     schema = study.covariates.schema
-    own = None
+    own = schema.positions("rule_features", rule.rule_features)
     narrow = study.narrowed(own)
     anchor = rule._check_study(study, narrow)
     costs = goal.costs(study.classes)
     nuisances, rewards = estimate_rewards(rule.rewards, study, seed)
     payoffs = Payoffs.of(rewards.by_arm, goal.sign, costs)
-    training = rule._learn(Task(narrow, rewards, payoffs, goal, seed, anchor))
+    adjusts = bool(nuisances.outcome) or not nuisances.is_simple_trial
+    adjusts_for_more = adjusts and narrow.covariates.schema.n_features < schema.n_features
+    training = rule._learn(Task(narrow, rewards, payoffs, goal, seed, anchor, adjusts_for_more))
     shares = np.bincount(training.arms, study.sampling.weight, len(study.classes))
     record = RuleRecord(
         schema=schema,

@@ -1,9 +1,15 @@
 """Find the rule inside an estimator, and fit it there."""
 
+from dataclasses import dataclass
 from typing import Any
 
-from .._wrappers.layers import Layers, peel
-from .base import BaseRule
+from .._study.study import Sample
+from .._wrappers.copies import seeded_copy
+from .._wrappers.dropped import hidden_columns
+from .._wrappers.fitting import fit_around
+from .._wrappers.layers import Layers, parts, peel
+from ..exceptions import ConfoundingWarning
+from .base import BaseRule, Training, train
 
 
 def find_rule(estimator: Any) -> Layers | None:
@@ -13,9 +19,49 @@ def find_rule(estimator: Any) -> Layers | None:
 
 
 def unwrap(estimator: Any) -> Layers:
-    if (found := find_rule(estimator)) is None:
+    if (found := find_rule(estimator)) is not None:
+        return found
+    if rules_within(estimator):
         raise ValueError(
-            f"estimator={estimator!r} holds no treatment rule. Pass one such as "
-            "SmoothOTRClassifier(), or a Pipeline or GridSearchCV that ends in one."
+            f"{type(peel(estimator).core).__name__} cannot pass a study on to the rules inside it, "
+            "as it expects one class label per row. Pass a rule, or a Pipeline or search that ends "
+            "in one. For an ensemble, give one of classifiers to WeightedOTRClassifier."
         )
-    return found
+    raise ValueError(
+        f"estimator={estimator!r} holds no treatment rule. Pass one such as "
+        "SmoothOTRClassifier(), or a Pipeline or GridSearchCV that ends in one."
+    )
+
+
+def rules_within(estimator: Any) -> list[BaseRule[Any]]:
+    """Return the rule that decides or, in a wrapper that is not known here, all that it holds."""
+    core = peel(estimator).core
+    held = [core, getattr(core, "__dict__", {})]
+    rules = [part for part in parts(held) if isinstance(part, BaseRule)]
+    return [core] if isinstance(core, BaseRule) else rules
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fitted copy of a user's estimator."""
+
+    estimator: Any
+    layers: Layers
+    training: Training[Any] | None
+    cautions: tuple[Warning, ...]
+
+
+def fit_copy(estimator: Any, sample: Sample, seed: int, keep_training: bool = False) -> Fitted:
+    copy = seeded_copy(estimator, seed)
+    training = fit_around(copy, sample, train, keep_training)
+    layers = unwrap(copy)
+    cautions = layers.core.record_.cautions
+    models = layers.core.record_.nuisances.adjusting_models
+    if models and layers.transformers and (loss := hidden_columns(layers, sample.covariates)):
+        warning = ConfoundingWarning(
+            f"The Pipeline {loss} before the {' and '.join(models)} can adjust for them, so the "
+            "results may be biased. Keep every confounder in X, and choose the rule's own columns "
+            "with rule_features."
+        )
+        cautions = (warning, *cautions)
+    return Fitted(copy, layers, training, cautions)

@@ -50,6 +50,7 @@ class LinearRule(BaseRule[LinearFit]):
         self,
         *,
         anchor: str | int = "auto",
+        rule_features: Sequence[str | int] | None = None,
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
@@ -57,6 +58,7 @@ class LinearRule(BaseRule[LinearFit]):
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
+            rule_features=rule_features,
             rewards=rewards,
             control=control,
             greater_is_better=greater_is_better,

@@ -17,8 +17,9 @@ class QLearningOTRClassifier(LinearRule):
 
     It is hard to beat when the effect is linear in ``X``, and does not approach the best
     linear rule when it is not. ``rewards`` supplies censoring weights and sets ``value_``
-    and ``score``; its propensity and outcome models do not affect the rule. ``anchor``, the
-    shared parameters and the attributes are as for :class:`SmoothOTRClassifier`.
+    and ``score``; its propensity and outcome models do not affect the rule, except that with
+    ``rule_features`` it regresses the rewards, so as to adjust for the other columns.
+    ``anchor``, the shared parameters and the attributes are as for :class:`SmoothOTRClassifier`.
 
     Examples
     --------
@@ -31,6 +32,8 @@ class QLearningOTRClassifier(LinearRule):
     def _search(self, design: Design, task: Task) -> LinearFit:
         study, sign, costs = task.study, task.goal.sign, task.goal.costs(task.study.classes)
         solve = partial(_regress, design, study.arms, task.rewards.observed, sign, costs)
+        if task.adjusts_for_more:
+            solve = partial(_regress_benefit, design, task.payoffs.benefit)
         return RepeatedFit.of(solve, design, task.payoffs.benefit)
 
     def _traits(self) -> Traits:
@@ -52,3 +55,8 @@ def _regress(
     theta = sign * (np.array(fits[1:]) - fits[0])
     theta[:, 0] -= costs[1:] - costs[0]
     return Solution(theta)
+
+
+def _regress_benefit(design: Design, benefit: Floats, weight: Floats) -> Solution:
+    weighted = design.matrix * weight
+    return Solution(np.linalg.lstsq(weighted @ design.matrix.T, weighted @ benefit[:, 1:])[0].T)

@@ -1,6 +1,6 @@
 """The smoothed estimator of Wu and Wang (2021)."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 from .._numerics.design import Design
@@ -54,6 +54,9 @@ class SmoothOTRClassifier(LinearRule):
         The most steps in one climb.
     tol : float, default=1e-4
         Stop when moving one bandwidth would gain less than this many standard errors.
+    rule_features : list of str or int, optional
+        The columns that the rule may use, by name or position; by default all. The rewards
+        still adjust for all of ``X``, and ``predict`` also takes a frame of these alone.
     rewards : {"aipw", "ipw"}, AIPW or IPW, default="aipw"
         How each person's outcome under each arm is estimated.
     control : label, optional
@@ -72,7 +75,8 @@ class SmoothOTRClassifier(LinearRule):
         ``[control, treated]``.
     coef_ : ndarray of shape (n_features,)
         In the units of ``X``, with ``abs(coef_[anchor_]) == 1``. All zero if one arm is
-        best for everybody; zero for a column that is constant or repeats earlier ones.
+        best for everybody; zero for a column that is constant, repeats earlier ones or is
+        not in ``rule_features``.
     intercept_ : float
         The rule treats where ``X @ coef_ + intercept_ > 0``.
     anchor_ : int or None
@@ -121,6 +125,7 @@ class SmoothOTRClassifier(LinearRule):
         n_starts: int = 500,
         max_iter: int = 1000,
         tol: float = 1e-4,
+        rule_features: Sequence[str | int] | None = None,
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
@@ -129,6 +134,7 @@ class SmoothOTRClassifier(LinearRule):
     ) -> None:
         super().__init__(
             anchor=anchor,
+            rule_features=rule_features,
             rewards=rewards,
             control=control,
             greater_is_better=greater_is_better,

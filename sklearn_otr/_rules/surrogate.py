@@ -1,13 +1,11 @@
 """Linear rules from a convex stand-in for the 0-1 loss, by scikit-learn's solvers."""
 
-import warnings
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
@@ -15,9 +13,9 @@ from .._numerics.arrays import Floats
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rewards.models import fit_clone
 from .._solver.linear_fit import LinearFit, RepeatedFit, Solution
 from .._study.parameters import check_number
+from .._wrappers.copies import seeded_copy
 from .base import Task
 from .linear import LinearRule, Traits
 
@@ -30,6 +28,7 @@ class _SurrogateRule(LinearRule):
         *,
         C: float = 1.0,
         anchor: str | int = "auto",
+        rule_features: Sequence[str | int] | None = None,
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
@@ -38,6 +37,7 @@ class _SurrogateRule(LinearRule):
     ) -> None:
         super().__init__(
             anchor=anchor,
+            rule_features=rule_features,
             rewards=rewards,
             control=control,
             greater_is_better=greater_is_better,
@@ -67,12 +67,9 @@ class _SurrogateRule(LinearRule):
 def _solve(
     classifier: Any, design: Design, contrast: Floats, seed: int, weight: Floats
 ) -> Solution:
-    with warnings.catch_warnings():
-        # The rule and the bootstrap report this themselves, with a remedy that applies.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        fitted = fit_clone(
-            classifier, design.matrix[1:].T, contrast > 0, weight * abs(contrast), seed
-        )
+    weight = weight * abs(contrast)
+    fitted = seeded_copy(classifier, seed)
+    fitted.fit(design.matrix[1:].T, contrast > 0, sample_weight=weight / weight.mean())
     n_iter = int(np.max(fitted.n_iter_))
     return Solution(
         np.append(fitted.intercept_, fitted.coef_)[None], n_iter < fitted.max_iter, n_iter

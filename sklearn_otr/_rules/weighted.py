@@ -1,6 +1,6 @@
 """The reduction to weighted classification, with any classifier."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from .._numerics.arrays import Floats
 from .._numerics.choice import choose_arms
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rewards.models import check_model, fit_clone, predict_mean, weight_keyword
+from .._rewards.models import blaming, check_model, predict_mean
 from .._study.covariates import Covariates
+from .._wrappers.fitting import fit_model, takes_weights
 from .base import BaseRule, Task, Training
 
 
@@ -52,6 +53,7 @@ class WeightedOTRClassifier(BaseRule[Any]):
         self,
         classifier: Any,
         *,
+        rule_features: Sequence[str | int] | None = None,
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
@@ -59,6 +61,7 @@ class WeightedOTRClassifier(BaseRule[Any]):
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
+            rule_features=rule_features,
             rewards=rewards,
             control=control,
             greater_is_better=greater_is_better,
@@ -70,9 +73,10 @@ class WeightedOTRClassifier(BaseRule[Any]):
     def _check_parameters(self) -> None:
         model = self.classifier
         check_model("classifier", model, "predict")
-        if model is None or not is_classifier(model) or not weight_keyword(model):
+        if model is None or not is_classifier(model) or not takes_weights(model):
             raise ValueError(
-                f"classifier={model!r} is not a classifier that takes sample_weight. Pass one "
+                f"classifier={model!r} is not a classifier that takes sample_weight, in all its "
+                "members if it has several. Pass one "
                 "that does, such as DecisionTreeClassifier(max_depth=2)."
             )
 
@@ -80,7 +84,9 @@ class WeightedOTRClassifier(BaseRule[Any]):
         study, contrast = task.study, task.payoffs.benefit[:, 1]
         table, benefits = study.covariates.for_models(), (contrast > 0).astype(int)
         model = self.classifier if task.payoffs.best_arm_varies else DummyClassifier()
-        fitted = fit_clone(model, table, benefits, study.sampling.weight * abs(contrast), task.seed)
+        weight = study.sampling.weight * abs(contrast)
+        with blaming("classifier", model, study.covariates):
+            fitted = fit_model(model, table, benefits, weight, study.sampling, task.seed)
         return Training(task, fitted, choose_arms(_margin(fitted, table)[None]))
 
     def _publish(self, training: Training[Any]) -> None:

@@ -77,7 +77,16 @@ class Covariates:
             table = nw.from_native(self.table, eager_only=True)[:, list(positions)].to_native()
         return Covariates(table, self.schema.select(positions))
 
-    def like(self, columns: Sequence[Labels]) -> Any:
+    def recombine(self, source: Indices) -> Any:
+        """Return a table whose cell ``[i, j]`` comes from row ``source[i, j]``, types kept."""
+        if isinstance(self.table, np.ndarray):
+            return np.take_along_axis(self.table, source, axis=0)
+        if hasattr(self.table, "iloc"):
+            return self.like([self.table.iloc[rows, at].array for at, rows in enumerate(source.T)])
+        columns = nw.from_native(self.table, eager_only=True).iter_columns()
+        return self.like([column[rows] for column, rows in zip(columns, source.T, strict=True)])
+
+    def like(self, columns: Sequence[Any]) -> Any:
         """Put new values of these columns in the same kind of container."""
         if isinstance(self.table, np.ndarray):
             return np.array(columns, dtype=float if self.table.dtype.kind in "biuf" else object).T

@@ -35,6 +35,8 @@ class TreatmentKFold(BaseCrossValidator):
     """
 
     __metadata_request__split: ClassVar = {"groups": True}
+    # The halving searches read this as: the folds are the same at every call.
+    shuffle = False
 
     def __init__(self, n_splits: int = 5, *, random_state: RandomState = None) -> None:
         self.n_splits = n_splits

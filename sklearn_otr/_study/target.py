@@ -63,6 +63,11 @@ def optional_field(target: Labels, name: str) -> Labels | None:
     return target[name] if name in (target.dtype.names or ()) else None
 
 
+def arm_strata(target: Labels) -> Labels:
+    """Return a label per row by which folds are balanced."""
+    return target["A"]
+
+
 def counted_rows(target: Labels) -> tuple[Bools, Sampling]:
     """Return the rows whose weight is not zero, and how they were sampled."""
     weight, groups = optional_field(target, "sample_weight"), optional_field(target, "groups")

@@ -75,17 +75,42 @@ def peel(estimator: Any) -> Layers:
             return Layers(estimator, tuple(transformers))
 
 
-def parts(item: Any, *, into_frozen: bool = False) -> Iterator[Any]:
-    """Yield an estimator and all that its parameters hold: steps, splitters and grids."""
+def is_frozen_core(estimator: Any) -> bool:
+    core = peel(estimator).core
+    return any(
+        isinstance(part, FrozenEstimator) and peel(part).core is core for part in parts(estimator)
+    )
+
+
+def parts(item: Any, closed: tuple[type, ...] = ()) -> Iterator[Any]:
+    """Yield an estimator and the estimators and splitters in it, but not inside ``closed`` ones."""
     inner: Any = ()
     if isinstance(item, Mapping):
         inner = item.values()
     elif isinstance(item, list | tuple):
         inner = item
-    elif not isinstance(item, type) and (hasattr(item, "get_params") or hasattr(item, "split")):
-        if not isinstance(item, str):
-            yield item
-        if hasattr(item, "get_params") and (into_frozen or not isinstance(item, FrozenEstimator)):
-            inner = item.get_params(deep=False).values()
+    elif not isinstance(item, type) and hasattr(item, "get_params"):
+        yield item
+        inner = () if isinstance(item, closed) else item.get_params(deep=False).values()
+    elif hasattr(item, "get_n_splits"):
+        yield item
     for each in inner:
-        yield from parts(each, into_frozen=into_frozen)
+        yield from parts(each, closed)
+
+
+class _Predicted(Enclosing):
+    """An estimator that has made its predictions already."""
+
+    def __init__(self, estimator: Any, predictions: Any) -> None:
+        self.estimator, self.predictions = estimator, predictions
+
+    def enclosed(self) -> Any:
+        return self.estimator
+
+    def predict(self, X: Any) -> Any:
+        return self.predictions
+
+
+def with_fixed_predictions(estimator: Any, X: Any) -> Any:
+    """Wrap an estimator so that it answers for ``X`` whatever rows it is shown."""
+    return _Predicted(estimator, estimator.predict(X))

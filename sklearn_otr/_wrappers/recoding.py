@@ -1,0 +1,55 @@
+"""Undo what ``cross_val_predict`` does to the arms.
+
+For any method but ``predict`` it replaces the labels by 0, 1, ... in sorted order, and tells the
+estimator nothing. A parameter that names an arm would then name another. Only the call stack
+shows that this has happened.
+"""
+
+import inspect
+import warnings
+from collections.abc import Hashable
+from types import FrameType
+
+import numpy as np
+
+from .._numerics.arrays import Labels
+
+_MESSAGE = (
+    "cross_val_predict has recoded the arms as 0, 1, ... and its workers cannot see their labels, "
+    "so control, treatment_cost and prices may name the wrong arm. Leave n_jobs out."
+)
+
+
+def with_original_labels(target: Labels, control: Hashable, names_arms: bool) -> Labels:
+    """Return the target as the user labelled it; ``names_arms``: some parameter is by arm."""
+    if (control is None and not names_arms) or target["A"].dtype.kind != "i":
+        return target
+    recoded, frame = False, inspect.currentframe()
+    while frame is not None:
+        if _is(frame, "_fit_and_predict"):
+            recoded = frame.f_locals.get("method") != "predict"
+        elif recoded and _is(frame, "cross_val_predict") and "le" in frame.f_locals:
+            return _relabelled(target, np.array(frame.f_locals["le"].classes_.tolist()))
+        elif frame.f_globals.get("__name__") == "sklearn_otr._wrappers.fitting":
+            return target  # one of our own estimators has seen to it
+        frame = frame.f_back
+    if recoded and (control != 0 or names_arms):
+        raise ValueError(_MESSAGE)
+    if recoded:
+        warnings.warn(f"{_MESSAGE} The result is right if 0 is the smallest label.", stacklevel=3)
+    return target
+
+
+def _is(frame: FrameType, function: str) -> bool:
+    module = frame.f_globals.get("__name__", "")
+    return frame.f_code.co_name == function and module.startswith("sklearn.model_selection")
+
+
+def _relabelled(target: Labels, labels: Labels) -> Labels:
+    fields = [
+        (name, labels.dtype if name == "A" else target.dtype[name])
+        for name in target.dtype.names or ()
+    ]
+    relabelled = target.astype(fields)
+    relabelled["A"] = labels[target["A"]]
+    return relabelled

@@ -1,0 +1,86 @@
+"""Fit a Pipeline's transformers, handing each the outcome, weights and groups that it takes."""
+
+from inspect import signature
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn import config_context
+from sklearn.frozen import FrozenEstimator
+from sklearn.metrics import get_scorer
+from sklearn.model_selection import GroupKFold
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.validation import has_fit_parameter
+
+from .._numerics.sampling import Sampling
+from .layers import is_skipped, parts
+
+
+def fit_transformers(pipeline: Pipeline, table: Any, y: Any, sampling: Sampling) -> Any:
+    """Fit all but the last step in place, and return what that step is to be given."""
+    metadata: dict[str, Any] = {}
+    if np.ptp(sampling.weight):
+        metadata["sample_weight"] = sampling.weight / sampling.weight.mean()
+    if sampling.cluster is not None:
+        metadata["groups"] = sampling.cluster
+    for _, step in pipeline.steps[:-1]:
+        if is_skipped(step):
+            continue
+        # Routing is how metadata gets inside a ColumnTransformer.
+        with config_context(enable_metadata_routing=True):
+            wanted = _request(step, set(metadata)) if metadata else set()
+        given = {name: metadata[name] for name in wanted}
+        with config_context(enable_metadata_routing=bool(given)):
+            if hasattr(step, "fit_transform"):
+                table = step.fit_transform(table, y, **given)
+            else:
+                table = step.fit(table, y, **given).transform(table)
+    return table
+
+
+def _request(step: Any, names: set[str]) -> set[str]:
+    """Make every part of a step ask for what it can use, and return what the step takes."""
+    for part in parts(step, closed=(FrozenEstimator,)):
+        if isinstance(part, FrozenEstimator) or not hasattr(part, "get_params"):
+            continue
+        if "groups" in names:
+            _split_by_group(part)
+        for name in names:
+            if _takes(part, name):
+                part.set_fit_request(**{name: True})
+        if "sample_weight" in names:
+            _weigh_scores(part)
+    return set(get_routing_for_object(step).consumes("fit_transform", names)) | set(
+        get_routing_for_object(step).consumes("fit", names)
+    )
+
+
+def _takes(part: Any, name: str) -> bool:
+    # Before scikit-learn 1.9, KBinsDiscretizer's default quantiles refuse weights.
+    if getattr(part, "quantile_method", "inverted_cdf") not in (
+        "inverted_cdf",
+        "averaged_inverted_cdf",
+    ):
+        return False
+    return hasattr(part, "set_fit_request") and has_fit_parameter(part, name)
+
+
+def _split_by_group(part: Any) -> None:
+    cv = getattr(part, "cv", "none")
+    count = getattr(cv, "n_splits", 5 if cv is None else cv)
+    if isinstance(count, Integral) and not get_routing_for_object(part).consumes("fit", ["groups"]):
+        part.cv = GroupKFold(count)
+        if not get_routing_for_object(part).consumes("fit", ["groups"]):
+            part.cv = cv
+
+
+def _weigh_scores(part: Any) -> None:
+    if (
+        hasattr(part, "set_score_request")
+        and hasattr(part, "score")
+        and "sample_weight" in signature(part.score).parameters
+    ):
+        part.set_score_request(sample_weight=True)
+    if isinstance(getattr(part, "scoring", None), str):
+        part.scoring = get_scorer(part.scoring).set_score_request(sample_weight=True)
