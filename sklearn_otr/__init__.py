@@ -2,15 +2,19 @@
 
 from . import _legacy, datasets  # noqa: F401 (importing _legacy lets old pickles open)
 from ._evaluation.cross_validation import cross_val_value
+from ._evaluation.effects import Effects, estimate_effects
 from ._evaluation.evaluate import evaluate_policy, match_ratio
 from ._evaluation.policy_value import PolicyValue
 from ._evaluation.scorer import make_value_scorer
 from ._inference.bootstrap import BootstrapOTR
+from ._inference.boundary import Boundary
 from ._numerics.estimate import Estimate
 from ._plots.coefficient_display import CoefficientDisplay
+from ._plots.modifier_display import ModifierDisplay
 from ._plots.rule_display import RuleDisplay
 from ._plots.value_curve_display import ValueCurveDisplay
 from ._rewards.estimators import AIPW, IPW
+from ._rules.adaptive import AdaptiveOTRClassifier
 from ._rules.nonsmooth import NonsmoothOTRClassifier
 from ._rules.qlearning import QLearningOTRClassifier
 from ._rules.smooth import SmoothOTRClassifier
@@ -19,19 +23,24 @@ from ._rules.weighted import WeightedOTRClassifier
 from ._study.splitter import TreatmentKFold
 from ._study.target import make_target
 from ._summary.layout import Summary
-from .exceptions import ConfoundingWarning, PositivityWarning, WeakRuleWarning
+from .exceptions import ConfoundingWarning, FewEventsWarning, PositivityWarning, WeakRuleWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AIPW",
     "IPW",
+    "AdaptiveOTRClassifier",
     "BootstrapOTR",
+    "Boundary",
     "CoefficientDisplay",
     "ConfoundingWarning",
+    "Effects",
     "Estimate",
+    "FewEventsWarning",
     "HingeOTRClassifier",
     "LogisticOTRClassifier",
+    "ModifierDisplay",
     "NonsmoothOTRClassifier",
     "PolicyValue",
     "PositivityWarning",
@@ -45,6 +54,7 @@ __all__ = [
     "WeightedOTRClassifier",
     "cross_val_value",
     "datasets",
+    "estimate_effects",
     "evaluate_policy",
     "make_target",
     "make_value_scorer",

@@ -12,9 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from ._evaluation.policy_value import PolicyValue, gains_of
 from ._inference.bootstrap import BootstrapOTR
+from ._inference.boundary import Border
 from ._inference.conclusions import Conclusions
+from ._numerics.estimate import Estimate
 from ._plots import coefficient_display, rule_display, value_curve_display
+from ._plots.canvas import Display
 from ._rewards.estimators import Nuisances
 from ._rewards.propensity import EstimatedPropensity, KnownPropensity, predict_arms
 from ._rules.base import BaseRule
@@ -22,7 +26,10 @@ from ._rules.record import Line, RuleRecord
 from ._study import splitter
 from ._study.interface import StudyEstimator
 from ._study.schema import Schema
+from ._summary.report import Terms
+from ._summary.verdict import Verdict
 from ._versions import UPGRADES
+from ._wrappers.layers import peel
 
 _MOVED_MODULES = {
     "_report": ModuleType("sklearn_otr._report"),
@@ -35,7 +42,7 @@ _MOVED_MODULES = {
 
 def _upgrade(item: Any) -> None:
     state = vars(item)
-    if isinstance(item, StudyEstimator):
+    if isinstance(item, StudyEstimator | Display):
         for name, parameter in inspect.signature(type(item)).parameters.items():
             if parameter.default is not parameter.empty:
                 state.setdefault(name, parameter.default)
@@ -43,20 +50,23 @@ def _upgrade(item: Any) -> None:
         state["record_"] = _rule_record(state)
     elif isinstance(item, BootstrapOTR) and "_schema" in state:
         state["record_"] = _conclusions(state)
+    elif isinstance(item, PolicyValue):
+        state.update(vars(PolicyValue(**state)))
 
 
 def _rule_record(state: dict[str, Any]) -> RuleRecord:
     line = None
     if "coef_" in state:
         coef, intercept = state["coef_"][None], np.array([state["intercept_"]])
-        line = Line(coef, intercept, state["anchor_"], state.pop("_digits"), scale=1.0)
+        # 0.1.0 kept no measure of the evidence, and recommended every rule.
+        line = Line(coef, intercept, state["anchor_"], state.pop("_digits"), 1.0, np.inf)
     schema: Schema = state.pop("_schema")
     return RuleRecord(
         schema=schema,
         own=None,
         classes=state["classes_"],
         goal=state.pop("_goal"),
-        nuisances=_nuisances(state.pop("_nuisances")),
+        nuisances=_nuisances(state.pop("_nuisances"), state["_n_rows"]),
         n_rows=state.pop("_n_rows"),
         value=state["value_"],
         shares=_both(state["share_treated_"]),
@@ -69,10 +79,12 @@ def _both(treated: Any) -> Any:
     return np.array([1 - treated, treated])
 
 
-def _nuisances(old: Nuisances) -> Nuisances:
+def _nuisances(old: Nuisances, n_rows: int) -> Nuisances:
     source = old.propensity
     if isinstance(source, EstimatedPropensity):
-        source = replace(source, model=replace(source.model, predict=predict_arms))
+        source = EstimatedPropensity(
+            replace(source.model, predict=predict_arms), source.clip, n_rows
+        )
     elif source.common is not None:
         source = KnownPropensity(_both(source.common))
     return replace(old, propensity=source)
@@ -80,22 +92,42 @@ def _nuisances(old: Nuisances) -> Nuisances:
 
 def _conclusions(state: dict[str, Any]) -> Conclusions:
     del state["_schema"]
+    rule, held_out = peel(state["estimator_"]).core, state["held_out_"]
+    if held_out is not None:
+        for name in ("gain_over", "shares"):
+            by_position = vars(held_out)[name].values()
+            vars(held_out)[name] = dict(zip(rule.classes_.tolist(), by_position, strict=True))
+    is_held_out = held_out is not None and min(g.low for g in gains_of(held_out).values()) > 0
+    is_identified, samples = state["identified_"], state["value_samples_"]
+    personalise = is_identified or (is_held_out and rule.anchor_ is not None)
+    verdict = Verdict(personalise, is_held_out, False, None, [True, True])
+    terms = Terms(
+        rule.record_.line.rules,
+        np.column_stack([state["intercept_samples_"], state["coef_samples_"]])[:, None],
+        np.vstack([state["intercept_interval_"], state["coef_interval_"]])[None],
+        rule.anchor_,
+    )
+    interval, std = state.pop("_interval_rule"), state.pop("_column_std")
+    flaw = None if is_identified else "no evidence"
+    optimism = rule.record_.goal.sign * state["optimism_"] * (interval.kind != "basic")
+    # The training rows are gone, so what 0.1.0 did not compute cannot be had.
+    state.update(effects_=None, gain_bound_=None, verdict_=verdict.kind)
+    state["n_repeats_"] = int(held_out is not None)
     return Conclusions(
         names=tuple(state["coef_names_"]),
-        coef_samples=state["coef_samples_"],
-        intercept_samples=state["intercept_samples_"],
-        value_samples=state["value_samples_"],
-        coef_interval=state["coef_interval_"],
-        intercept_interval=state["intercept_interval_"],
-        value_interval=state["value_interval_"],
-        optimism=state["optimism_"],
-        held_out=state["held_out_"],
-        identified=state["identified_"],
-        anchor_flip_rate=state["anchor_flip_rate_"],
-        n_not_converged=state["n_not_converged_"],
+        terms=terms,
+        borders={(0, 1): Border(rule.anchor_, interval, state["anchor_flip_rate_"], flaw)},
+        free=np.flatnonzero(np.ptp(terms.limits[0, 1:], axis=1)),
+        column_std=std,
+        is_smoothed_instead=False,
+        has_decisions=is_identified,
+        best_value=Estimate(rule.value_ - optimism, samples.std(ddof=1), *state["value_interval_"]),
+        held_out=held_out,
+        verdict=verdict,
+        effects=None,
+        gain_bound=None,
         cautions=state["warnings_"],
-        interval=state.pop("_interval_rule"),
-        column_std=state.pop("_column_std"),
+        limits=(),
     )
 
 

@@ -1,6 +1,6 @@
 """Warnings that say when a result should not be taken at face value."""
 
-__all__ = ["ConfoundingWarning", "PositivityWarning", "WeakRuleWarning"]
+__all__ = ["ConfoundingWarning", "FewEventsWarning", "PositivityWarning", "WeakRuleWarning"]
 
 
 class WeakRuleWarning(UserWarning):
@@ -13,3 +13,7 @@ class PositivityWarning(UserWarning):
 
 class ConfoundingWarning(UserWarning):
     """The arms were not assigned with the probabilities that the analysis assumes."""
+
+
+class FewEventsWarning(UserWarning):
+    """An interval rests on a few events or a few large outcomes."""

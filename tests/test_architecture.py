@@ -15,6 +15,7 @@ LAYERS = [
         "_versions",
         "_numerics",
         "_workers",
+        "_progress",
         "_summary",
         "_solver",
         "_study",

@@ -1,26 +1,25 @@
 """The value of a way of learning rules, from rows held out of each fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._cautions import first_of_each_kind, issue
-from .._numerics.arrays import Floats, Indices
-from .._numerics.sampling import Sampling
+from .._cautions import issue
+from .._numerics.arrays import Floats, Indices, Labels
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.payoffs import Payoffs
-from .._rules.base import assess, recommend, study_for
+from .._rules.base import assess, policy_of, study_for
 from .._rules.finding import fit_copy, unwrap
-from .._study.parameters import check_confidence_level, check_count
-from .._study.splitter import TreatmentKFold
+from .._solver.budget import Budget
+from .._study.parameters import check_confidence_level
 from .._study.study import Study, read_sample
 from .._study.target import read_target
 from .._workers import Workers
-from .._wrappers.copies import check_refittable
-from .._wrappers.splits import Splits, leaks, split_rows
+from .._wrappers.splits import Splits
+from .folds import HeldOut, Instability, Plan, back_in_order
 from .policy_value import PolicyValue, policy_value
 
 
@@ -38,6 +37,8 @@ def cross_val_value(
     confidence_level: float = 0.95,
     n_jobs: int | None = None,
     random_state: RandomState = None,
+    n_repeats: int | str = "auto",
+    verbose: int = 0,
 ) -> PolicyValue:
     """Estimate what a learnt rule is worth for new people, and whether it beats one arm.
 
@@ -58,6 +59,12 @@ def cross_val_value(
         The number of folds to fit at once.
     random_state : int or generator, optional
         Seeds the folds; ``None`` is seed 0.
+    n_repeats : int or "auto", default="auto"
+        How many times the folds are drawn; the results are averaged. ``"auto"`` repeats a
+        number of folds up to 25 times, where they disagree and the study is small. It does
+        not repeat a splitter, a search, an ensemble or ``l1_penalty="auto"``.
+    verbose : int, default=0
+        If positive, show progress and the time left.
 
     Examples
     --------
@@ -69,87 +76,62 @@ def cross_val_value(
     """
     level = check_confidence_level(confidence_level)
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
+    plan = Plan(cv, n_repeats, as_seed(random_state), Workers(n_jobs), bool(verbose))
     study = study_for(unwrap(estimator).core, read_sample(X, target))
-    held_out = hold_out(estimator, study, cv, as_seed(random_state), Workers(n_jobs))
+    held_out = hold_out(estimator, study, plan)
     issue(held_out.cautions)
     return held_out.at_level(level)
 
 
+def hold_out(estimator: Any, study: Study, plan: Plan) -> HeldOut:
+    return plan.run(estimator, study, _fit_fold, _join)
+
+
+class _Fold(NamedTuple):
+    payoffs: Payoffs  # of the test rows
+    tested: Floats  # their policy
+    policy: Floats  # for all rows, to show how far the folds disagree
+    budget: Budget
+    cautions: tuple[Warning, ...]
+
+
 @dataclass(frozen=True)
-class HeldOut:
-    """Each person's recommendation and payoffs, from models that never saw them."""
+class _Round:
+    """Each person's policy and payoffs, from models that never saw them."""
 
     payoffs: Payoffs
-    arms: Indices  # (n,)
-    sampling: Sampling
-    shared_variance: float
+    policy: Floats
+    classes: Labels
+    budget: Budget
+    instability: Instability
     cautions: tuple[Warning, ...]
 
     def at_level(self, level: float) -> PolicyValue:
-        return policy_value(self.payoffs, self.arms, self.sampling, level, self.shared_variance)
+        extra = self.instability.shared
+        return policy_value(self.payoffs, self.policy, self.classes, self.budget, level, extra)
 
 
-def hold_out(estimator: Any, study: Study, cv: Any, seed: int, workers: Workers) -> HeldOut:
-    check_refittable(estimator, "A held-out value refits the whole estimator in each fold")
-    splits = _splits(cv, study, seed)
-    folds = workers.run(_fit_fold, [(estimator, study, *split, seed) for split in splits], id)
-    baseline, benefit = np.zeros(len(study)), np.zeros(study.arms.T.shape)
-    arms = np.zeros(len(study), np.intp)
-    for (_, test), (payoffs, decisions, _) in zip(splits, folds, strict=True):
-        baseline[test], benefit[test] = payoffs.baseline, payoffs.benefit
-        arms[test] = decisions[test]
-    by_fold = np.array([decisions for _, decisions, _ in folds])
-    return HeldOut(
-        Payoffs(baseline, benefit, folds[0][0].sign),
-        arms,
-        study.sampling,
-        _shared_variance(by_fold, benefit[:, 1], study.sampling),
-        first_of_each_kind(caution for *_, cautions in folds for caution in cautions),
-    )
-
-
-def _splits(cv: Any, study: Study, seed: int) -> Splits:
-    """Return the folds, having checked that they are honest."""
-    if cv is None or isinstance(cv, Integral | float | str):
-        cv = TreatmentKFold(check_count("cv", cv, 2), random_state=seed)
-    rows, groups = np.arange(len(study)), study.sampling.cluster
-    splits = split_rows(cv, study.covariates.table, study.target, groups, study.kept)
-    if not np.array_equal(np.sort(np.concatenate([test for _, test in splits])), rows):
-        raise ValueError("cv must hold out every row exactly once. Use TreatmentKFold.")
-    if leaks(splits, rows if groups is None else groups):
+def _fit_fold(estimator: Any, study: Study, train: Indices, test: Indices, seed: int) -> _Fold:
+    fitted = fit_copy(estimator, study.subset(train), seed)
+    rule = fitted.layers.core
+    if not np.array_equal(rule.classes_, study.classes):
         raise ValueError(
-            "cv puts a row or a cluster of groups in both the training and the test rows of a "
-            "fold. Use TreatmentKFold, which keeps clusters whole."
+            "A fold's rule has other arms, or another control, than the study. Do not search over "
+            "control, and use cv=TreatmentKFold() so that every fold holds every arm."
         )
-    return [(train, test) for train, test in splits if len(test)]
+    seen = replace(study, covariates=fitted.layers.transform(study.covariates))
+    tested, rewards, payoffs = assess(rule, seen.subset(test))
+    policy, budget = policy_of(rule, seen), rule.record_.goal.budget(study.classes)
+    # A budget must be met on the rows that are valued.
+    own = policy_of(rule, tested) if budget.is_set else policy[test]
+    return _Fold(payoffs, own, policy, budget, fitted.cautions + rewards.cautions)
 
 
-def _fit_fold(
-    estimator: Any, study: Study, train: Indices, test: Indices, seed: int
-) -> tuple[Payoffs, Indices, tuple[Warning, ...]]:
-    """Return the test rows' payoffs, and the fold's decision for every row."""
-    try:
-        fitted = fit_copy(estimator, study.subset(train), seed)
-    except ValueError as error:
-        error.add_note(
-            f"This arose in a cross-validation fold, on {len(train)} of the rows. If the whole "
-            "study fits, use more folds, or skip them with BootstrapOTR(cv=None)."
-        )
-        raise
-    found = fitted.layers
-    seen = replace(study, covariates=found.transform(study.covariates))
-    _, rewards, payoffs = assess(found.core, seen.subset(test))
-    return payoffs, recommend(found.core, seen.covariates), fitted.cautions + rewards.cautions
-
-
-def _shared_variance(decisions: Indices, contrast: Floats, sampling: Sampling) -> float:
-    """Bound the covariance between folds, which the usual standard error leaves out.
-
-    A fold's noise enters the other folds' rules. Two rules differ by one fold of training
-    rows, so their disagreement measures how much (Efron and Stein). It is nil for a stable
-    rule, and at most that of a coin toss.
-    """
-    gains = sampling.weight * contrast
-    disagreement = sampling.unit_totals(decisions * gains).var(axis=0, ddof=1)
-    coin_toss = sampling.unit_totals(np.abs(gains)) ** 2 / 4
-    return float(np.minimum((len(decisions) - 1) * disagreement, coin_toss).sum())
+def _join(study: Study, folds: Sequence[_Fold], splits: Splits) -> _Round:
+    order = back_in_order(splits)
+    payoffs = Payoffs.gather([fold.payoffs for fold in folds], order, study.sampling)
+    by_fold = np.array([np.einsum("ia,ia->i", fold.policy, payoffs.benefit) for fold in folds])
+    instability = Instability.of(by_fold, np.ptp(payoffs.benefit.T.copy(), axis=0), study.sampling)
+    policy = np.concatenate([fold.tested for fold in folds])[order]
+    cautions = (*(each for fold in folds for each in fold.cautions), *payoffs.noise.cautions())
+    return _Round(payoffs, policy, study.classes, folds[0].budget, instability, cautions)

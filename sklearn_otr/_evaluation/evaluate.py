@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._cautions import issue
 from .._numerics.arrays import Labels
+from .._numerics.choice import indicators
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW
 from .._study.arms import arm_codes
@@ -75,8 +76,9 @@ def evaluate_policy(
     )
     study = yardstick.study
     arms = arm_codes("policy", recommended[study.kept], study.classes)
+    policy, budget = indicators(arms, len(study.classes)), yardstick.goal.budget(study.classes)
     issue(yardstick.cautions)
-    return policy_value(yardstick.payoffs, arms, study.sampling, level)
+    return policy_value(yardstick.payoffs, policy, study.classes, budget, level)
 
 
 def recommendations(policy: Any, X: Any, n_rows: int) -> Labels:

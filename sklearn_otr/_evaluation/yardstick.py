@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._numerics.process import same_warning_filters
-from .._rewards.estimators import IPW, estimate_rewards
+from .._rewards.estimators import IPW, Rewards, estimate_rewards
 from .._rewards.goal import Goal
 from .._rewards.payoffs import Payoffs
 from .._rules.finding import rules_within
@@ -32,6 +32,7 @@ class Yardstick:
 
     study: Study
     goal: Goal
+    rewards: Rewards
     payoffs: Payoffs
     cautions: tuple[Warning, ...]
 
@@ -61,7 +62,9 @@ def fit_yardstick(
         setting(policy, "treatment_cost", treatment_cost, 0.0),
     )
     control = setting(policy, "control", control, None)
-    study = with_control_arm(sample, control, one_sided_option or goal.one_sided_option)
+    study = with_control_arm(
+        sample, control, lambda labels: one_sided_option or goal.one_sided_option(labels)
+    )
     cautions: list[Warning] = []
     with same_warning_filters():
         try:
@@ -90,5 +93,7 @@ def fit_yardstick(
         and any(each.censoring.has_model for each in own)
     ):
         cautions.append(ConfoundingWarning(_CENSORING_IGNORED))
-    payoffs = Payoffs.of(estimated.by_arm, goal.sign, goal.costs(study.classes))
-    return Yardstick(study, goal, payoffs, (*estimated.cautions, *cautions))
+    payoffs = estimated.payoffs(goal, study.classes)
+    return Yardstick(
+        study, goal, estimated, payoffs, (*estimated.cautions, *cautions, *payoffs.noise.cautions())
+    )

@@ -1,6 +1,6 @@
 """The meta-estimator that puts intervals on a linear rule."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable
 from typing import Any, Self
 
 import numpy as np
@@ -8,32 +8,34 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._cautions import issue
-from .._evaluation.cross_validation import hold_out
+from .._evaluation.effects import Effects
+from .._evaluation.folds import Plan
 from .._evaluation.policy_value import PolicyValue
-from .._numerics.arrays import Floats, Labels
+from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.process import one_blas_thread, same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
-from .._rules.base import as_labelled, own_columns, study_for
+from .._rules.base import as_labelled, own_columns, recommend, study_for
 from .._rules.description import describe
-from .._rules.finding import fit_copy, unwrap
-from .._rules.linear import LinearRule, traits_of
+from .._rules.finding import unwrap
+from .._rules.linear import LinearRule, public_coef, public_intercept, traits_of
 from .._rules.smooth import SmoothOTRClassifier
 from .._study.interface import Enclosing, set_columns
 from .._study.parameters import check_choice, check_confidence_level, check_count
+from .._study.schema import preview
 from .._study.study import read_sample
 from .._study.target import read_target
-from .._summary.content import Uncertainty, summarise_bootstrap
 from .._summary.layout import Summary
+from .._summary.report import summarise_bootstrap
 from .._workers import Workers
 from .._wrappers.copies import check_refittable
 from .._wrappers.layers import is_frozen_core
-from .conclusions import Conclusions, infer
-from .intervals import KINDS, unbounded
-from .replicates import Job, run_replicates
+from . import decisions
+from .analysis import Analysis, analyse
+from .boundary import Boundary
+from .conclusions import Conclusions
+from .intervals import KINDS
+from .reporting import report_of
 from .weights import Draw, weight_distribution
-
-# People x replicates held at once when judging single recommendations.
-_CELLS_AT_ONCE = 2**20
 
 
 class BootstrapOTR(Enclosing):
@@ -43,6 +45,10 @@ class BootstrapOTR(Enclosing):
     cluster. Preprocessing, tuning, nuisance models and the bandwidth stay as they were.
     Where the data do not identify the rule, ``fit`` gives a :class:`WeakRuleWarning` and
     the intervals for coefficients and decisions are ``(-inf, inf)``.
+
+    For :class:`AdaptiveOTRClassifier`, the rule and its held-out value are its own, and the
+    samples and intervals are the smoothed estimator's. With more than two arms the samples
+    and intervals gain an axis over the arms, as ``coef_`` does; see also :meth:`boundary`.
 
     Parameters
     ----------
@@ -66,7 +72,9 @@ class BootstrapOTR(Enclosing):
     random_state : int or generator, optional
         Seeds the weights and the folds; ``None`` is seed 0.
     verbose : int, default=0
-        If positive, show progress and the time left.
+        If positive, show progress through the fit, the folds and the replicates.
+    n_repeats : int or "auto", default="auto"
+        How many times the folds are drawn, as for :func:`cross_val_value`.
 
     Attributes
     ----------
@@ -87,11 +95,20 @@ class BootstrapOTR(Enclosing):
     intercept_interval_, value_interval_ : ndarray of shape (2,)
         Limits for the intercept, and for the value of the best linear rule.
     optimism_ : float
-        The bootstrap's estimate of how far ``value_`` flatters the rule.
+        The bootstrap's estimate of how far ``value_`` overstates the rule.
     held_out_ : PolicyValue or None
         The :func:`cross_val_value` of the estimator.
+    n_repeats_ : int
+        How many times its folds were drawn.
+    verdict_ : {"personalise", "one arm", "undecided"}
+        The conclusion with which ``summary()`` opens.
+    effects_ : Effects
+        The :func:`estimate_effects` of the rule's own columns and rewards.
+    gain_bound_ : float
+        A one-sided upper confidence limit on what any linear rule could gain over the best
+        single arm or, under a budget, over a lottery.
     identified_ : bool
-        False if the rule is weak.
+        Whether the data identify the coefficients: with more than two arms, of any boundary.
     anchor_flip_rate_ : float
         The share of replicates in which the anchor flipped or lost its sign.
     degrees_of_freedom_ : float
@@ -117,7 +134,7 @@ class BootstrapOTR(Enclosing):
     estimator_: Any
     classes_: Labels
     coef_: Floats
-    intercept_: float
+    intercept_: Any
     anchor_: int | None
     value_: float
     coef_names_: Labels
@@ -129,6 +146,9 @@ class BootstrapOTR(Enclosing):
     value_interval_: Floats
     optimism_: float
     held_out_: PolicyValue | None
+    effects_: Effects | None
+    gain_bound_: float | None
+    verdict_: str
     identified_: bool
     warnings_: tuple[Warning, ...]
     record_: Conclusions
@@ -145,6 +165,7 @@ class BootstrapOTR(Enclosing):
         n_jobs: int | None = None,
         random_state: RandomState = None,
         verbose: int = 0,
+        n_repeats: int | str = "auto",
     ) -> None:
         self.estimator = estimator
         self.n_bootstrap = n_bootstrap
@@ -155,6 +176,7 @@ class BootstrapOTR(Enclosing):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+        self.n_repeats = n_repeats
 
     def fit(
         self,
@@ -179,38 +201,40 @@ class BootstrapOTR(Enclosing):
         template = self._template()
         unfitted = _linear_rule(template)
         study = study_for(unfitted, read_sample(X, as_labelled(unfitted, target)))
-        workers, held_out = Workers(self.n_jobs, traits_of(unfitted).workers), None
-        if self.cv is not None or is_frozen_core(template):
-            check_refittable(template, "BootstrapOTR fits the estimator again and again")
+        workers = Workers(self.n_jobs, traits_of(unfitted).workers)
+        plan = Plan(self.cv, self.n_repeats, seed, workers, bool(self.verbose))
+        if self.cv is not None:
+            plan.check(template)
+        elif is_frozen_core(template):
+            check_refittable(template, "BootstrapOTR fits the rule again in each replicate")
         # BLAS's threads spin for a while after their last task, so the first fit is held too.
         with one_blas_thread(), same_warning_filters():
-            fitted = fit_copy(template, study, seed, keep_training=True)
-            estimator, rule, training = fitted.estimator, fitted.layers.core, fitted.training
-            assert training is not None
-            job = Job(
-                training.fit, training.arms, training.task.payoffs, study.sampling, draw, seed
-            )
-            if self.cv is not None:
-                held_out = hold_out(template, study, self.cv, seed, workers)
-            replicates = run_replicates(job, count, workers, bool(self.verbose))
-        names = fitted.layers.column_names(study.covariates.schema, rule.record_.schema)
-        record = infer(rule, fitted.cautions, names, job, replicates, held_out, kind, level)
-        self.estimator_, self.record_, self.warnings_ = estimator, record, record.cautions
-        self.classes_, self.value_, self.anchor_ = rule.classes_, rule.value_, rule.anchor_
-        self.coef_, self.intercept_ = rule.coef_, rule.intercept_
-        self.coef_names_ = np.array(names, dtype=object)
-        self.coef_samples_ = rule.record_.widen(record.coef_samples)
-        self.intercept_samples_ = record.intercept_samples
-        self.coef_interval_ = rule.record_.widen(record.coef_interval.T).T
-        self.intercept_interval_ = record.intercept_interval
-        self.value_samples_, self.value_interval_ = record.value_samples, record.value_interval
-        self.optimism_, self.held_out_ = record.optimism, record.held_out
-        self.identified_, self.anchor_flip_rate_ = record.identified, record.anchor_flip_rate
-        self.degrees_of_freedom_ = record.interval.degrees_of_freedom
-        self.n_not_converged_ = record.n_not_converged
+            self._publish(analyse(template, study, plan, count, kind, level, draw))
         set_columns(self, study.covariates.schema)
         issue(self.warnings_)
         return self
+
+    def _publish(self, analysis: Analysis) -> None:
+        record, rule = analysis.conclusions, analysis.fitted.layers.core
+        samples, limits = record.terms.samples, np.moveaxis(record.terms.limits, -1, 0)
+        widen, flips = rule.record_.widen, [each.flip_rate for each in record.borders.values()]
+        self.estimator_, self.record_ = analysis.fitted.estimator, record
+        self.classes_, self.value_, self.anchor_ = rule.classes_, rule.value_, rule.anchor_
+        self.coef_, self.intercept_ = rule.coef_, rule.intercept_
+        self.coef_names_ = np.array(record.names, dtype=object)
+        self.coef_samples_ = public_coef(widen(samples[..., 1:]))
+        self.intercept_samples_ = public_intercept(samples[..., 0])
+        self.coef_interval_ = np.moveaxis(public_coef(widen(limits[..., 1:])), 0, -1)
+        self.intercept_interval_ = np.moveaxis(public_intercept(limits[..., 0]), 0, -1)
+        self.value_samples_, self.optimism_ = analysis.replicates.value, analysis.optimism
+        self.value_interval_ = np.array([record.best_value.low, record.best_value.high])
+        self.held_out_, self.n_repeats_ = record.held_out, analysis.n_repeats
+        self.effects_, self.gain_bound_ = record.effects, record.gain_bound
+        self.verdict_, self.warnings_ = record.verdict.kind, record.cautions + record.limits
+        self.identified_ = any(border.flaw is None for border in record.borders.values())
+        self.anchor_flip_rate_ = min(flips)
+        self.degrees_of_freedom_ = record.interval.degrees_of_freedom
+        self.n_not_converged_ = int((~analysis.replicates.converged).sum())
 
     def predict(self, X: Any) -> Labels:
         """Return the arm that the fitted rule recommends for each row of ``X``."""
@@ -240,49 +264,64 @@ class BootstrapOTR(Enclosing):
         return found.core.score(found.transform(X), target)
 
     def decision_interval(self, X: Any) -> Floats:
-        """Return an interval for each row's ``decision_function``, of shape ``(n, 2)``.
+        """Return an interval for each row's ``decision_function``: ``(n, 2)`` or ``(n, arms, 2)``.
 
         An interval that holds zero means that the data do not settle that person's arm.
         """
-        limits = np.vstack([self.record_.interval(*part) for part in self._decision_samples(X)])
-        return limits if self.identified_ else unbounded(len(limits))
+        numbers, _ = self._rows(X)
+        return public_coef(decisions.score_limits(self.record_, numbers))
 
     def agreement(self, X: Any) -> Floats:
         """Return the share of replicates that recommend what ``predict`` does, per row.
 
         It is no probability of being right, and it runs high when the rule is weak.
         """
-        parts = self._decision_samples(X)
-        return np.concatenate([((samples > 0) == (own > 0)).mean(axis=0) for own, samples in parts])
+        numbers, arms = self._rows(X)
+        return decisions.agreement(self.record_, numbers, arms)
+
+    def plausible_arms(self, X: Any) -> Bools:
+        """Return ``(n, arms)``: the arms that the data do not rule out for each person.
+
+        The columns follow ``classes_``. Where the rule is weak, no arm is ruled out.
+        """
+        numbers, arms = self._rows(X)
+        goal = unwrap(self.estimator_).core.record_.goal
+        costs = goal.costs(self.classes_)
+        return decisions.plausible_arms(self.record_, numbers, arms, goal.sign, costs)
+
+    def boundary(self, first: Hashable, second: Hashable) -> Boundary:
+        """Return the line between two arms, positive where ``second`` is better."""
+        check_is_fitted(self)
+        labels = self.classes_.tolist()
+        if first not in labels or second not in labels or first == second:
+            raise ValueError(
+                f"{first!r} and {second!r} are not two different arms. Choose from "
+                f"{preview(labels)}."
+            )
+        terms = self.record_.boundary(labels.index(first), labels.index(second))
+        rule = unwrap(self.estimator_).core.record_
+        return Boundary(
+            coef=rule.widen(terms.estimates[1:]),
+            intercept=float(terms.estimates[0]),
+            anchor=None if terms.anchor is None else rule.own_positions[terms.anchor],
+            coef_interval=rule.widen(terms.limits[1:].T).T,
+            intercept_interval=terms.limits[0],
+            identified=bool(np.isfinite(terms.limits).any()),
+        )
 
     def summary(self) -> Summary:
-        """Describe the rule, its intervals, its value and any warnings."""
+        """Give the verdict, the effects, the rule's value and the rule, with any warnings."""
         check_is_fitted(self)
-        held_out = None
-        if (result := self.held_out_) is not None:
-            held_out = (result.value, result.gain_over_treat_all, result.gain_over_treat_none)
-        uncertainty = Uncertainty(
-            level=self.record_.interval.level,
-            kind=self.record_.interval.kind,
-            samples=np.column_stack([self.intercept_samples_, self.record_.coef_samples]),
-            limits=np.vstack([self.intercept_interval_, self.record_.coef_interval]),
-            value_limits=self.value_interval_,
-            held_out=held_out,
-            cautions=tuple(map(str, self.warnings_)),
-        )
         rule = _linear_rule(self.estimator_)
         description = describe(type(rule).__name__, rule.record_, self.record_.names)
-        return summarise_bootstrap(description, uncertainty)
+        return summarise_bootstrap(description, report_of(self.record_, description))
 
-    def _decision_samples(self, X: Any) -> Iterator[tuple[Floats, Floats]]:
-        """Yield the fitted and the replicates' decision values, a few rows at a time."""
-        own = self.decision_function(X)
+    def _rows(self, X: Any) -> tuple[Floats, Indices]:
+        """Return the rule's own columns, and the arms that it recommends."""
+        check_is_fitted(self)
         found = unwrap(self.estimator_)
-        numbers = own_columns(found.core, found.transform(X)).numbers()
-        step = max(_CELLS_AT_ONCE // len(self.coef_samples_), 1)
-        for at in range(0, len(numbers), step):
-            samples = self.record_.coef_samples @ numbers[at : at + step].T
-            yield own[at : at + step], samples + self.intercept_samples_[:, None]
+        seen = found.transform(X)
+        return own_columns(found.core, seen).numbers(), recommend(found.core, seen)
 
     def _template(self) -> Any:
         return SmoothOTRClassifier() if self.estimator is None else self.estimator

@@ -1,105 +1,124 @@
-"""From replicates to the intervals and warnings that the bootstrap reports."""
+"""From replicates to the intervals, verdict and warnings that the bootstrap reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 
-from .._evaluation.cross_validation import HeldOut
+import numpy as np
+
+from .._evaluation.effects import Effects
 from .._evaluation.policy_value import PolicyValue
-from .._numerics.arrays import Floats
-from .._rules.anchor import anchor_scale
-from .._rules.linear import LinearRule, traits_of
+from .._numerics.arrays import Floats, Indices
+from .._numerics.estimate import Estimate
+from .._rules.anchor import choose_anchor
+from .._rules.base import Training
 from .._rules.record import Line
-from . import diagnostics
+from .._solver.linear_fit import LinearFit
+from .._summary.report import Terms
+from .._summary.verdict import Verdict
+from .boundary import Border, between, bounded_limits, by_anchor, lies_in_gap, splits_pair
 from .intervals import IntervalRule, unbounded
-from .replicates import Job, Replicates
-from .value import value_interval
+from .replicates import Job
+
+Pair = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Conclusions:
-    """What a fitted bootstrap knows."""
+    """What a fitted bootstrap knows. Coefficients are for the rule's own columns."""
 
-    names: tuple[str, ...]
-    coef_samples: Floats
-    intercept_samples: Floats
-    value_samples: Floats
-    coef_interval: Floats
-    intercept_interval: Floats
-    value_interval: Floats
-    optimism: float
-    held_out: PolicyValue | None
-    identified: bool
-    anchor_flip_rate: float
-    n_not_converged: int
-    cautions: tuple[Warning, ...]
-    interval: IntervalRule
+    names: tuple[str, ...]  # of all the columns that the rule was given
+    terms: Terms  # (arms - 1, 1 + p)
+    borders: dict[Pair, Border]
+    free: Indices  # the columns that were searched
     column_std: Floats
+    is_smoothed_instead: bool
+    has_decisions: bool  # whether the data identify the decisions
+    best_value: Estimate
+    held_out: PolicyValue | None
+    verdict: Verdict
+    effects: Effects | None
+    gain_bound: float | None
+    cautions: tuple[Warning, ...]  # about the study
+    limits: tuple[Warning, ...]  # about the coefficients
+
+    @property
+    def interval(self) -> IntervalRule:
+        """That of the boundary that rests on fewest people, among those identified."""
+        borders = [each for each in self.borders.values() if each.flaw is None]
+        intervals = [each.interval for each in borders or self.borders.values()]
+        return min(intervals, key=lambda interval: interval.degrees_of_freedom)
+
+    def boundary(self, first: int, second: int) -> Terms:
+        border = self.borders[min(first, second), max(first, second)]
+        lines = (
+            between(each, first, second) for each in (self.terms.estimates, self.terms.samples)
+        )
+        return border.terms(next(lines), next(lines), self.free)
 
 
-def infer(
-    rule: LinearRule,
-    known: tuple[Warning, ...],
-    names: tuple[str, ...],
+def replicate_rules(job: Job, theta: Floats, line: Line) -> Floats:
+    """Return ``(replicates, arms - 1, 1 + p)`` in the user's units, on the anchor's scale."""
+    coef, intercept = job.fit.design.in_user_units(theta)
+    rules = np.concatenate([intercept[..., None], coef], axis=-1)
+    if line.anchor is None:
+        return rules
+    own = np.append(0.0, line.coef[:, line.anchor])
+    size = np.abs(between(rules, int(own.argmin()), int(own.argmax()))[:, 1 + line.anchor])
+    return rules / np.where(size > 0, size, 1.0)[:, None, None]
+
+
+def find_borders(
+    training: Training[LinearFit],
     job: Job,
-    replicates: Replicates,
-    held_out: HeldOut | None,
-    kind: str,
-    level: float,
-) -> Conclusions:
-    design, line = job.fit.design, rule.record_.line
+    samples: Floats,
+    interval: IntervalRule,
+    helps: bool,
+    needs_people_near: bool,
+) -> dict[Pair, Border]:
+    task, line, design = training.task, training.line, job.fit.design
     assert line is not None
-    coef, intercept = design.in_user_units(replicates.theta)
-    scale = anchor_scale(coef, line.anchor)
-    coef, intercept = coef[:, 0] / scale[:, None], intercept[:, 0] / scale
-
-    helps = diagnostics.personalising_helps(job, held_out)
-    flip_rate = diagnostics.anchor_flip_rate(rule, rule.record_.widen(coef))
-    weak = diagnostics.weak_rule_warning(rule, names, helps, flip_rate, level)
-    n_not_converged = int((~replicates.converged).sum())
-    stopped = diagnostics.convergence_warning(rule, n_not_converged, len(coef))
-    cautions = [
-        *known,
-        *map(UserWarning, traits_of(rule).cautions),
-        *filter(None, (weak, stopped)),
-    ]
-    if held_out is not None:
-        cautions += _only_in_folds(held_out, known)
-
-    freedom = job.sampling.degrees_of_freedom(design.matrix * job.fit.pull)
-    interval = IntervalRule(kind, level, freedom)
-    optimism = max(float(replicates.optimism.mean()), 0.0)
-    return Conclusions(
-        names,
-        coef,
-        intercept,
-        replicates.value,
-        unbounded(coef.shape[1]) if weak else _coef_limits(line, job, interval, coef),
-        unbounded() if weak else interval(rule.intercept_, intercept),
-        value_interval(job, replicates.value, optimism, kind, level, helps),
-        optimism,
-        held_out.at_level(level) if held_out else None,
-        weak is None,
-        flip_rate,
-        n_not_converged,
-        tuple(cautions),
-        interval,
-        design.scale,
-    )
+    X, n_arms, borders = task.study.covariates.numbers(), task.payoffs.n_arms, {}
+    for first, second in combinations(range(n_arms), 2):
+        own, anchor = between(line.rules, first, second), line.anchor
+        pull, flaw = design.matrix * job.fit.pull(first, second), None
+        if n_arms > 2:
+            contrast = task.payoffs.benefit[:, second] - task.payoffs.benefit[:, first]
+            anchor = choose_anchor(task.study, design, own[1:], contrast[:, None], task.anchor)
+        flip_rate = 0.0
+        if anchor is not None:
+            signs = between(samples, first, second)[:, 1 + anchor] * own[1 + anchor]
+            flip_rate = float(np.mean(signs <= 0))
+        if (
+            not helps
+            or anchor is None
+            or (
+                n_arms > 2
+                and not splits_pair(job.payoffs, job.arms, first, second, design.n_slopes)
+            )
+        ):
+            flaw = "no evidence"
+        elif needs_people_near and lies_in_gap(
+            X, by_anchor(own, anchor), job.payoffs, job.arms, first, second
+        ):
+            flaw = "gap"
+        elif flip_rate > (1 - interval.level) / 2:
+            # Past one tail's share, an interval for a ratio would take in a division by zero.
+            flaw = "anchor"
+        freedom = task.study.sampling.degrees_of_freedom(pull)
+        borders[first, second] = Border(
+            anchor, replace(interval, degrees_of_freedom=freedom), flip_rate, flaw
+        )
+    return borders
 
 
-def _coef_limits(line: Line, job: Job, interval: IntervalRule, samples: Floats) -> Floats:
-    limits = interval(line.coef[0], samples)
-    # A column that a penalty keeps at zero is not thereby known to be zero.
-    candidates = job.fit.design.columns
-    limits[candidates[~limits[candidates].any(axis=1)]] = unbounded()
-    if line.anchor is not None:
-        limits[line.anchor] = line.coef[0, line.anchor]
-    return limits
-
-
-def _only_in_folds(held_out: HeldOut, cautions: tuple[Warning, ...]) -> list[Warning]:
-    known = {type(caution) for caution in cautions}
-    return [
-        type(caution)(f"In a fold of the held-out value: {caution}")
-        for caution in held_out.cautions
-        if type(caution) not in known
-    ]
+def all_terms(line: Line, samples: Floats, borders: dict[Pair, Border], free: Indices) -> Terms:
+    """Put limits on every arm's score. The arms share a scale only if all their boundaries hold."""
+    limits = unbounded(*line.rules.shape)
+    if len(borders) == 1:
+        limits = borders[0, 1].terms(line.rules[0], samples[:, 0], free).limits[None]
+    elif all(border.flaw is None for border in borders.values()):
+        interval = min(
+            (each.interval for each in borders.values()), key=lambda each: each.degrees_of_freedom
+        )
+        limits = bounded_limits(interval, line.rules, samples, free)
+    return Terms(line.rules, samples, limits, line.anchor)

@@ -1,69 +1,106 @@
-"""Tell when the data do not identify the rule."""
+"""Reach a verdict, and say why the data do not identify the rule when they do not."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._evaluation.cross_validation import HeldOut
-from .._evaluation.policy_value import policy_value
-from .._numerics.arrays import Floats
-from .._rules.linear import LinearRule, traits_of
-from .._solver.peaks import chance_bound
-from ..exceptions import WeakRuleWarning
-from .replicates import Job
+from .._evaluation.policy_value import PolicyValue, gains_of
+from .._rewards.payoffs import Payoffs
+from .._rules.evidence import clearance, rank_arms
+from .._rules.record import Line
+from .._solver.budget import Budget
+from .._summary.verdict import Verdict
+from ..exceptions import ConfoundingWarning, WeakRuleWarning
+from .boundary import Border
 
-# The diagnosis is about the data, so it does not follow confidence_level.
-_LEVEL = 0.95
+# An interval that ends this close to zero, in standard errors, could as well end on its other side.
+_CLOSE = 0.5
 _UNBOUNDED = "The intervals for the coefficients are unbounded."
 
 
-def personalising_helps(job: Job, held_out: HeldOut | None) -> bool:
-    """Tell whether the rule beats both single arms, held out or by more than a search could."""
-    if held_out is not None:
-        result = held_out.at_level(_LEVEL)
-        if min(result.gain_over_treat_all.low, result.gain_over_treat_none.low) > 0:
-            return True
-    result = policy_value(job.payoffs, job.arms, job.sampling, _LEVEL)
-    bound = chance_bound(job.fit.design.n_slopes)
-    gains = (result.gain_over_treat_all, result.gain_over_treat_none)
-    return all(gain.estimate > bound * gain.std_error for gain in gains)
+def held_out_clearance(held_out: PolicyValue | None, budget: Budget) -> float:
+    """Return how far the least of the gains that count lies above zero."""
+    if held_out is None:
+        return -np.inf
+    gains = zip(gains_of(held_out).values(), budget.affordable, strict=True)
+    counted = [gain for gain, is_affordable in gains if is_affordable]
+    counted += [vars(held_out)["gain_over_lottery"]] * (not budget.affordable.all())
+    return min(map(clearance, counted))
 
 
-def anchor_flip_rate(rule: LinearRule, coef_samples: Floats) -> float:
-    """Return the share of replicates in which the anchor's sign is not that of the fit."""
-    if rule.anchor_ is None:
-        return 0.0
-    return float(np.mean(coef_samples[:, rule.anchor_] * rule.coef_[rule.anchor_] <= 0))
+def reach_verdict(
+    line: Line,
+    payoffs: Payoffs,
+    held_out: PolicyValue | None,
+    budget: Budget,
+    cautions: Sequence[Warning],
+) -> Verdict:
+    """Personalise if the rule beats every single arm, held out or by more than a search could."""
+    tested, ranking = held_out_clearance(held_out, budget), rank_arms(payoffs)
+    margin = -np.inf if line.anchor is None else max(tested, line.margin)
+    # The training test is the weaker evidence where the held-out rows contradict it.
+    is_close = abs(margin) < _CLOSE or (held_out is not None and tested <= 0 < margin)
+    if margin <= 0:
+        leads = [lead for arm, lead in enumerate(ranking.leads) if arm != ranking.best]
+        is_close = is_close or abs(tested) < _CLOSE or abs(min(map(clearance, leads))) < _CLOSE / 2
+    is_in_doubt = any(isinstance(caution, ConfoundingWarning) for caution in cautions)
+    return Verdict(
+        margin > 0, tested > 0, is_close, ranking, budget.affordable.tolist(), is_in_doubt
+    )
 
 
 def weak_rule_warning(
-    rule: LinearRule, names: tuple[str, ...], helps: bool, flip_rate: float, level: float
+    line: Line,
+    helps: bool,
+    borders: Sequence[Border],
+    names: Sequence[str],
+    only_arm: object,
+    budget: Budget,
 ) -> WeakRuleWarning | None:
-    if rule.anchor_ is None:
-        arm = rule.classes_.tolist()[rule.intercept_ > 0]
+    """``borders`` are those between arms that both are clearly best for somebody."""
+    if line.anchor is None:
         return WeakRuleWarning(
-            f"The best rule found gives everybody the same arm, {arm!r}, so there is no boundary "
-            f"to estimate. {_UNBOUNDED} Report the comparison of the two arms instead."
+            f"The best rule found gives everybody the same arm, {only_arm!r}, so there is no "
+            f"boundary to estimate. {_UNBOUNDED} Report the comparison of the arms instead."
         )
-    if not helps:
+    if not helps or not borders:
+        rival = "giving everybody the same arm"
+        if not budget.affordable.all():
+            rival = "a lottery of the same spend, and every arm that all could be given"
+        claim = (
+            "the best arm differs between people" if budget.affordable.all() else "targeting helps"
+        )
+        if helps:
+            return WeakRuleWarning(
+                f"Personalising helps, but the data do not show which arms share a boundary. "
+                f"{_UNBOUNDED} Compare fewer arms, or get more data."
+            )
         return WeakRuleWarning(
-            "There is no evidence that the best arm differs between people: the rule does not "
-            f"clearly beat giving everybody the same arm. {_UNBOUNDED} Prefer the better single "
-            "arm, or try again with more data or fewer covariates, chosen in advance."
+            f"There is no evidence that {claim}: the rule does not clearly beat {rival}. "
+            f"{_UNBOUNDED} See the verdict in summary(), and effects_ for what the study does show."
         )
-    # Past one tail's share, an interval for a ratio would take in a division by zero.
-    if flip_rate > (1 - level) / 2:
-        return WeakRuleWarning(
-            f"The anchor {names[rule.anchor_]!r} flips or loses its sign in {flip_rate:.0%} of "
-            f"replicates, so coefficients relative to it mean little. {_UNBOUNDED} Set anchor to "
-            "a column with a clear effect; the recommendations do not depend on it."
-        )
-    return None
+    if any(border.flaw is None for border in borders):
+        return None
+    for border in borders:
+        if border.flaw == "anchor" and border.anchor is not None:
+            return WeakRuleWarning(
+                f"The anchor {names[border.anchor]!r} flips or loses its sign in "
+                f"{border.flip_rate:.0%} of replicates, so coefficients relative to it mean "
+                f"little. {_UNBOUNDED} Set anchor to a column with a clear effect; the "
+                "recommendations do not depend on it."
+            )
+    return WeakRuleWarning(
+        "The decisions are identified, but the coefficients are not: discrete columns decide, so "
+        f"few people lie near the boundary and many lines do as well. {_UNBOUNDED} Report who "
+        "gets each arm, and the modifiers in effects_."
+    )
 
 
-def convergence_warning(rule: LinearRule, count: int, total: int) -> ConvergenceWarning | None:
+def convergence_warning(remedy: str, count: int, total: int) -> ConvergenceWarning | None:
     if not count:
         return None
     return ConvergenceWarning(
         f"{count} of {total} replicates did not converge. They are kept, at the point where they "
-        f"stopped, which can narrow the intervals. {traits_of(rule).convergence_remedy}"
+        f"stopped, which can narrow the intervals. {remedy}"
     )

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.choice import indicators
 from .._numerics.sampling import Sampling
+from .._progress import progress_line
 from .._rewards.payoffs import Payoffs
-from .._solver.linear_fit import LinearFit, decide
+from .._solver.linear_fit import Refittable, decide
 from .._workers import Workers
-from .progress import progress_line
 from .weights import Draw
 
 # Replicates x rows in a block. It must not depend on n_jobs, or rounding would.
@@ -33,10 +34,9 @@ class Replicates(NamedTuple):
 class Job:
     """All that a worker needs."""
 
-    fit: LinearFit
+    fit: Refittable
     arms: Indices
     payoffs: Payoffs
-    sampling: Sampling
     draw: Draw
     seed: int
 
@@ -44,9 +44,19 @@ class Job:
         # joblib's Dask backend sends an argument only once if it reports a large size.
         return max(self.fit.design.matrix.nbytes, 2**12)
 
+    @property
+    def sampling(self) -> Sampling:
+        return self.payoffs.sampling
+
     @cached_property
-    def weighted_values(self) -> Floats:
-        return self.sampling.weight * self.payoffs.under(self.arms)
+    def value(self) -> float:
+        return self.sampling.mean(self.payoffs.under(self.arms))
+
+    @cached_property
+    def influence(self) -> Floats:
+        """Each row's part in the error of the fitted rule's value."""
+        policy = indicators(self.arms, self.payoffs.n_arms)
+        return self.payoffs.noise.influence(self.payoffs.under(self.arms), policy)
 
     @cached_property
     def switches(self) -> list[tuple[int, Floats]]:
@@ -66,7 +76,7 @@ class Job:
 def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool) -> Replicates:
     size = _block_size(len(job.arms))
     blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
-    with progress_line(n_replicates, verbose) as line:
+    with progress_line(n_replicates, "replicates", verbose) as line:
         jobs = [(job, numbers) for numbers in blocks]
         results = workers.run(_run_block, jobs, lambda block: line.advance(len(block.value)))
     return Replicates(*map(np.concatenate, zip(*results, strict=True)))
@@ -83,7 +93,7 @@ def _run_block(job: Job, numbers: range) -> Replicates:
     theta, arms = decide(job.fit.design, theta)
     # Dividing by the total weight keeps the origin of Y out of the spread of the value.
     total = np.dot(multipliers, job.sampling.weight)
-    value = np.dot(multipliers, job.weighted_values) / total
+    value = job.value + np.dot(multipliers, job.influence) / total
     # Measured against the fitted rule, which removes noise but not the mean.
     multipliers -= total[:, None]
     gained = (np.dot(multipliers * (arms == arm), gain) for arm, gain in job.switches)

@@ -1,30 +1,64 @@
-"""The interval for the value of the best linear rule."""
+"""What the best linear rule is worth, and the most that it could gain."""
 
 import numpy as np
 
-from .._numerics.arrays import Floats
-from .._numerics.estimate import estimate_mean
+from .._numerics.arrays import Floats, Indices
+from .._numerics.choice import indicators
+from .._numerics.estimate import Estimate
+from .._rewards.payoffs import Payoffs
+from .._solver.budget import Budget
 from .intervals import IntervalRule
 from .replicates import Job
 
 
-def value_interval(
-    job: Job, samples: Floats, optimism: float, kind: str, level: float, personalising_helps: bool
-) -> Floats:
-    """Return the interval; every kind but the paper's allows for the optimism of the fit."""
-    payoffs, sampling = job.payoffs, job.sampling
-    values = payoffs.under(job.arms)
-    rule = IntervalRule(kind, level, sampling.degrees_of_freedom(sampling.influence(values)))
-    limits = rule(sampling.mean(values), samples)
+def best_value(
+    job: Job, samples: Floats, optimism: float, kind: str, level: float, fallback: Floats | None
+) -> Estimate:
+    """Every kind of interval but the paper's allows for the optimism of the fit.
+
+    ``fallback`` is the best policy that ignores X, unless personalising is known to help.
+    """
+    payoffs, sampling, noise = job.payoffs, job.payoffs.sampling, job.payoffs.noise
+    mean, spread = sampling.mean(payoffs.under(job.arms)), float(samples.std(ddof=1))
+    rule = IntervalRule(kind, level, sampling.degrees_of_freedom(job.influence))
+    limits = rule(mean, samples)
     if kind == "basic":
-        return limits
-    limits = limits - payoffs.sign * optimism
-    if personalising_helps:
-        return limits
-    # A rule fitted to noise has more optimism than replicates near it can show, so the
-    # interval must leave room for the best rule being just the better single arm.
-    better_arm = np.full(len(values), (sampling.weight @ payoffs.benefit).argmax())
-    arm = estimate_mean(payoffs.under(better_arm), sampling, level)
-    if payoffs.sign > 0:
-        return np.array([min(limits[0], arm.low), limits[1]])
-    return np.array([limits[0], max(limits[1], arm.high)])
+        return Estimate(mean, spread, *limits.tolist())
+    # Replicates cannot show events that did not happen, so they need the same safeguards.
+    policy = indicators(job.arms, payoffs.n_arms)
+    plain, safe = (noise.interval(0.0, job.influence, each, level) for each in (None, policy))
+    low, high = limits + np.array([min(safe.low - plain.low, 0), max(safe.high - plain.high, 0)])
+    shift = payoffs.sign * optimism
+    low, high = low - shift, high - shift
+    if fallback is not None:
+        # A rule fitted to noise has more optimism than replicates near it can show, so the
+        # interval must leave room for the best rule being just the best single arm.
+        arm = payoffs.value(fallback, level)
+        low, high = (min(low, arm.low), high) if payoffs.sign > 0 else (low, max(high, arm.high))
+    return Estimate(mean - shift, spread, float(low), float(high))
+
+
+def blind_policy(payoffs: Payoffs, arms: Indices, budget: Budget) -> Floats:
+    """Return the best of the affordable single arms and, under a budget, the rule's lottery."""
+    weight = payoffs.sampling.weight
+    choices = list(np.eye(payoffs.n_arms)[budget.affordable])
+    if not budget.affordable.all():
+        choices.append(np.bincount(arms, weight, payoffs.n_arms).astype(float))
+    best = max(choices, key=lambda shares: weight @ payoffs.benefit @ shares)
+    return np.broadcast_to(best, payoffs.benefit.shape)
+
+
+def gain_bound(payoffs: Payoffs, arms: Indices, budget: Budget, level: float) -> float:
+    """Bound the gain of the best linear rule; ``arms`` maximise the training value.
+
+    That rule's training gain is at most theirs. Whom it switches is not known, so its standard
+    error is taken to be that of switching everybody, to the arm for which that is largest.
+    """
+    blind = blind_policy(payoffs, arms, budget)
+    gain = max(payoffs.gain(indicators(arms, payoffs.n_arms), blind, level).estimate, 0.0)
+    # A two-sided interval at this level has the one-sided limit as its end.
+    two_sided, leading = max(2 * level - 1, 0.0), payoffs.for_all(int(blind[0].argmax()))
+    switches = [
+        payoffs.gain(payoffs.for_all(arm), leading, two_sided) for arm in range(payoffs.n_arms)
+    ]
+    return gain + max(each.high - each.estimate for each in switches)

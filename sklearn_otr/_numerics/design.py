@@ -49,7 +49,7 @@ class Design:
         return coef, theta[..., 0] - coef @ self.centre
 
 
-def standardise(X: Floats, weight: Floats) -> Design:
+def standardise(X: Floats, weight: Floats, among: Indices | None = None) -> Design:
     """Give each column mean 0 and variance 1, leaving out constants and duplicates."""
     matrix = np.ones((X.shape[1] + 1, len(X)))
     covariates = matrix[1:]
@@ -61,15 +61,18 @@ def standardise(X: Floats, weight: Floats) -> Design:
     scale = np.sqrt(np.einsum("ji,ji,i->j", covariates, covariates, weight))
     scale[scale <= 1e-14 * np.abs(centre)] = 0.0
     covariates /= np.where(scale > 0, scale, np.inf)[:, None]
-    columns = _distinct_columns(covariates, np.flatnonzero(scale))
+    varying = np.flatnonzero(scale)
+    columns = _distinct_columns(
+        covariates, varying if among is None else np.intersect1d(varying, among)
+    )
     if len(columns) < X.shape[1]:
         matrix = matrix[np.append(0, columns + 1)]
     return Design(matrix, weight, columns, centre, scale, None)
 
 
-def whiten(X: Floats, weight: Floats) -> Design:
+def whiten(X: Floats, weight: Floats, among: Indices | None = None) -> Design:
     """Make the columns uncorrelated, leaving out any that earlier ones determine."""
-    standard = standardise(X, weight)
+    standard = standardise(X, weight, among)
     covariates = standard.matrix[1:]
     kept, cholesky = _cholesky_skipping_collinear((covariates * weight) @ covariates.T)
     rotation = np.linalg.inv(cholesky)

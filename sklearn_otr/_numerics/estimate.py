@@ -1,12 +1,9 @@
 """A number with its uncertainty."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 
 import numpy as np
-from scipy.special import stdtrit
-
-from .arrays import Floats
-from .sampling import Sampling
 
 
 @dataclass(frozen=True)
@@ -30,12 +27,12 @@ class Estimate:
         return f"{self.estimate:.4g} [{self.low:.4g}, {self.high:.4g}]"
 
 
-def estimate_mean(
-    values: Floats, sampling: Sampling, level: float, extra_variance: float = 0.0
-) -> Estimate:
-    """Return the weighted mean with Student's interval."""
-    mean = sampling.mean(values)
-    std_error = float(np.sqrt(sampling.std_error(values) ** 2 + extra_variance))
-    freedom = sampling.degrees_of_freedom(sampling.influence(values))
-    margin = float(stdtrit(freedom, (1 + level) / 2)) * std_error
-    return Estimate(mean, std_error, mean - margin, mean + margin)
+def average(estimates: Sequence[Estimate]) -> Estimate:
+    """Pool repeats on the same rows. They are far from independent, so nothing is shortened."""
+    if len(estimates) == 1:
+        return estimates[0]
+    centre, std_error, low, high = np.array([astuple(each) for each in estimates]).T
+    spreads = np.array([std_error, centre - low, high - centre])
+    spread, below, above = np.sqrt((spreads**2).mean(axis=1)).tolist()
+    mean = float(centre.mean())
+    return Estimate(mean, spread, mean - below, mean + above)

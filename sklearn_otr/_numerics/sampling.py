@@ -15,7 +15,7 @@ def codes_by_first_appearance(labels: Labels) -> Indices:
     return np.argsort(np.argsort(first))[codes]
 
 
-def _kish_size(weight: Floats) -> float:
+def kish_size(weight: Floats) -> float:
     return float(weight.sum() ** 2 / (weight @ weight))
 
 
@@ -41,7 +41,7 @@ class Sampling:
     @cached_property
     def effective_units(self) -> float:
         """The number of equally weighted units that would be as informative."""
-        return _kish_size(self.unit_totals(self.weight))
+        return kish_size(self.unit_totals(self.weight))
 
     def unit_totals(self, values: Floats) -> Floats:
         """Sum the last axis within each unit."""
@@ -64,7 +64,7 @@ class Sampling:
 
     def effective_size(self, values: Floats) -> float:
         """Return the number of rows, less what weights and correlated clusters cost."""
-        rows = _kish_size(self.weight)
+        rows = kish_size(self.weight)
         if self.cluster is None:
             return rows
         deviations = self.influence(values)
@@ -82,7 +82,7 @@ class Sampling:
         """
         totals = self.unit_totals(np.atleast_2d(contributions))
         squares = np.einsum("ji,ji->i", totals, totals)
-        count = _kish_size(squares / squares.max()) if squares.any() else self.n_units
+        count = kish_size(squares / squares.max()) if squares.any() else self.n_units
         return float(max(min(count, self.n_units - 1), 1))
 
     def influence(self, values: Floats) -> Floats:

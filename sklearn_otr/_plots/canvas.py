@@ -1,13 +1,28 @@
 """What the displays share: matplotlib on demand, colours, and text that stays text."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Floats
+from .._rules.record import RuleRecord
+from .._study.arms import arm_names
+from .._summary.numbers import net_of_cost, number, outcome_name
+from .._versions import Versioned
 
 # From the Okabe-Ito palette, which people with colour blindness can tell apart.
 BLUE, ORANGE = "#0072b2", "#d55e00"
-LITERAL = {"parse_math": False, "usetex": False}
+_PALETTE = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#f0e442")
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
-class Display:
+def colour(arm: int) -> str:
+    return _PALETTE[arm % len(_PALETTE)]
+
+
+class Display(Versioned):
     """Holds the axes and the figure once it is drawn."""
 
     ax_: Any
@@ -32,3 +47,35 @@ def add_legend(ax: Any) -> None:
     legend = ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     for text in legend.get_texts():
         text.set(**LITERAL)
+
+
+def draw_forest(
+    ax: Any, rows: Floats, points: Floats, limits: Floats, colours: Sequence[str], reach: float
+) -> None:
+    """Draw estimates with their intervals; an unbounded one is dotted right across."""
+    bounded, shades = np.isfinite(limits[:, 1]), np.array(colours)
+    ax.hlines(rows[bounded], *limits[bounded].T, colors=shades[bounded], linewidth=2)
+    ax.hlines(rows[~bounded], -reach, reach, colors=shades[~bounded], linestyle=":")
+    ax.scatter(points, rows, c=colours, zorder=3)
+    ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+
+
+def label_right(ax: Any, rows: Floats, texts: Sequence[str]) -> None:
+    figures = ax.secondary_yaxis("right")
+    figures.set_yticks(rows, texts)
+    figures.tick_params(length=0)
+
+
+def figures(point: float, low: float, high: float) -> str:
+    limits = "unbounded" if np.isinf(high) else f"[{number(low, 3)}, {number(high, 3)}]"
+    return f"{number(point, 3)}  {limits}"
+
+
+def wrapped(text: str, width: int = 80) -> str:
+    return textwrap.fill(text, width, break_long_words=False)
+
+
+def describe_value(record: RuleRecord) -> str:
+    """Name what is measured, with the horizon and the cost."""
+    costs, arms = record.goal.costs(record.classes), arm_names(record.classes)
+    return outcome_name(record.nuisances.censoring.horizon) + net_of_cost(costs, arms)

@@ -1,6 +1,6 @@
 """A forest plot of the coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +8,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.arrays import Floats
-from .canvas import BLUE, LITERAL, ORANGE, Display
+from .._rules.finding import unwrap
+from .._study.arms import arm_names
+from .canvas import BLUE, LITERAL, ORANGE, Display, draw_forest, figures, label_right, wrapped
 
 _MAX_ROWS = 30
 
@@ -16,8 +18,8 @@ _MAX_ROWS = 30
 class CoefficientDisplay(Display):
     """Coefficients and their intervals, drawn per standard deviation of each column.
 
-    That makes columns in different units comparable. The figures on the right are in the
-    columns' own units.
+    That makes columns in different units comparable. The figures on the right are on the
+    same scale; ``summary()`` has them in the columns' own units.
 
     Parameters
     ----------
@@ -31,6 +33,10 @@ class CoefficientDisplay(Display):
         The standard deviations of the columns.
     anchor : int or None
         The position of the anchor.
+    level : float, optional
+        The level of the intervals.
+    favours : str, optional
+        The arm for which a positive coefficient speaks.
 
     Attributes
     ----------
@@ -46,25 +52,39 @@ class CoefficientDisplay(Display):
         interval: Floats,
         std: Floats,
         anchor: int | None,
+        level: float | None = None,
+        favours: str = "treatment",
     ) -> None:
         self.names, self.coef, self.interval = names, coef, interval
-        self.std, self.anchor = std, anchor
+        self.std, self.anchor, self.level, self.favours = std, anchor, level, favours
 
     @classmethod
-    def from_estimator(cls, bootstrap: BootstrapOTR, *, ax: Any = None) -> Self:
-        """Plot a fitted :class:`BootstrapOTR`."""
+    def from_estimator(
+        cls, bootstrap: BootstrapOTR, *, arms: Sequence[Hashable] | None = None, ax: Any = None
+    ) -> Self:
+        """Plot a fitted :class:`BootstrapOTR`: with more than two arms, name two ``arms``."""
         if not isinstance(bootstrap, BootstrapOTR):
             raise ValueError(
                 f"CoefficientDisplay needs intervals, which {type(bootstrap).__name__} does not "
                 "have. Pass BootstrapOTR(estimator).fit(X, A, Y)."
             )
         check_is_fitted(bootstrap)
+        labels = bootstrap.classes_.tolist()
+        first, *others = labels if arms is None else arms
+        if len(others) != 1:
+            raise ValueError(f"Choose one boundary: pass arms=(first, second), two of {labels}.")
+        boundary, own = (
+            bootstrap.boundary(first, others[0]),
+            unwrap(bootstrap).core.record_.own_positions,
+        )
         return cls(
-            names=bootstrap.coef_names_.tolist(),
-            coef=bootstrap.coef_,
-            interval=bootstrap.coef_interval_,
+            names=bootstrap.coef_names_[own].tolist(),
+            coef=boundary.coef[own],
+            interval=boundary.coef_interval[own],
             std=bootstrap.record_.column_std,
-            anchor=bootstrap.anchor_,
+            anchor=None if boundary.anchor is None else own.index(boundary.anchor),
+            level=bootstrap.record_.interval.level,
+            favours=arm_names(bootstrap.classes_)[labels.index(others[0])],
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -72,29 +92,25 @@ class CoefficientDisplay(Display):
         scale = self.std / (1.0 if self.anchor is None else self.std[self.anchor])
         shown = np.sort(np.argsort(-np.abs(self.coef * scale), kind="stable")[:_MAX_ROWS])
         ax = self._prepare(ax, height=1.4 + 0.4 * len(shown))
-        rows, points = np.arange(len(shown)), (self.coef * scale)[shown]
-        bounded = np.isfinite(self.interval[shown, 1])
-        limits = np.where(bounded[:, None], self.interval[shown], 0) * scale[shown, None]
-        reach = 1.15 * max(np.abs(points).max(), np.abs(limits).max(), 1.0)
-        ax.axvline(0, color="0.6", linewidth=0.8)
-        ax.hlines(rows[bounded], *limits[bounded].T, color=BLUE, linewidth=2)
-        ax.hlines(rows[~bounded], -reach, reach, color=BLUE, linestyle=":")
+        rows, points = np.arange(len(shown), dtype=float), (self.coef * scale)[shown]
+        bounded = np.isfinite(self.interval[shown])
+        limits = self.interval[shown] * np.where(bounded, scale[shown, None], 1.0)
+        reach = 1.15 * max(np.abs(points).max(), np.abs(limits[bounded]).max(initial=1.0))
         colours = [ORANGE if column == self.anchor else BLUE for column in shown]
-        ax.scatter(points, rows, c=colours, zorder=3)
+        draw_forest(ax, rows, points, limits, colours, reach)
         ax.set(xlim=(-reach, reach), ylim=(len(shown) - 0.5, -0.5))
         ax.set_yticks(rows, [self.names[column] for column in shown], **LITERAL)
-        figures = ax.secondary_yaxis("right")
-        figures.set_yticks(rows, [self._figures(column) for column in shown])
-        figures.tick_params(length=0)
-        ax.set_xlabel(
-            "Effect of one standard deviation, relative to the anchor's\n"
-            "(positive favours treatment)"
+        texts = [
+            f"{point:.3g}  anchor" if column == self.anchor else figures(point, *ends)
+            for column, point, ends in zip(shown, points, limits, strict=True)
+        ]
+        label_right(ax, rows, texts)
+        level = "" if self.level is None else f", with {100 * self.level:g}% intervals"
+        label = (
+            f"Coefficient per standard deviation, relative to the anchor's{level} (positive "
+            f"favours {self.favours})"
         )
+        ax.set_xlabel(wrapped(label, 55), **LITERAL)
         if len(shown) < len(self.coef):
             ax.set_title(f"The {len(shown)} strongest of {len(self.coef):,} columns")
         return self
-
-    def _figures(self, column: int) -> str:
-        low, high = self.interval[column]
-        limits = "unbounded" if np.isinf(high) else f"[{low:.3g}, {high:.3g}]"
-        return f"{self.coef[column]:.3g}  {'anchor' if column == self.anchor else limits}"

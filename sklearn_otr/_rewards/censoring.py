@@ -10,6 +10,7 @@ import numpy as np
 from .._numerics.arrays import Bools, Floats, Indices
 from .._study.study import Study
 from ..exceptions import PositivityWarning
+from .kaplan_meier import censoring_hazard
 from .models import CrossFitter, model_input
 
 _SMALL_PROBABILITY = 0.05
@@ -21,6 +22,7 @@ class Observed(NamedTuple):
 
     outcome: Floats  # (n,)
     weight: Floats  # (n,), zero where censored
+    seen: Bools | None = None  # set if the weights come from Kaplan-Meier curves
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Uncensored:
     """Every outcome is seen."""
 
     has_model = False
+    horizon = None
 
     def __call__(self, study: Study, cautions: list[Warning]) -> Observed:
         if study.event is not None:
@@ -66,7 +69,9 @@ class Censored:
                     "earlier horizon."
                 )
             )
-        return Observed(time, seen / np.maximum(probability, self.clip))
+        return Observed(
+            time, seen / np.maximum(probability, self.clip), None if self.has_model else seen
+        )
 
 
 def fit_censoring(
@@ -90,7 +95,7 @@ def fit_censoring(
             by_arm.append(curve(study))
         else:
             fit = partial(_fit_model, model, fitter, arm, horizon)
-            average, held_out = fitter.run(fit, _predict_staying)
+            average, held_out = fitter.run("censoring_model", model, fit, _predict_staying)
             staying.append(average)
             by_arm.append(held_out)
     censored = Censored(horizon, clip, staying)
@@ -134,13 +139,8 @@ class _Curve:
 
 
 def _kaplan_meier(time: Floats, seen: Bools, weight: Floats, horizon: float) -> _Curve:
-    times, position = np.unique(time, return_inverse=True)
-    leaving, censored = np.bincount(position, weight), np.bincount(position, weight * ~seen)
-    later = np.append(np.cumsum(leaving[::-1])[::-1][1:], 0.0)
-    # At a tie the events come first, so they are not at risk of being censored. This makes
-    # the weighted mean equal the area under the Kaplan-Meier curve of survival.
-    hazard = censored / np.where(censored > 0, later + censored, 1.0)
-    return _Curve(times, np.append(1.0, np.cumprod(1 - hazard)), horizon)
+    hazard = censoring_hazard(time, seen, weight)
+    return _Curve(hazard.times, np.append(1.0, np.cumprod(1 - hazard.rate)), horizon)
 
 
 class _ModelOfCensoring(NamedTuple):
@@ -156,10 +156,23 @@ def _fit_model(
     rows = rows[arm[rows]]
     if seen[rows].all():
         return _ModelOfCensoring(None, np.inf, horizon)
+    time = _without_ties(time, seen, fitter.seed)
     y = np.empty(len(time), [("event", bool), ("time", float)])
     y["event"], y["time"] = ~seen, time
     fitted = fitter.fit("censoring_model", model, rows, y, fitter.study.sampling.weight)
     return _ModelOfCensoring(fitted, time[rows][~seen[rows]].min(), time[rows].max())
+
+
+def _without_ties(time: Floats, seen: Bools, seed: int) -> Floats:
+    """Move tied censorings a little later, each by another amount.
+
+    At a tie the events come first, as in the default curve. And Breslow's estimate, which Cox
+    models use, understates a hazard that many share.
+    """
+    times, position, counts = np.unique(time, return_inverse=True, return_counts=True)
+    room = np.diff(times, append=times[-1] + (times[-1] or 1.0))[position]
+    nudge = np.random.default_rng(seed).uniform(1e-4, 1e-3, len(time)) * room
+    return time + nudge * (~seen & (counts[position] > 1))
 
 
 def _predict_staying(fitted: _ModelOfCensoring, study: Study, rows: Indices) -> Floats:

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Floats, Labels
 from .._study.arms import check_arm_sizes
 from .._study.parameters import check_choice, check_count, check_number
 from .._study.study import Study
 from .._versions import Versioned
 from .censoring import Censored, Observed, Uncensored, fit_censoring
+from .goal import Goal
 from .models import CrossFitter, check_model
+from .noise import Noise
 from .outcome import OutcomeModels, fit_outcome
-from .propensity import EstimatedPropensity, KnownPropensity, fit_propensity
+from .payoffs import Payoffs
+from .propensity import DEFAULT_CLIP, EstimatedPropensity, KnownPropensity, fit_propensity
 from .ridge import LinearOutcome
 
 
@@ -24,7 +27,11 @@ class Rewards:
 
     by_arm: Floats  # (n, arms), in outcome units
     observed: Observed
+    noise: Noise
     cautions: tuple[Warning, ...]
+
+    def payoffs(self, goal: Goal, classes: Labels) -> Payoffs:
+        return Payoffs.of(self.by_arm, self.noise, goal.sign, goal.costs(classes))
 
 
 @dataclass(frozen=True)
@@ -65,10 +72,14 @@ class Nuisances:
 def _combine(
     study: Study, propensity: Floats, observed: Observed, expected: Floats, cautions: list[Warning]
 ) -> Rewards:
-    weight = observed.weight / propensity[np.arange(len(study)), study.arm]
-    by_arm = expected + (study.arms * weight).T * (observed.outcome[:, None] - expected)
+    rows = np.arange(len(study))
+    residual = observed.weight * (observed.outcome - expected[rows, study.arm])
+    by_arm = expected + (study.arms * (residual / propensity[rows, study.arm])).T
+    noise = Noise(
+        study.sampling, study.arms.T, propensity, residual, observed.outcome, observed.seen
+    )
     distinct = {str(caution): caution for caution in cautions}
-    return Rewards(by_arm, observed, tuple(distinct.values()))
+    return Rewards(by_arm, observed, noise, tuple(distinct.values()))
 
 
 class IPW(Versioned, BaseEstimator):
@@ -89,9 +100,9 @@ class IPW(Versioned, BaseEstimator):
         The default is Kaplan-Meier per arm.
     horizon : float, optional
         For survival data: the time up to which survival counts, in the units of ``Y``.
-    clip : float, default=0.01
-        Estimated propensities are kept in ``[clip, 1 - clip]``, and probabilities of
-        staying uncensored at or above ``clip``.
+    clip : float, optional
+        Estimated propensities, and probabilities of staying uncensored, are raised to at least
+        this. The default is 0.01, or a twentieth of an arm's share if that is less.
     cv : int, default=5
         The number of folds for cross-fitting.
 
@@ -107,7 +118,7 @@ class IPW(Versioned, BaseEstimator):
         propensity_model: Any = None,
         censoring_model: Any = None,
         horizon: float | None = None,
-        clip: float = 0.01,
+        clip: float | None = None,
         cv: int = 5,
     ) -> None:
         self.propensity_model = propensity_model
@@ -120,10 +131,13 @@ class IPW(Versioned, BaseEstimator):
         check_arm_sizes(study.arms, study.sampling.cluster, study.classes)
         check_model("propensity_model", self.propensity_model)
         check_model("censoring_model", self.censoring_model, "predict_survival_function")
-        clip = check_number("clip", self.clip, above=0, below=0.5)
+        clip, most = self.clip, 1 / len(study.classes)
+        clip = None if clip is None else check_number("clip", clip, above=0, below=most)
         horizon = None if self.horizon is None else check_number("horizon", self.horizon, above=0)
         fitter = CrossFitter(study, check_count("cv", self.cv, 2), seed)
-        censoring, observed = fit_censoring(self.censoring_model, horizon, clip, fitter)
+        censoring, observed = fit_censoring(
+            self.censoring_model, horizon, clip or DEFAULT_CLIP, fitter
+        )
         assignment, propensity = fit_propensity(self.propensity_model, clip, fitter)
         outcome, expected = self._fit_outcome(observed, fitter)
         rewards = _combine(study, propensity, observed, expected, fitter.cautions)
@@ -161,7 +175,7 @@ class AIPW(IPW):
         propensity_model: Any = None,
         censoring_model: Any = None,
         horizon: float | None = None,
-        clip: float = 0.01,
+        clip: float | None = None,
         cv: int = 5,
         outcome_model: Any = None,
     ) -> None:

@@ -67,7 +67,11 @@ class CrossFitter:
     cautions: list[Warning] = field(default_factory=list)
 
     def run(
-        self, fit: Callable[[Indices], Fitted], predict: Callable[[Fitted, Study, Indices], Floats]
+        self,
+        name: str,
+        given: Any,
+        fit: Callable[[Indices], Fitted],
+        predict: Callable[[Fitted, Study, Indices], Floats],
     ) -> tuple["FoldAverage[Fitted]", Floats]:
         """Return a predictor for new rows, and the held-out predictions for these."""
         fold = assign_folds(self.study.arm, self.study.sampling, self.n_folds, self.seed)
@@ -75,11 +79,12 @@ class CrossFitter:
         for number in range(self.n_folds):
             held_out = np.flatnonzero(fold == number)
             models.append(fit(np.flatnonzero(fold != number)))
-            parts.append(predict(models[-1], self.study, held_out))
+            with blaming(name, given, self.study.covariates):
+                parts.append(predict(models[-1], self.study, held_out))
         predictions = np.concatenate(parts)[np.argsort(np.argsort(fold, kind="stable"))]
         if not np.isfinite(predictions).all():
             raise ValueError(
-                f"A model in rewards, {models[0]!r}, predicted missing or infinite values. "
+                f"{name}={given!r} predicted missing or infinite values. "
                 "Choose a simpler or more regularised one."
             )
         return FoldAverage(models, predict), predictions

@@ -37,7 +37,12 @@ def fit_outcome(
         fitted, held_out = (
             fit_ridge(study, observed.outcome, weight)
             if model is None
-            else fitter.run(partial(_fit_arm, model, fitter, observed.outcome, weight), _predict)
+            else fitter.run(
+                "outcome_model",
+                model,
+                partial(_fit_arm, model, fitter, observed.outcome, weight),
+                _predict,
+            )
         )
         models.append(fitted)
         predictions.append(held_out)

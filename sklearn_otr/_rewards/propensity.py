@@ -4,16 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
+from sklearn.base import is_classifier
 
 from .._numerics.arrays import Floats, Indices
-from .._study.encoding import encoded
 from .._study.study import Study
-from ..exceptions import ConfoundingWarning, PositivityWarning
-from .models import CrossFitter, FoldAverage, predict_rows
+from ..exceptions import PositivityWarning
+from .balance import allocation_differs, check_model_fit, check_stated
+from .models import CrossFitter, FoldAverage, model_input, predict_rows
 
-# For each of two tests, so that a true trial is flagged at most once in 2,000.
-_FALSE_ALARMS = 2.5e-4
+DEFAULT_CLIP = 0.01
+# By default, a rare arm's propensities may fall this far below its share.
+_BELOW_SHARE = 20
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,9 @@ class KnownPropensity:
                 "propensity is missing. The rule was fitted with one propensity per row, so "
                 "pass one for each of these rows too."
             )
-        return _for_all(self.common, study)
+        # Another trial may have had another allocation.
+        is_other = study.shares.all() and allocation_differs(study, self.common)
+        return _for_all(study.shares if is_other else self.common, study)
 
 
 @dataclass(frozen=True)
@@ -38,35 +41,60 @@ class EstimatedPropensity:
     """A cross-fitted propensity model."""
 
     model: FoldAverage[Any]
-    clip: float
+    clip: float | Floats  # the least for each arm
+    n_units: int  # that the model was fitted to
 
     def __call__(self, study: Study, cautions: list[Warning]) -> Floats:
         _refuse_two_sources(study)
-        return _clipped(self.model(study), self.clip, cautions)
+        return _checked(study, self.model(study), self.clip, self.n_units, cautions)
 
 
 def fit_propensity(
-    model: Any, clip: float, fitter: CrossFitter
+    model: Any, clip: float | None, fitter: CrossFitter
 ) -> tuple[KnownPropensity | EstimatedPropensity, Floats]:
     """Return a source of propensities for new rows, and the propensities ``(n, arms)`` of these."""
-    study = fitter.study
+    study, cautions = fitter.study, fitter.cautions
+    least = np.minimum(DEFAULT_CLIP, study.shares / _BELOW_SHARE) if clip is None else clip
     if model is not None:
         _refuse_two_sources(study)
+        if len(study.classes) > 2 and not is_classifier(model):
+            raise ValueError(
+                f"propensity_model={model!r} is a regressor, which cannot model more than two "
+                "arms. Pass a classifier, such as LogisticRegression()."
+            )
         arm, weight = study.arm, study.sampling.weight
         average, held_out = fitter.run(
-            lambda rows: fitter.fit("propensity_model", model, rows, arm, weight), predict_arms
+            "propensity_model",
+            model,
+            lambda rows: fitter.fit("propensity_model", model, rows, arm, weight),
+            predict_arms,
         )
-        return EstimatedPropensity(average, clip), _clipped(held_out, clip, fitter.cautions)
+        source = EstimatedPropensity(average, least, study.sampling.n_units)
+        return source, _checked(study, held_out, least, None, cautions)
     propensity = _for_all(study.shares, study) if study.propensity is None else study.propensity
-    if _assignment_p_value(study, propensity[:, 1]) < _FALSE_ALARMS:
-        fitter.cautions.append(_confounding_warning(study, propensity[:, 1]))
-    varies = study.propensity is not None and np.ptp(propensity, axis=0).any()
+    cautions += check_stated(study, propensity)
+    if study.propensity is None:
+        return KnownPropensity(study.shares), propensity
+    if count := int((propensity < least).any(axis=1).sum()):
+        cautions.append(
+            PositivityWarning(
+                f"In {count} of {len(study)} rows the propensity given leaves an arm almost no "
+                f"chance (the least is {propensity.min():.2g}), so one person can carry the "
+                "estimate. Known propensities are never clipped: correct them, or restrict the "
+                "study to those who could get every arm. A lower clip silences this."
+            )
+        )
+    varies = np.ptp(propensity, axis=0).any()
     return KnownPropensity(None if varies else propensity[0].copy()), propensity
 
 
 def predict_arms(model: Any, study: Study, rows: Indices) -> Floats:
-    treated = predict_rows(model, study, rows)
-    return np.column_stack([1 - treated, treated])
+    if len(study.classes) == 2:
+        treated = predict_rows(model, study, rows)
+        return np.column_stack([1 - treated, treated])
+    propensity = np.zeros((len(rows), len(study.classes)))
+    propensity[:, model.classes_] = model.predict_proba(model_input(study, rows))
+    return propensity
 
 
 def _for_all(shares: Floats, study: Study) -> Floats:
@@ -81,46 +109,25 @@ def _refuse_two_sources(study: Study) -> None:
         )
 
 
-def _clipped(propensity: Floats, clip: float, cautions: list[Warning]) -> Floats:
-    if count := int((propensity < clip).any(axis=1).sum()):
+def _checked(
+    study: Study,
+    estimated: Floats,
+    least: float | Floats,
+    fitted_to: int | None,
+    cautions: list[Warning],
+) -> Floats:
+    """Clip a model's propensities, and check them against the arms received."""
+    least = np.broadcast_to(least, estimated.shape[1])
+    if count := int((estimated < least).any(axis=1).sum()):
         cautions.append(
             PositivityWarning(
-                f"{count} of {len(propensity)} estimated propensities were outside [{clip:g}, "
-                f"{1 - clip:g}] and were clipped. The data say little about the other arm for "
-                "such people: restrict the study to those who could get either arm, or use a "
-                "smoother propensity_model."
+                f"{count} of {len(estimated)} estimated propensities were below clip "
+                f"({least[(estimated < least).any(axis=0)].max():.2g}) and were raised to it, "
+                "which biases the results if it happens to many. If an arm is rare, lower clip. "
+                "Otherwise restrict the study to those who could get every arm, or use a smoother "
+                "propensity_model."
             )
         )
-    return np.clip(propensity, clip, 1 - clip)
-
-
-def _assignment_p_value(study: Study, propensity: Floats) -> float:
-    """Test whether ``A - propensity`` is unrelated to X: all columns jointly, and each alone."""
-    sampling = study.sampling
-    terms = sampling.unit_totals(
-        encoded(study)[0].design.matrix * (sampling.weight * (study.arms[1] - propensity))
-    )
-    score = terms.sum(axis=1)
-    variance = np.maximum(np.einsum("ji,ji->j", terms, terms), 1e-300)
-    p_value = len(score) * chdtrc(1, (score**2 / variance).max())
-    if len(score) < sampling.n_units / 2:
-        statistic = score @ np.linalg.lstsq(terms @ terms.T, score)[0]
-        p_value = min(p_value, chdtrc(len(score), statistic))
-    return float(p_value)
-
-
-def _confounding_warning(study: Study, propensity: Floats) -> ConfoundingWarning:
-    remedy = "rewards=AIPW(propensity_model=LogisticRegression())"
-    if study.propensity is None:
-        return ConfoundingWarning(
-            "X predicts the arm, so this does not look like the randomised trial that was "
-            f"assumed and the results may be biased. For observational data pass {remedy}; for a "
-            "trial whose allocation varied, pass propensity; if clusters were randomised, groups."
-        )
-    return ConfoundingWarning(
-        f"The arms received do not fit the propensity given (its mean is "
-        f"{study.sampling.mean(propensity):.2f}; the share treated is "
-        f"{study.sampling.mean(study.arms[1]):.2f}), so the results may be biased. It must be "
-        f"P(A = {study.classes.tolist()[1]!r} | x) in every row. If it is not known, leave it out "
-        f"and pass {remedy}."
-    )
+    if 2 * count < len(estimated):
+        cautions += check_model_fit(study, np.clip(estimated, 0, 1), fitted_to)
+    return np.clip(estimated, least, 1 - (least.sum() - least))

@@ -3,11 +3,12 @@
 import numpy as np
 
 from .._numerics.arrays import Floats
-from .._numerics.choice import with_control
+from .._numerics.design import Design
 from .._study.study import Study
 
 # A column with more distinct values than this counts as continuous.
 _MAX_LEVELS = 10
+_CLEAR = 3.0
 
 
 def named_anchor(anchor: object, study: Study, own: Study) -> int | None:
@@ -29,20 +30,33 @@ def named_anchor(anchor: object, study: Study, own: Study) -> int | None:
     return position
 
 
-def strongest_column(X: Floats, effects: Floats) -> int:
-    """Return the continuous column with the largest effect, or else the largest of all."""
-    in_use = np.argsort(-np.abs(effects), kind="stable")[: np.count_nonzero(effects)]
-    return int(next((column for column in in_use if is_continuous(X[:, column])), in_use[0]))
+def choose_anchor(
+    study: Study, design: Design, coef: Floats, benefit: Floats, named: int | None
+) -> int | None:
+    """Return the named column if the rule uses it, and otherwise the strongest.
+
+    Columns that clearly modify the ``benefit`` come first, and among equals continuous ones.
+    """
+    if named is not None and coef[named]:
+        return named
+    in_use = np.argsort(-np.abs(coef * design.scale), kind="stable")[: np.count_nonzero(coef)]
+    if len(in_use) < 2:
+        return int(in_use[0]) if len(in_use) else None
+    clear = in_use[_t_statistics(study, design, benefit)[in_use] > _CLEAR]
+    candidates, X = clear if len(clear) else in_use, study.covariates.numbers()
+    return int(next((at for at in candidates if is_continuous(X[:, at])), candidates[0]))
+
+
+def _t_statistics(study: Study, design: Design, benefit: Floats) -> Floats:
+    """Return, per column, the largest size of its t statistic in regressions of the benefits."""
+    slopes, _ = design.in_user_units((design.matrix @ (benefit.T * design.weight).T).T)
+    rotation = np.eye(1) if design.rotation is None else design.rotation
+    spread = np.ones(len(design.scale))
+    spread[design.columns] = np.linalg.norm(rotation, axis=0) / design.scale[design.columns]
+    noise = np.array([study.sampling.std_error(each) or np.inf for each in benefit.T])
+    return np.asarray((np.abs(slopes) / noise[:, None]).max(axis=0) / spread)
 
 
 def is_continuous(column: Floats) -> bool:
     # The first rows usually settle it, which spares a sort of the whole column.
     return any(len(np.unique(part)) > _MAX_LEVELS for part in (column[:200], column))
-
-
-def anchor_scale(coef: Floats, anchor: int | None) -> Floats:
-    """Return what to divide each rule by; 1 for a rule that does not use the anchor."""
-    size = np.zeros(coef.shape[:-2])
-    if anchor is not None:
-        size = np.ptp(with_control(coef)[..., anchor], axis=-1)
-    return np.where(size > 0, size, 1.0)

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._cautions import issue
 from .._numerics.arrays import Floats, Indices, Labels
-from .._numerics.choice import choose_arms, with_control
+from .._numerics.choice import choose_arms, indicators, with_control
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW, Rewards, estimate_rewards
@@ -146,8 +146,8 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         """Refuse what does not suit the data before any model is fitted; return the anchor."""
         return None
 
-    def _one_sided_option(self, goal: Goal) -> str | None:
-        return goal.one_sided_option
+    def _one_sided_option(self, labels: list[Hashable]) -> str | None:
+        return goal_of(self).one_sided_option(labels)
 
     @abstractmethod
     def _learn(self, task: Task) -> Training[Fit]: ...
@@ -167,13 +167,14 @@ def goal_of(rule: BaseRule[Any]) -> Goal:
 
 def as_labelled(rule: BaseRule[Any], target: Labels) -> Labels:
     """Give the arms back their labels, if scikit-learn has replaced them."""
-    return with_original_labels(target, rule.control, False)
+    return with_original_labels(target, rule.control, goal_of(rule).names_arms)
 
 
 def study_for(rule: BaseRule[Any], sample: Sample) -> Study:
     """Put the arms in the order that the rule's parameters ask for."""
     rule._check_parameters()
-    return with_control_arm(sample, rule.control, rule._one_sided_option(goal_of(rule)))
+    goal_of(rule)
+    return with_control_arm(sample, rule.control, rule._one_sided_option)
 
 
 def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
@@ -183,9 +184,9 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
     own = schema.positions("rule_features", rule.rule_features)
     narrow = study.narrowed(own)
     anchor = rule._check_study(study, narrow)
-    costs = goal.costs(study.classes)
+    goal.costs(study.classes), goal.budget(study.classes)  # refuse unknown arms before any work
     nuisances, rewards = estimate_rewards(rule.rewards, study, seed)
-    payoffs = Payoffs.of(rewards.by_arm, goal.sign, costs)
+    payoffs = rewards.payoffs(goal, study.classes)
     adjusts = bool(nuisances.outcome) or not nuisances.is_simple_trial
     adjusts_for_more = adjusts and narrow.covariates.schema.n_features < schema.n_features
     training = rule._learn(Task(narrow, rewards, payoffs, goal, seed, anchor, adjusts_for_more))
@@ -225,6 +226,11 @@ def recommend(rule: BaseRule[Any], X: Any) -> Indices:
     return choose_arms(rule_scores(rule, X))
 
 
+def policy_of(rule: BaseRule[Any], sample: Sample) -> Floats:
+    """Return each row's chance of each arm: ``(n, arms)``."""
+    return indicators(recommend(rule, sample.covariates), len(rule.classes_))
+
+
 def assess(rule: BaseRule[Any], sample: Sample) -> tuple[Study, Rewards, Payoffs]:
     """Apply the nuisance models of the fit to new rows."""
     check_is_fitted(rule)
@@ -232,5 +238,4 @@ def assess(rule: BaseRule[Any], sample: Sample) -> tuple[Study, Rewards, Payoffs
     study = with_arms(sample, record.classes)
     record.schema.check(study.covariates.schema, type(rule).__name__)
     rewards = record.nuisances.rewards(study)
-    costs = record.goal.costs(record.classes)
-    return study, rewards, Payoffs.of(rewards.by_arm, record.goal.sign, costs)
+    return study, rewards, rewards.payoffs(record.goal, record.classes)

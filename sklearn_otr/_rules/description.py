@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from .._study.arms import arm_names
-from .._summary.content import RuleDescription
+from .._summary.rule import RuleDescription
 from .record import RuleRecord
 
 
@@ -21,13 +21,18 @@ def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) ->
         n_rows=record.n_rows,
         arms=arm_names(record.classes),
         names=tuple(names[at] for at in record.own_positions),
-        coef=line.coef[0],
-        intercept=line.intercept[0],
+        coef=line.coef,
+        intercept=line.intercept,
         anchor=line.anchor,
         digits=line.digits,
-        share_treated=record.shares[1],
+        groups=line.groups,
+        shares=record.shares,
         value=record.value,
         greater_is_better=record.goal.sign > 0,
-        treatment_cost=record.goal.cost,
+        costs=record.goal.costs(record.classes),
+        horizon=record.nuisances.censoring.horizon,
+        has_evidence=line.margin > 0,
+        explanation=line.explanation,
+        spending=None,
         cautions=tuple(map(str, record.cautions)),
     )

@@ -10,21 +10,26 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._numerics.arrays import Floats
-from .._numerics.choice import with_control
+from .._numerics.arrays import Floats, Indices
+from .._numerics.choice import indicators, with_control
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
 from .._solver.linear_fit import LinearFit, RepeatedFit, best_single_arm, decide
+from .._solver.peaks import chance_bound
 from .._study.covariates import Covariates
 from .._study.study import Study
-from .._summary.content import summarise_rule
 from .._summary.layout import Summary
-from .anchor import anchor_scale, named_anchor, strongest_column
+from .._summary.rule import summarise_rule
+from .anchor import choose_anchor, named_anchor
 from .base import BaseRule, Task, Training
 from .cautions import covariate_cautions
 from .description import describe
+from .evidence import LEVEL, clearance, gains_to_show, z_score
+from .groups import find_groups
 from .record import Line
+
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,9 @@ class Traits:
     # Solvers that spend their time inside NumPy run in threads, which cost nothing to start.
     workers: str = "processes"
     cautions: tuple[str, ...] = ()  # reasons why bootstrap intervals mislead
+    needs_people_near: bool = False  # whether only those near the boundary place it
+    maximises_value: bool = False  # over all linear rules, without a penalty
+    is_shrunken: bool = False  # so that it has no bootstrap of its own
 
 
 class LinearRule(BaseRule[LinearFit]):
@@ -98,14 +106,45 @@ class LinearRule(BaseRule[LinearFit]):
             solve = partial(best_single_arm, benefit, len(design.matrix))
             fit = RepeatedFit.of(solve, design, benefit)
         theta, arms = decide(design, fit.theta[None])
-        coef, intercept = design.in_user_units(theta[0])
-        anchor, reach = task.anchor, np.ptp(with_control(coef), axis=0)
-        if anchor is None or not reach[anchor]:
-            X = study.covariates.numbers()
-            anchor = strongest_column(X, reach * design.scale) if reach.any() else None
-        scale = float(anchor_scale(coef, anchor))
-        line = Line(coef / scale, intercept / scale, anchor, _digits_needed(reach, design), scale)
-        return Training(task, fit, arms[0], line, tuple(self._cautions(task, fit, anchor)))
+        line = self._line(fit, theta[0], arms[0], task)
+        return Training(task, fit, arms[0], line, tuple(self._cautions(task, fit, line.anchor)))
+
+    def _line(self, fit: LinearFit, theta: Floats, arms: Indices, task: Task) -> Line:
+        design, study, payoffs = fit.design, task.study, task.payoffs
+        coef, intercept = design.in_user_units(theta)
+        effects = np.abs(coef * design.scale)
+        coef[effects < _ROUNDING * effects.max()] = 0.0
+        reach = np.ptp(with_control(coef), axis=0)
+        anchor = choose_anchor(study, design, reach, payoffs.benefit[:, 1:], task.anchor)
+        intercept[np.abs(intercept) < _ROUNDING * effects.max()] = 0.0
+        scale, ranking = 1.0 if anchor is None else float(reach[anchor]), None
+        if anchor is None:
+            leads = (
+                payoffs.gain(payoffs.for_all(arms[0]), payoffs.for_all(arm), LEVEL)
+                for arm in range(payoffs.n_arms)
+                if arm != arms[0]
+            )
+            margin = min(map(clearance, leads))
+            slopes, levels = design.in_user_units(self._ranking(fit, task))
+            ranking = np.column_stack([levels, slopes])
+        else:
+            budget = task.goal.budget(study.classes)
+            gains = gains_to_show(payoffs, indicators(arms, payoffs.n_arms), budget)
+            n_slopes = (design.n_slopes + 1) * (payoffs.n_arms - 1) - 1
+            margin = min(map(z_score, gains)) - chance_bound(n_slopes)
+        groups = find_groups(study.covariates.numbers(), np.flatnonzero(reach), arms)
+        digits, explanation = _digits_needed(reach, design), self._explanation(fit)
+        return Line(
+            coef / scale,
+            intercept / scale,
+            anchor,
+            digits,
+            scale,
+            margin,
+            groups,
+            ranking,
+            explanation,
+        )
 
     def _publish(self, training: Training[LinearFit]) -> None:
         record, line = self.record_, training.line
@@ -132,12 +171,26 @@ class LinearRule(BaseRule[LinearFit]):
     def _design(self, study: Study) -> Design:
         return study.whitened
 
+    def _ranking(self, fit: LinearFit, task: Task) -> Floats:
+        """Order people for a rule that gives them all one arm: by least squares, if need be."""
+        if fit.theta[:, 1:].any():
+            return fit.theta
+        return (task.payoffs.benefit.T[1:] * fit.design.weight) @ fit.design.matrix.T
+
+    def _explanation(self, fit: LinearFit) -> str | None:
+        return None
+
     def _traits(self) -> Traits:
         return Traits()
 
     @abstractmethod
     def _search(self, design: Design, task: Task) -> LinearFit:
         """Find the rule, given at least one slope and rows whose best arms differ."""
+
+
+def learn(rule: LinearRule, task: Task) -> Training[LinearFit]:
+    """Learn from rewards that are already estimated, and leave ``rule`` unfitted."""
+    return rule._learn(task)
 
 
 def traits_of(rule: LinearRule) -> Traits:

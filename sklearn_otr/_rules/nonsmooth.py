@@ -38,7 +38,7 @@ class NonsmoothOTRClassifier(LinearRule):
             "The bootstrap is not consistent for NonsmoothOTRClassifier, so the intervals for "
             "its coefficients do not have their stated level. Use SmoothOTRClassifier."
         )
-        return Traits(cautions=(caution,))
+        return Traits(cautions=(caution,), needs_people_near=True, maximises_value=True)
 
 
 def _evolve(design: Design, benefit: Floats, seed: int, weight: Floats) -> Solution:

@@ -9,6 +9,7 @@ from .._numerics.arrays import Floats, Labels
 from .._rewards.estimators import Nuisances
 from .._rewards.goal import Goal
 from .._study.schema import Schema
+from .._summary.rule import Groups
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,17 @@ class Line:
     anchor: int | None  # among its own columns
     digits: int  # significant digits that a sentence needs to be the same rule
     scale: float  # what the solver's rule was divided by
+    # By how many standard errors its training gain exceeds what a search finds by chance; for
+    # one arm, by how many its interval clears the other arms. Positive is evidence.
+    margin: float
+    groups: Groups | None = None
+    ranking: Floats | None = None  # (arms - 1, 1 + own columns), if the rule has no slopes
+    explanation: str | None = None
+
+    @property
+    def rules(self) -> Floats:
+        """``(arms - 1, 1 + own columns)``, the intercept first."""
+        return np.column_stack([self.intercept, self.coef])
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from .._numerics.design import Design
 from .._numerics.folds import assign_folds
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rewards.goal import Goal
 from .._solver.kernels import KERNELS
 from .._solver.linear_fit import LinearFit
 from .._solver.overtreatment import treat_fewest
@@ -174,8 +173,9 @@ class SmoothOTRClassifier(LinearRule):
         self._settings()
         check_flag("avoid_overtreatment", self.avoid_overtreatment)
 
-    def _one_sided_option(self, goal: Goal) -> str | None:
-        return "avoid_overtreatment=True" if self.avoid_overtreatment else goal.one_sided_option
+    def _one_sided_option(self, labels: list[Hashable]) -> str | None:
+        own = "avoid_overtreatment=True" if self.avoid_overtreatment else None
+        return own or super()._one_sided_option(labels)
 
     def _design(self, study: Study) -> Design:
         # Whitening mixes the columns, which would defeat a penalty on each.
@@ -212,4 +212,15 @@ class SmoothOTRClassifier(LinearRule):
                 "avoid_overtreatment moves the boundary on purpose, so these intervals are for "
                 "the cautious rule, not the optimal one. Turn it off for inference on the latter."
             )
-        return Traits("Raise max_iter or tol.", "threads", tuple(cautions))
+        return Traits(
+            "Raise max_iter or tol.",
+            "threads",
+            tuple(cautions),
+            needs_people_near=True,
+            maximises_value=not cautions,
+        )
+
+
+def search_by_default(design: Design, task: Task) -> LinearFit:
+    """Find the smoothed rule on a whitened design, with default settings."""
+    return SmoothOTRClassifier()._search(design, task)

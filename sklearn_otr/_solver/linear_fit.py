@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -12,10 +12,7 @@ from .._numerics.design import Design
 
 
 class LinearFit(Protocol):
-    """A rule that can be fitted again under random weights.
-
-    ``theta`` is ``(arms - 1, 1 + k)``, and ``theta @ design.matrix`` scores the arms.
-    """
+    """A rule: ``theta`` is ``(arms - 1, 1 + k)``, and ``theta @ design.matrix`` scores the arms."""
 
     @property
     def design(self) -> Design: ...
@@ -25,9 +22,14 @@ class LinearFit(Protocol):
     def converged(self) -> bool: ...
     @property
     def n_iter(self) -> int: ...
-    @property
-    def pull(self) -> Floats:
-        """How hard each row pulls on the rule, up to a common factor: ``(n,)``."""
+
+
+@runtime_checkable
+class Refittable(LinearFit, Protocol):
+    """A rule that can be fitted again under random weights."""
+
+    def pull(self, first: int, second: int) -> Floats:
+        """How hard each row pulls on the boundary of two arms, up to a common factor: ``(n,)``."""
 
     def refit(self, multipliers: Floats) -> tuple[Floats, Bools]:
         """Return the rule under each row of random weights, and whether it converged."""
@@ -47,13 +49,15 @@ class RepeatedFit:
     converged: bool
     n_iter: int
     design: Design
-    pull: Floats
+    benefit: Floats  # (n, arms)
     solve: Callable[[Floats], Solution]  # takes row weights that sum to one
 
     @classmethod
     def of(cls, solve: Callable[[Floats], Solution], design: Design, benefit: Floats) -> Self:
-        signed = benefit[:, 1] if benefit.shape[1] == 2 else np.ptp(benefit, axis=1)
-        return cls(*solve(design.weight), design, design.weight * signed, solve)
+        return cls(*solve(design.weight), design, benefit, solve)
+
+    def pull(self, first: int, second: int) -> Floats:
+        return self.design.weight * (self.benefit[:, second] - self.benefit[:, first])
 
     def refit(self, multipliers: Floats) -> tuple[Floats, Bools]:
         solutions = [self.solve(row / row.sum()) for row in multipliers * self.design.weight]

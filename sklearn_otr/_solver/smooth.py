@@ -61,8 +61,7 @@ class SmoothFit:
     def n_iter(self) -> int:
         return self.peaks.n_iter
 
-    @property
-    def pull(self) -> Floats:
+    def pull(self, first: int, second: int) -> Floats:
         index = self.peaks.theta[0] @ self.design.matrix
         return self.gains * self.objective.kernel.bump(index / self.objective.bandwidth)
 

@@ -1,6 +1,6 @@
 """Decide which label is the control arm and which the treated."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -8,14 +8,16 @@ from .._numerics.arrays import Bools, Indices, Labels
 from .schema import preview
 from .target import optional_field
 
+OneSided = Callable[[list[Hashable]], str | None]
+
 _MIN_ROWS = 5
 _MIN_CLUSTERS = 2
 
 
-def order_arms(target: Labels, control: Hashable, one_sided_option: str | None = None) -> Labels:
+def order_arms(target: Labels, control: Hashable, one_sided: OneSided) -> Labels:
     """Return ``[control, treated]``.
 
-    ``one_sided_option`` names a setting in use that treats the two arms differently.
+    ``one_sided(labels)`` names a setting in use that singles the control out, if any does.
     """
     classes = np.unique(target["A"])
     labels = classes.tolist()
@@ -26,6 +28,7 @@ def order_arms(target: Labels, control: Hashable, one_sided_option: str | None =
                 f"control={control!r} is not a label in A. Pass one of {preview(labels)}."
             )
         return classes if control == labels[0] else classes[::-1].copy()
+    one_sided_option = one_sided(labels)
     propensity = optional_field(target, "propensity")
     if propensity is not None and (propensity != 0.5).any():
         one_sided_option = "a propensity other than 0.5"

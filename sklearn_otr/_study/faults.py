@@ -5,6 +5,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from .._numerics.arrays import Floats, Labels
 from .schema import preview
 from .vectors import unusable, with_plain_dtype
@@ -82,6 +84,11 @@ def holds_dates(present: Labels) -> bool:
 
 def check_magnitude(name: str, values: Floats) -> None:
     size = max(values.max(initial=0), -values.min(initial=0))
+    if values.ndim == 2 and size <= _LARGEST:
+        # A column that is tiny throughout shows it in its first rows.
+        sizes = np.abs(values[:100]).max(axis=0)
+        suspects = values[:, (sizes > 0) & (sizes < _SMALLEST)]
+        size = np.abs(suspects).max(axis=0).min(initial=1.0)
     if size > _LARGEST or 0 < size < _SMALLEST:
         raise ValueError(
             f"{name} has values of size {size:.1e}, whose squares are beyond the range of floating "

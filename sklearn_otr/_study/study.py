@@ -10,7 +10,7 @@ import numpy as np
 from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.design import Design, standardise, whiten
 from .._numerics.sampling import Sampling
-from .arms import arm_codes, order_arms
+from .arms import OneSided, arm_codes, order_arms
 from .assignment import propensity_by_arm
 from .covariates import Covariates, read_covariates
 from .target import counted_rows, optional_field
@@ -109,9 +109,9 @@ def with_arms(sample: Sample, classes: Labels) -> Study:
     return Study(sample.covariates, sample.target, sample.sampling, sample.kept, classes, arm)
 
 
-def with_control_arm(sample: Sample, control: Hashable, one_sided_option: str | None) -> Study:
+def with_control_arm(sample: Sample, control: Hashable, one_sided: OneSided) -> Study:
     """Find the arms of a sample, and put the control first."""
-    return with_arms(sample, order_arms(sample.target, control, one_sided_option))
+    return with_arms(sample, order_arms(sample.target, control, one_sided))
 
 
 def read_study(X: Any, target: Labels, classes: Labels) -> Study:

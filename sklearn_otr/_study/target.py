@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._numerics.arrays import Bools, Floats, Labels
 from .._numerics.sampling import Sampling
 from .covariates import read_covariates
+from .faults import check_magnitude
 from .vectors import as_numbers, check_same_index, check_same_length, read_labels
 
 _SWAPPED = " If A and Y are swapped, the order is (X, A, Y): the arm, then the outcome."
@@ -139,6 +140,12 @@ def _unpack(given: dict[str, Any]) -> dict[str, Any]:
     return {name: target[name] for name in target.dtype.names} | given
 
 
+def _as_outcome(values: Labels) -> Floats:
+    outcome = as_numbers("Y", values, _SWAPPED)
+    check_magnitude("Y", outcome)
+    return outcome
+
+
 def _as_propensity(values: Labels) -> Floats:
     propensity = as_numbers("propensity", values)
     if count := int(((propensity <= 0) | (propensity >= 1)).sum()):
@@ -164,11 +171,12 @@ def _as_weight(values: Labels) -> Floats:
         raise ValueError(
             f"sample_weight has {count} negative values. Pass weights of zero or more."
         )
+    check_magnitude("sample_weight", weight)
     return weight
 
 
 _CONVERTERS = {
-    "Y": lambda values: as_numbers("Y", values, _SWAPPED),
+    "Y": _as_outcome,
     "propensity": _as_propensity,
     "event": _as_event,
     "sample_weight": _as_weight,

@@ -52,6 +52,11 @@ def with_plain_dtype(array: Labels) -> Labels:
 def read_labels(name: str, values: Any) -> Labels:
     """Return a complete one-dimensional array of numbers, booleans or text."""
     array = as_array(values)
+    if fields := array.dtype.names:
+        remedy = "Pass one of its fields, and a target from make_target in the place of A."
+        if len(fields) == 2 and array.dtype[0].kind == "b":
+            remedy = f"For survival data pass Y=y[{fields[1]!r}], event=y[{fields[0]!r}]."
+        raise ValueError(f"{name} is a structured array with fields {list(fields)}. {remedy}")
     if array.ndim != 1:
         remedy = "Pass a single column, such as data['name'] or array.ravel()."
         if name == "A":

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+from .._versions import Versioned
+
 _WIDTH = 88
 
 
@@ -50,6 +52,9 @@ class Table:
         )
 
 
+Block = Paragraph | Table
+
+
 def _html_row(tag: str, cells: list[str]) -> str:
     sides = ["left"] + ["right"] * (len(cells) - 1)
     html = "".join(
@@ -59,14 +64,14 @@ def _html_row(tag: str, cells: list[str]) -> str:
     return f"<tr>{html}</tr>"
 
 
-class Summary:
+class Summary(Versioned):
     """What ``summary()`` returns. It prints as text and renders as HTML in a notebook."""
 
     def __init__(
         self,
         title: str,
-        blocks: list[Paragraph | Table],
-        terms: list[str],
+        blocks: list[Block],
+        terms: list[Any],
         columns: dict[str, Any],
     ) -> None:
         self._title, self._blocks, self._terms, self._columns = title, blocks, terms, columns
@@ -89,10 +94,17 @@ class Summary:
         """Return a pandas data frame with a row per coefficient, the intercept first.
 
         Its columns are ``estimate`` and ``anchor`` and, from a bootstrap, ``std_error``,
-        ``low`` and ``high``.
+        ``low`` and ``high``. With more than two arms, or stages, the index has a level for those.
         """
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError("to_frame() needs pandas: pip install pandas") from error
-        return pd.DataFrame(self._columns, index=pd.Index(self._terms, name="term"))
+        pd = pandas()
+        index = pd.Index(self._terms)
+        names = ["stage", "arm", "term"][-index.nlevels :]
+        return pd.DataFrame(self._columns, index=index.set_names(names))
+
+
+def pandas() -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_frame() needs pandas: pip install pandas") from error
+    return pandas

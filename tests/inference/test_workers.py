@@ -101,7 +101,7 @@ def test_an_interrupt_leaves_no_half_fitted_estimator(data, monkeypatch, n_jobs)
     X, A, Y = data
     fresh, fitted = BootstrapOTR(n_jobs=n_jobs), BootstrapOTR(n_jobs=n_jobs).fit(X, A, Y)
     before = dict(vars(fitted))
-    monkeypatch.setattr("sklearn_otr._inference.progress.Progress.advance", interrupt)
+    monkeypatch.setattr("sklearn_otr._progress.Progress.advance", interrupt)
     for bootstrap in (fresh, fitted):
         with pytest.raises(KeyboardInterrupt):
             bootstrap.fit(X, A, -Y)

@@ -78,13 +78,15 @@ def test_users_text_is_never_mathtext(data, frame):
 
 
 @pytest.mark.parametrize("effect", [0, 50])
-def test_weak_and_constant_rules_are_drawn_as_unsettled(effect):
+def test_a_weak_rule_is_unsettled_unless_one_arm_plainly_wins(effect):
     study = otr.datasets.make_no_effect(300, random_state=0)
     Y = study.Y + effect * study.A
     with pytest.warns(otr.WeakRuleWarning):
         fitted = BootstrapOTR(n_bootstrap=20, cv=None).fit(study.X, study.A, Y)
     _, boundary, _ = draw_all(fitted, study.X, study.A, Y)
-    assert "Weak rule" in boundary.ax_.get_legend().get_texts()[-1].get_text()
+    last = boundary.ax_.get_legend().get_texts()[-1].get_text()
+    assert last == ("Recommend arm 1" if effect else "Weak rule: unsettled everywhere")
+    assert ("arm 1 is clearly best" in boundary.caption) == bool(effect)
 
 
 def test_errors_name_the_remedy(data, monkeypatch):
@@ -92,7 +94,7 @@ def test_errors_name_the_remedy(data, monkeypatch):
     with pytest.raises(ValueError, match="BootstrapOTR"):
         CoefficientDisplay.from_estimator(rule)
     with pytest.raises(ValueError, match="two different columns"):
-        RuleDisplay.from_estimator(rule, data[0], features=[0])
+        RuleDisplay.from_estimator(rule, data[0], features=[0, 0])
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"sklearn_otr\[plot\]"):
         RuleDisplay.from_estimator(rule, data[0])

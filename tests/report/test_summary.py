@@ -34,7 +34,7 @@ def test_the_bootstrap_summary_holds_the_fitted_numbers(data, frame):
     assert table.anchor.to_numpy().nonzero()[0].tolist() == [fitted.anchor_ + 1]
     assert_allclose(table[["low", "high"]], [fitted.intercept_interval_, *fitted.coef_interval_])
     assert_allclose(table.std_error[1:], fitted.coef_samples_.std(axis=0, ddof=1))
-    assert f"Training (flatters) {fitted.value_:.4g}" in text
+    assert f"Training (optimistic) {fitted.value_:.4g}" in text
     assert f"Held-out {fitted.held_out_.value.estimate:.4g}" in text
     assert f"over new for all {fitted.held_out_.gain_over_treat_all.estimate:.4g}" in text
     assert "personalising beats giving everybody either arm" in text

@@ -38,6 +38,7 @@ def average_effect(X, A, Y, rewards, **keywords):
         (DummyClassifier(), DummyRegressor(), False),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The arms received do not fit the propensity_model")
 def test_one_right_model_is_enough(propensity, outcome, right):
     study = datasets.make_observational(30_000, random_state=0)
     Y = study.X.sum(axis=1) + 2 * study.A + np.random.default_rng(1).normal(size=30_000)

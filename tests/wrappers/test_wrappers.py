@@ -122,7 +122,9 @@ def visits():
 def test_groups_reach_the_splitter_of_a_search(visits, cv):
     tree = otr.WeightedOTRClassifier(DecisionTreeClassifier(max_depth=1))
     search = GridSearchCV(tree, {"classifier__max_depth": [None, 1]}, cv=cv)
-    assert cross_val_value(search, *visits, cv=3) == cross_val_value(tree, *visits, cv=3)
+    assert cross_val_value(search, *visits, cv=3) == cross_val_value(
+        tree, *visits, cv=3, n_repeats=1
+    )
     inner = GridSearchCV(DecisionTreeClassifier(), {"max_depth": [None, 1]}, cv=cv)
     fitted = otr.WeightedOTRClassifier(inner).fit(*visits).classifier_
     assert (fitted.best_params_, repr(fitted.cv)) == ({"max_depth": 1}, repr(cv))

@@ -11,9 +11,10 @@ _SECONDS_BETWEEN_UPDATES = 0.2
 
 @dataclass
 class Progress:
-    """Counts replicates as they finish."""
+    """Counts pieces of work as they finish."""
 
     total: int
+    unit: str
     visible: bool
     done: int = 0
     started: float = field(default_factory=time.monotonic)
@@ -22,19 +23,22 @@ class Progress:
     def advance(self, count: int) -> None:
         self.done += count
         now = time.monotonic()
-        if self.visible and (
-            self.done == self.total or now - self.shown > _SECONDS_BETWEEN_UPDATES
-        ):
-            left = (now - self.started) * (self.total - self.done) / self.done
-            line = f"{self.done}/{self.total} replicates, {left:.0f} s left"
-            print(f"\r{line:<48}", end="", file=sys.stderr, flush=True)
+        if self.done == self.total or now - self.shown > _SECONDS_BETWEEN_UPDATES:
+            self.show(f", {(now - self.started) * (self.total - self.done) / self.done:.0f} s left")
             self.shown = now
+
+    def show(self, remark: str = "") -> None:
+        if self.visible:
+            line = f"{self.done}/{self.total} {self.unit}{remark}"
+            print(f"\r{line:<48}", end="", file=sys.stderr, flush=True)
 
 
 @contextmanager
-def progress_line(total: int, visible: bool) -> Iterator[Progress]:
+def progress_line(total: int, unit: str, visible: bool) -> Iterator[Progress]:
+    progress = Progress(total, unit, visible)
+    progress.show()
     try:
-        yield Progress(total, visible)
+        yield progress
     finally:
         if visible:
             print(file=sys.stderr)

@@ -1,0 +1,209 @@
+"""What a study shows about the arms, whatever rule is fitted to it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import astuple, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._cautions import issue
+from .._numerics.arrays import Floats
+from .._numerics.estimate import Estimate
+from .._numerics.seeds import RandomState, as_seed
+from .._rewards.estimators import IPW, Rewards
+from .._rewards.payoffs import Payoffs
+from .._study.arms import arm_names
+from .._study.faults import Need
+from .._study.parameters import check_confidence_level
+from .._study.schema import Schema
+from .._study.study import Study, read_sample
+from .._study.target import read_target
+from .._summary.effects import EffectsDescription, summarise_effects
+from .._summary.layout import pandas
+from .._versions import Versioned
+from .._wrappers.layers import transform
+from .projection import Projection, can_project, project
+from .yardstick import fit_yardstick
+
+_NEED = Need("the regression of the effect on features", "leave them out of features", "first")
+
+
+@dataclass(frozen=True)
+class EffectsRecord:
+    """What predictions, summaries and plots of the effects need."""
+
+    description: EffectsDescription
+    projection: Projection
+    steps: Floats  # per modifier: the gap between its two values, or else its standard deviation
+    schema: Schema
+    own: tuple[int, ...] | None
+    transformers: tuple[Any, ...]
+
+    def numbers(self, X: Any) -> Floats:
+        covariates = transform(self.transformers, X)
+        found = self.schema.find(self.own, covariates.schema, "Effects")
+        return covariates.select(found).numbers(_NEED)
+
+
+@dataclass(frozen=True, repr=False)
+class Effects(Versioned):
+    """The arms' mean outcomes, their average effects, and how those vary.
+
+    An effect is an arm less the control, in outcome units, with no cost and no change of sign.
+    The object prints as tables and renders as HTML.
+
+    Attributes
+    ----------
+    arm_values : dict of Estimate
+        By arm: the mean outcome if everybody got it.
+    average : dict of Estimate
+        By arm other than the control: its average effect.
+    modifiers : dict of dict of Estimate
+        By arm, then by column: the slopes of the best linear approximation to the effect. A
+        column that is constant or repeats earlier ones is left out.
+    heterogeneity_p_value : float
+        The joint test that every slope is zero; NaN if there are none, or too many to test.
+    """
+
+    arm_values: dict[Hashable, Estimate]
+    average: dict[Hashable, Estimate]
+    modifiers: dict[Hashable, dict[str, Estimate]]
+    heterogeneity_p_value: float
+    record: EffectsRecord = field(compare=False)
+
+    def predict(self, X: Any) -> Floats:
+        """Return each row's approximate effect: ``(n,)``, or ``(n, arms - 1)`` with more arms."""
+        effects = self.record.projection.at(self.record.numbers(X))
+        return effects[:, 0] if effects.shape[1] == 1 else effects
+
+    def predict_interval(self, X: Any) -> Floats:
+        """Return the limits for :meth:`predict`: ``(n, 2)``, or ``(n, arms - 1, 2)``.
+
+        They are for the linear approximation, not for a person's own effect.
+        """
+        numbers, projection = self.record.numbers(X), self.record.projection
+        level, contrasts = self.record.description.level, np.eye(len(self.average))
+        limits = np.stack([projection.limits(numbers, each, level) for each in contrasts], axis=1)
+        return limits[:, 0] if len(contrasts) == 1 else limits
+
+    def to_frame(self) -> Any:
+        """Return a pandas data frame with a row per estimate, indexed by arm and term."""
+        rows = [(arm, "value", each) for arm, each in self.arm_values.items()]
+        rows += [(arm, "average effect", each) for arm, each in self.average.items()]
+        rows += [(arm, *pair) for arm, slopes in self.modifiers.items() for pair in slopes.items()]
+        columns = ["arm", "term", "estimate", "std_error", "low", "high"]
+        records = [(arm, term, *astuple(each)) for arm, term, each in rows]
+        return pandas().DataFrame(records, columns=columns).set_index(columns[:2])
+
+    def to_html(self) -> str:
+        """Return an HTML fragment, in which names and labels are escaped."""
+        return summarise_effects(self.record.description).to_html()
+
+    _repr_html_ = to_html
+
+    def __repr__(self) -> str:
+        return repr(summarise_effects(self.record.description))
+
+
+def estimate_effects(
+    X: Any,
+    A: ArrayLike,
+    Y: ArrayLike | None = None,
+    *,
+    propensity: Any = None,
+    event: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    features: Sequence[str | int] | None = None,
+    rewards: str | IPW = "aipw",
+    control: Hashable = None,
+    confidence_level: float = 0.95,
+    random_state: RandomState = None,
+) -> Effects:
+    """Estimate each arm's value, its average effect and the columns that modify it.
+
+    The differences of rewards are regressed on ``features``, with robust standard errors.
+    The intervals hold however weak the effects are.
+
+    Parameters
+    ----------
+    X, A, Y, propensity, event, sample_weight, groups
+        The study, as for ``fit``.
+    features : list of str or int, optional
+        The candidate modifiers; by default all columns. The rewards adjust for all of ``X``.
+    rewards, control, random_state
+        As for :class:`SmoothOTRClassifier`.
+    confidence_level : float, default=0.95
+        The level of the intervals.
+
+    Examples
+    --------
+    >>> from sklearn_otr import datasets, estimate_effects
+    >>> study = datasets.make_paper_setting(1, 5000, random_state=0)
+    >>> effects = estimate_effects(study.X, study.A, study.Y)
+    >>> [round(slope.estimate) for slope in effects.modifiers[1].values()]
+    [-2, 2, 2]
+    """
+    level = check_confidence_level(confidence_level)
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups))
+    schema = sample.covariates.schema
+    own = schema.positions("features", features)
+    sample.covariates.select(own).numbers(_NEED)
+    yardstick = fit_yardstick(None, sample, rewards, control, True, 0.0, as_seed(random_state))
+    study, cautions = yardstick.study.narrowed(own), yardstick.cautions
+    if not can_project(study):
+        message = (
+            f"{study.covariates.schema.n_features} columns are too many for "
+            f"{study.sampling.n_units} rows or clusters, so no modifiers are estimated. Name a "
+            "few with features."
+        )
+        cautions += (UserWarning(message),)
+    issue(cautions)
+    names = study.covariates.schema.names
+    horizon = getattr(rewards, "horizon", None)
+    return effects_of(study, yardstick.rewards, level, horizon, names, schema, own, ())
+
+
+def effects_of(
+    study: Study,
+    rewards: Rewards,
+    level: float,
+    horizon: float | None,
+    names: Sequence[str],
+    schema: Schema,
+    own: tuple[int, ...] | None,
+    transformers: tuple[Any, ...],
+) -> Effects:
+    """``study`` holds the candidate modifiers alone: the columns ``own`` of ``schema``."""
+    labels = study.classes.tolist()
+    plain = Payoffs.of(rewards.by_arm, rewards.noise, 1.0, np.zeros(len(labels)))
+    policies = [plain.for_all(arm) for arm in range(len(labels))]
+    values = [plain.value(policy, level) for policy in policies]
+    average = [plain.gain(policy, policies[0], level) for policy in policies[1:]]
+    projection, slopes, p_value = project(study, plain, level)
+    shown = [names[column] for column in projection.columns]
+    if len(set(shown)) < len(shown):
+        shown = [f"{names[column]} (column {column})" for column in projection.columns]
+    modifiers = [dict(zip(shown, row, strict=True)) for row in slopes]
+    description = EffectsDescription(
+        arm_names(study.classes), len(study), level, horizon, values, average, modifiers, p_value
+    )
+    return Effects(
+        dict(zip(labels, values, strict=True)),
+        dict(zip(labels[1:], average, strict=True)),
+        dict(zip(labels[1:], modifiers, strict=True)),
+        p_value,
+        EffectsRecord(
+            description, projection, _steps(study, projection), schema, own, transformers
+        ),
+    )
+
+
+def _steps(study: Study, projection: Projection) -> Floats:
+    def step(column: Floats, std: float) -> float:
+        low, high = column.min(), column.max()
+        return float(high - low) if ((column == low) | (column == high)).all() else std
+
+    X = study.covariates.numbers()
+    return np.array([step(X[:, at], projection.scale[at]) for at in projection.columns])

@@ -1,0 +1,120 @@
+"""The steps of a bootstrap analysis, in order."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._evaluation.cross_validation import hold_out
+from .._evaluation.effects import effects_of
+from .._evaluation.folds import Plan
+from .._progress import progress_line
+from .._rules.base import Training
+from .._rules.evidence import LEVEL
+from .._rules.finding import Fitted, fit_copy
+from .._rules.linear import learn, traits_of
+from .._rules.smooth import SmoothOTRClassifier
+from .._solver.linear_fit import LinearFit, Refittable
+from .._study.study import Study
+from . import diagnostics
+from .conclusions import Conclusions, all_terms, find_borders, replicate_rules
+from .intervals import IntervalRule
+from .replicates import Job, Replicates, run_replicates
+from .value import best_value, blind_policy, gain_bound
+from .weights import Draw
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A finished analysis."""
+
+    fitted: Fitted
+    replicates: Replicates
+    optimism: float
+    n_repeats: int
+    conclusions: Conclusions
+
+
+def analyse(
+    estimator: Any, study: Study, plan: Plan, count: int, kind: str, level: float, draw: Draw
+) -> Analysis:
+    """Fit the rule, its folds and ``count`` replicates. ``plan.cv`` may be None."""
+    with progress_line(1, "fit to all rows", plan.verbose) as progress:
+        fitted = fit_copy(estimator, study, plan.seed, keep_training=True)
+        rule, reported = fitted.layers.core, fitted.training
+        assert reported is not None
+        traits, record, task = traits_of(rule), rule.record_, reported.task
+        needs_best = traits.is_shrunken or task.study.has_few_columns
+        best = _maximise_value(reported) if needs_best and not traits.maximises_value else reported
+        # Among very many columns, a linear rule can give nearly every row its luckiest arm.
+        best_arms = best.arms if needs_best else task.payoffs.benefit.argmax(axis=1)
+        progress.advance(1)
+    resampled = best if traits.is_shrunken else reported
+    if traits.is_shrunken:
+        traits = replace(traits_of(SmoothOTRClassifier()), is_shrunken=True)
+    line, budget = resampled.line, task.goal.budget(study.classes)
+    assert line is not None
+    assert isinstance(resampled.fit, Refittable)
+
+    folds = None if plan.cv is None else hold_out(estimator, study, plan)
+    job = Job(resampled.fit, resampled.arms, task.payoffs, draw, plan.seed)
+    replicates = run_replicates(job, count, plan.workers, plan.verbose)
+
+    cautions = [*fitted.cautions, *task.payoffs.noise.cautions()]
+    known = {type(caution) for caution in cautions}
+    cautions += [
+        type(caution)(f"In a fold of the held-out value: {caution}")
+        for caution in (folds.cautions if folds else ())
+        if type(caution) not in known
+    ]
+    tested = folds.at_level(LEVEL) if folds else None
+    verdict = diagnostics.reach_verdict(record.line, task.payoffs, tested, budget, cautions)
+    helps = line.anchor is not None and (verdict.is_held_out or line.margin > 0)
+
+    names = fitted.layers.column_names(study.covariates.schema, record.schema)
+    own_names = [names[at] for at in record.own_positions]
+    samples, design = replicate_rules(job, replicates.theta, line), job.fit.design
+    interval = IntervalRule(kind, level, np.inf)
+    borders = find_borders(resampled, job, samples, interval, helps, traits.needs_people_near)
+    shown = [border for border in borders.values() if border.flaw != "no evidence"]
+    only_arm = study.classes.tolist()[resampled.arms[0]]
+    weak = diagnostics.weak_rule_warning(line, helps, shown, own_names, only_arm, budget)
+    n_stopped = int((~replicates.converged).sum())
+    stopped = diagnostics.convergence_warning(traits.convergence_remedy, n_stopped, count)
+    optimism = max(float(replicates.optimism.mean()), 0.0)
+    fallback = None if helps else blind_policy(task.payoffs, job.arms, budget)
+    horizon, transformers = record.nuisances.censoring.horizon, fitted.layers.transformers
+    conclusions = Conclusions(
+        names=names,
+        terms=all_terms(line, samples, borders, design.columns),
+        borders=borders,
+        free=design.columns,
+        column_std=design.scale,
+        is_smoothed_instead=traits.is_shrunken,
+        has_decisions=any(border.flaw != "anchor" for border in shown),
+        best_value=best_value(job, replicates.value, optimism, kind, level, fallback),
+        held_out=folds.at_level(level) if folds and level != LEVEL else tested,
+        verdict=verdict,
+        effects=effects_of(
+            task.study,
+            task.rewards,
+            level,
+            horizon,
+            own_names,
+            record.schema,
+            record.own,
+            transformers,
+        ),
+        gain_bound=gain_bound(task.payoffs, best_arms, budget, level),
+        cautions=tuple(cautions),
+        limits=(*map(UserWarning, traits.cautions), *filter(None, (weak, stopped))),
+    )
+    return Analysis(fitted, replicates, optimism, len(folds.rounds) if folds else 0, conclusions)
+
+
+def _maximise_value(reported: Training[LinearFit]) -> Training[LinearFit]:
+    """Fit the smoothed rule to the same rewards, on the same scale if it can be."""
+    anchor = reported.task.anchor
+    if anchor is None and reported.line is not None:
+        anchor = reported.line.anchor
+    return learn(SmoothOTRClassifier(), replace(reported.task, anchor=anchor))

@@ -1,0 +1,123 @@
+"""The line between two arms, and whether the data identify it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.choice import indicators, with_control
+from .._rewards.payoffs import Payoffs
+from .._rules.anchor import is_continuous
+from .._rules.evidence import LEVEL, z_score
+from .._solver.peaks import chance_bound
+from .._summary.report import Terms
+from .intervals import IntervalRule, unbounded
+
+# People within this many standard deviations of the boundary are near it. It lies in a gap if
+# they are this small a part of what a normal index would put there.
+_NEAR, _GAP = 0.25, 0.2
+_FEW_CELLS = 32
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The line between two arms: ``X @ coef + intercept`` is positive where the second is better.
+
+    Attributes
+    ----------
+    coef, intercept : ndarray of shape (n_coefs,), float
+        In the units of the columns, with ``abs(coef[anchor]) == 1``.
+    anchor : int or None
+        The position of this boundary's anchor; None if it has no slopes.
+    coef_interval, intercept_interval : ndarray of shape (n_coefs, 2) and (2,)
+        The limits, which are infinite unless the boundary is identified.
+    identified : bool
+        False if the rule is weak, either arm is clearly best for nobody, or the two do not meet.
+    """
+
+    coef: Floats
+    intercept: float
+    anchor: int | None
+    coef_interval: Floats
+    intercept_interval: Floats
+    identified: bool
+
+
+@dataclass(frozen=True)
+class Border:
+    """What the training rows show of the line between two arms."""
+
+    anchor: int | None
+    interval: IntervalRule
+    flip_rate: float
+    flaw: str | None  # "no evidence", "gap" or "anchor"; None if it is identified
+
+    def terms(self, estimates: Floats, samples: Floats, free: Indices) -> Terms:
+        """Scale a line and its replicates by the anchor. ``free`` are the columns searched."""
+        estimates, samples = (by_anchor(each, self.anchor) for each in (estimates, samples))
+        limits = unbounded(len(estimates))
+        if self.flaw is None and self.anchor is not None:
+            limits = bounded_limits(self.interval, estimates, samples, free)
+            limits[1 + self.anchor] = estimates[1 + self.anchor]
+        return Terms(estimates, samples, limits, self.anchor)
+
+
+def between(rules: Floats, first: int, second: int) -> Floats:
+    """Return ``(..., 1 + p)`` from rules ``(..., arms - 1, 1 + p)``."""
+    every = with_control(rules)
+    return every[..., second, :] - every[..., first, :]
+
+
+def by_anchor(lines: Floats, anchor: int | None) -> Floats:
+    size = np.zeros(1) if anchor is None else np.abs(lines[..., 1 + anchor, None])
+    return lines / np.where(size > 0, size, 1.0)
+
+
+def bounded_limits(
+    interval: IntervalRule, estimates: Floats, samples: Floats, free: Indices
+) -> Floats:
+    limits = interval(estimates, samples)
+    # An estimate that no replicate moves, as under a penalty, is not thereby known.
+    searched = np.isin(np.arange(estimates.shape[-1]), [0, *(free + 1)])
+    limits[searched & (np.ptp(limits, axis=-1) <= 1e-9 * np.abs(estimates))] = unbounded()
+    return limits
+
+
+def splits_pair(payoffs: Payoffs, arms: Indices, first: int, second: int, n_slopes: int) -> bool:
+    """Tell whether each of two arms clearly beats the other among those who are given it."""
+    swaps = (
+        np.where(arms == one, other, arms) for one, other in ((first, second), (second, first))
+    )
+    return all(_gain_z(payoffs, arms, swapped) > chance_bound(n_slopes) for swapped in swaps)
+
+
+def lies_in_gap(
+    X: Floats, line: Floats, payoffs: Payoffs, arms: Indices, first: int, second: int
+) -> bool:
+    """Tell whether many lines would do as well, because discrete columns decide."""
+    rows: Bools = (arms == first) | (arms == second)
+    sampling, index = payoffs.sampling.subset(rows), (line[0] + X @ line[1:])[rows]
+    share = np.clip(sampling.mean(index > 0), 1e-9, 1 - 1e-9)
+    expected = 2 * _NEAR * np.exp(-(ndtri(share) ** 2) / 2) / np.sqrt(2 * np.pi)
+    near = sampling.mean(np.abs(index) < _NEAR * sampling.std(index))
+    if near < _GAP * expected:
+        return True
+    used = np.flatnonzero(line[1:])
+    smooth = used[[is_continuous(X[:, column]) for column in used]]
+    if not len(smooth):
+        return len(np.unique(index.round(9))) <= _FEW_CELLS
+    if len(smooth) == len(used):
+        return False
+    continuous = X[:, smooth][rows] @ line[1 + smooth]
+    coarse = index - continuous + sampling.mean(continuous) > 0
+    if coarse.all() or not coarse.any():
+        return False
+    plainer = arms.copy()
+    plainer[rows] = np.where(coarse, second, first)
+    return _gain_z(payoffs, arms, plainer) <= chance_bound(len(smooth))
+
+
+def _gain_z(payoffs: Payoffs, arms: Indices, other: Indices) -> float:
+    policies = (indicators(each, payoffs.n_arms) for each in (arms, other))
+    return z_score(payoffs.gain(next(policies), next(policies), LEVEL))

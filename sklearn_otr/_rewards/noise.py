@@ -1,0 +1,200 @@
+"""Intervals for averages of rewards, which hold for rare events, revenue and censored times.
+
+Student's interval is kept for ordinary outcomes. Two things are added where most outcomes are
+equal or a few are very large:
+
+- An arm that expects only a few of the events may show none, and so no variance. It is given at
+  least the variance that everybody's residuals imply for it.
+- The variance of such a mean grows with the mean, so the side of the long tail is lengthened,
+  as in Wilson's interval for a proportion.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.estimate import Estimate
+from .._numerics.sampling import Sampling, kish_size
+from ..exceptions import FewEventsWarning
+from .kaplan_meier import curve_influence
+
+# Each safeguard fades in between two limits, so that no interval jumps.
+_KURTOSIS = (8.0, 16.0)
+_EXPECTED_EVENTS = (15.0, 30.0)
+_EXTREME_KURTOSIS = 20.0
+# In fewer rows than this, a few values often hold most of the variance by chance.
+_ENOUGH_ROWS = 200
+# In the smallest arm: below these counts even the lengthened interval can miss.
+_FEW_EVENTS, _FEW_LARGE_VALUES = 5.0, 15.0
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The part of the rewards that is chance: ``taken * residual / propensity``."""
+
+    sampling: Sampling
+    taken: Bools  # (n, arms)
+    propensity: Floats  # (n, arms)
+    residual: Floats  # (n,), times the censoring weight
+    outcome: Floats  # (n,)
+    seen: Bools | None = None  # set if the censoring weights are these rows' Kaplan-Meier curves
+
+    @classmethod
+    def gather(cls, parts: Sequence[Self], order: Indices, sampling: Sampling) -> Self:
+        """Join the folds of a study; ``order`` puts their rows back."""
+
+        def joined(name: str) -> Floats:
+            return np.concatenate([getattr(part, name) for part in parts])[order]
+
+        propensity, residual, outcome = map(joined, ("propensity", "residual", "outcome"))
+        seen = None if parts[0].seen is None else joined("seen") > 0
+        return cls(sampling, joined("taken") > 0, propensity, residual, outcome, seen)
+
+    def influence(self, values: Floats, loadings: Floats) -> Floats:
+        """Return each row's part in the error of the mean of ``values``.
+
+        ``loadings`` is ``(n, arms)``: how much of each arm's reward a row's value holds.
+        """
+        return self.sampling.influence(values) + self.censoring_influence(loadings)
+
+    def censoring_influence(self, loadings: Floats) -> Floats:
+        """Return what each row does to the mean through the estimated censoring weights."""
+        weight, influence = self.sampling.weight, np.zeros(len(self.residual))
+        if self.seen is not None:
+            terms = (weight * self.residual)[:, None] * loadings / self.propensity
+            for arm, rows in enumerate(self.taken.T):
+                influence[rows] = curve_influence(
+                    self.outcome[rows], self.seen[rows], weight[rows], terms[rows, arm]
+                )
+        return influence
+
+    def mean(self, values: Floats, loadings: Floats, level: float, extra: float = 0.0) -> Estimate:
+        influence = self.influence(values, loadings)
+        return self.interval(self.sampling.mean(values), influence, loadings, level, extra)
+
+    def interval(
+        self,
+        estimate: float,
+        influence: Floats,
+        loadings: Floats | None,
+        level: float,
+        extra: float = 0.0,
+    ) -> Estimate:
+        """Add ``extra`` variance; without ``loadings`` the safeguards are left out."""
+        totals, units = self.sampling.unit_totals(influence), self.sampling.n_units
+        own = float(totals @ totals) * units / (units - 1)
+        freedom, tilt = self.sampling.degrees_of_freedom(influence), 0.0
+        if loadings is not None and self.irregularity:
+            floor = sum(
+                float(self.missing_covariance(loading[None], arm)[0, 0])
+                for arm, loading in enumerate(loadings.T)
+            )
+            if own:
+                scaled = totals / np.sqrt(own)
+                tilt = self.irregularity * float(scaled**2 @ scaled) * np.sqrt(own)
+                # Satterthwaite, with the pooled part as well known as the outcome's variance.
+                share = own / (own + floor)
+                freedom = 1 / (share**2 / freedom + (1 - share) ** 2 / self._large_values)
+            extra += floor
+        std_error = float(np.sqrt(own + extra))
+        margin = float(stdtrit(min(freedom, units - 1), (1 + level) / 2)) * std_error
+        z = float(ndtri((1 + level) / 2))
+        shift = z**2 * abs(tilt) / 2
+        longer = max(shift + float(np.hypot(shift, z * std_error)), margin) if tilt else margin
+        below, above = (margin, longer) if tilt > 0 else (longer, margin)
+        return Estimate(estimate, std_error, estimate - below, estimate + above)
+
+    def missing_covariance(self, loadings: Floats, arm: int) -> Floats:
+        """Return what ``q`` averages of an arm's rewards lack of the pooled covariance."""
+        nothing = np.zeros((len(loadings),) * 2)
+        if not (self.irregularity and loadings.any()):
+            return nothing
+        chance = self.propensity[:, arm]
+        terms = loadings * (self.sampling.weight * self._centred)
+        pooled = self.sampling.unit_totals(terms / np.sqrt(chance))
+        squares = np.einsum("ji,ji->i", pooled, pooled)
+        if not squares.any():
+            return nothing
+        share = self.sampling.unit_totals(chance) / self.sampling.unit_totals(np.ones(len(chance)))
+        squares /= squares.sum()
+        expected = 1 / float(squares**2 @ (1 / share)) / len(loadings)
+        if not (blend := self.irregularity * np.interp(expected, _EXPECTED_EVENTS, (1, 0))):
+            return nothing
+        own = self.sampling.unit_totals(terms * self.taken[:, arm] / chance)
+        values, vectors = np.linalg.eigh(pooled @ pooled.T - own @ own.T)
+        return blend * (vectors * np.maximum(values, 0)) @ vectors.T
+
+    @cached_property
+    def irregularity(self) -> float:
+        """From 0 for an ordinary outcome to 1 for one that is mostly equal or heavy-tailed."""
+        if not self._centred.any():
+            return 0.0
+        return (
+            1.0
+            if self._is_sparse
+            else float(np.interp(self._kurtosis(self._centred), _KURTOSIS, (0, 1)))
+        )
+
+    @cached_property
+    def smallest_count(self) -> float:
+        """How many of the events or large values the smallest arm can expect."""
+        return self._large_values * float((self.sampling.weight @ self.taken).min())
+
+    def cautions(self) -> tuple[Warning, ...]:
+        if not self.irregularity or not (self._is_sparse or self._has_extreme_values):
+            return ()
+        others = self.outcome[self.outcome != self._commonest]
+        remedy = "The intervals are lengthened for that, but may still miss."
+        if not np.ptp(others):
+            if self.smallest_count >= _FEW_EVENTS:
+                return ()
+            fewest = (self.taken & (self.outcome != self._commonest)[:, None]).sum(axis=0).min()
+            cause = f"Y has few events: {len(others)} in all, and {fewest} in the arm with fewest"
+            return (FewEventsWarning(f"{cause}. {remedy} Use a commoner outcome, or more data."),)
+        if self.smallest_count >= _FEW_LARGE_VALUES:
+            return ()
+        order = np.argsort(-np.abs(self._centred))
+        count = int(np.searchsorted(np.cumsum(self._centred[order] ** 2), self._sum_of_squares / 2))
+        shown = ", ".join(f"{value:.4g}" for value in self.outcome[order[: min(count + 1, 3)]])
+        cause = f"Half of the variance of Y comes from {count + 1} of its values, such as {shown}"
+        advice = "Check those few large values, and consider capping Y at a limit set in advance."
+        return (FewEventsWarning(f"{cause}. {remedy} {advice}"),)
+
+    @cached_property
+    def _centred(self) -> Floats:
+        centred = self.residual - self.sampling.mean(self.residual)
+        is_rounding = np.abs(centred).max() <= 1e-13 * np.abs(self.outcome).max()
+        return centred * (not is_rounding and bool(np.ptp(self.outcome)))
+
+    @property
+    def _sum_of_squares(self) -> float:
+        return float(self._centred @ self._centred)
+
+    @cached_property
+    def _commonest(self) -> float:
+        return float(np.partition(self.outcome, len(self.outcome) // 2)[len(self.outcome) // 2])
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        return bool(np.mean(self.outcome == self._commonest) >= 0.5)
+
+    @property
+    def _has_extreme_values(self) -> bool:
+        centred = self.outcome - self.sampling.mean(self.outcome)
+        return len(centred) >= _ENOUGH_ROWS and self._kurtosis(centred) > _EXTREME_KURTOSIS
+
+    def _kurtosis(self, centred: Floats) -> float:
+        squares = (centred / np.abs(centred).max()) ** 2
+        return self.sampling.mean(squares**2) / self.sampling.mean(squares) ** 2
+
+    @cached_property
+    def _large_values(self) -> float:
+        """The effective number of units that make up the outcome's variance."""
+        terms = self.sampling.weight * self._centred
+        squares = self.sampling.unit_totals((terms / np.abs(terms).max()) ** 2)
+        return kish_size(squares)

@@ -1,0 +1,185 @@
+"""What a summary says of a linear rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.choice import with_control
+from .layout import Block, Paragraph, Summary, Table
+from .numbers import listed, net_of_cost, number, outcome_name
+
+# Beyond this many columns, the table leaves out those that the rule does not use.
+_MAX_ROWS = 30
+POINTER = " To act on these data, use AdaptiveOTRClassifier, which personalises only on evidence."
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A rule on a few discrete columns: each combination that occurs, and its arm."""
+
+    columns: Indices  # (c,)
+    values: Floats  # (groups, c)
+    arms: Indices  # (groups,)
+
+
+@dataclass(frozen=True)
+class RuleDescription:
+    """A fitted linear rule, in the user's terms."""
+
+    estimator: str
+    n_rows: int
+    arms: tuple[str, ...]  # the control first
+    names: tuple[str, ...]
+    coef: Floats  # (arms - 1, p)
+    intercept: Floats  # (arms - 1,)
+    anchor: int | None
+    digits: int  # significant digits that the sentence needs to be the same rule
+    groups: Groups | None
+    shares: Floats  # (arms,)
+    value: float
+    greater_is_better: bool
+    costs: Floats  # (arms,)
+    horizon: float | None
+    has_evidence: bool
+    explanation: str | None  # the adaptive rule's answer, and its reason
+    spending: str | None
+    cautions: tuple[str, ...]
+
+    @property
+    def estimates(self) -> Floats:
+        """``(arms - 1, 1 + p)``, the intercept first."""
+        return np.column_stack([self.intercept, self.coef])
+
+    @property
+    def is_anchor(self) -> Bools:
+        return np.array([False, *(column == self.anchor for column in range(len(self.names)))])
+
+    @property
+    def pointer(self) -> str:
+        return POINTER * (self.explanation is None)
+
+    @property
+    def net_of_cost(self) -> str:
+        return net_of_cost(self.costs, self.arms)
+
+    @property
+    def value_meaning(self) -> str:
+        return (
+            f"A value is the {outcome_name(self.horizon)} if everybody followed the rule"
+            f"{self.net_of_cost}; {'higher' if self.greater_is_better else 'lower'} is better."
+        )
+
+
+def summarise_rule(rule: RuleDescription) -> Summary:
+    if rule.has_evidence:
+        opening = f"Recommend {in_words(rule)}"
+    else:
+        what = "one arm is best" if rule.anchor is None else "personalising helps"
+        opening = (
+            f"Exploratory rule: the training rows alone do not show that {what}. It gives "
+            f"{in_words(rule)}{rule.pointer}"
+        )
+    blocks: list[Block] = [
+        *(Paragraph(caution, is_warning=True) for caution in rule.cautions),
+        Paragraph(opening),
+        *remarks(rule),
+        *[coefficient_table(rule)] * (rule.anchor is not None),
+        Paragraph(
+            f"Training value: {number(rule.value)}. {rule.value_meaning} It is optimistic, as the "
+            "rule was chosen on the same rows; BootstrapOTR gives a held-out value and intervals."
+        ),
+    ]
+    title = f"{rule.estimator}, {rule.n_rows:,} rows"
+    return Summary(title, blocks, *frame_of(rule, {"estimate": rule.estimates}))
+
+
+def frame_of(rule: RuleDescription, columns: dict[str, Floats]) -> tuple[list[Any], dict[str, Any]]:
+    """Return the index and the columns of ``to_frame``: a row per term, in each arm."""
+    terms: list[Any] = ["intercept", *rule.names]
+    if len(rule.arms) > 2:
+        terms = [(arm, term) for arm in rule.arms[1:] for term in terms]
+    flat = {name: values.ravel() for name, values in columns.items()}
+    return terms, flat | {"anchor": np.tile(rule.is_anchor, len(rule.arms) - 1)}
+
+
+def remarks(rule: RuleDescription) -> list[Block]:
+    return [Paragraph(text) for text in (rule.spending, rule.explanation) if text]
+
+
+def in_words(rule: RuleDescription) -> str:
+    """Return what follows "Recommend" or "It gives"."""
+    used = np.flatnonzero(rule.shares)
+    if rule.anchor is None:
+        return f"{rule.arms[used[0]]} for everybody."
+    if len(rule.arms) == 2:
+        shares, used = f"Share treated: {rule.shares[1]:.1%}.", np.arange(2)
+    else:
+        shares = f"Shares: {listed([f'{rule.arms[a]} {rule.shares[a]:.1%}' for a in used])}."
+        if unused := [arm for arm, share in zip(rule.arms, rule.shares, strict=True) if not share]:
+            shares += f" The rule gives nobody {listed(unused, 'or')}, which is normal."
+    if rule.groups is not None:
+        return f"{_groups(rule, rule.groups)}. {shares}"
+    if len(used) != 2:
+        return f"the arm with the highest score in the table of coefficients. {shares}"
+    first, second = with_control(rule.estimates)[used]
+    condition = _condition(rule, second - first)
+    return f"{rule.arms[used[1]]} when {condition}, and {rule.arms[used[0]]} otherwise. {shares}"
+
+
+def _condition(rule: RuleDescription, line: Floats) -> str:
+    """Solved for the anchor, a boundary reads as a threshold on that column."""
+    anchor = rule.anchor or 0
+    anchor = anchor if line[1 + anchor] else int(np.abs(line[1:]).argmax())
+    intercept, *slopes = -line / line[1 + anchor]
+    others = [
+        f" {'+' if slope > 0 else '-'} {number(abs(slope), rule.digits)} * {name}"
+        for column, (name, slope) in enumerate(zip(rule.names, slopes, strict=True))
+        if slope and column != anchor
+    ]
+    side = ">" if line[1 + anchor] > 0 else "<"
+    return f"{rule.names[anchor]} {side} {number(intercept, rule.digits)}{''.join(others)}"
+
+
+def _groups(rule: RuleDescription, groups: Groups) -> str:
+    first, *others = np.unique(groups.arms)
+    names = [rule.names[column] for column in groups.columns]
+    clauses = [
+        f"{rule.arms[arm]} when {_cells(names, groups.values[groups.arms == arm])}"
+        for arm in others
+    ]
+    return f"{'; '.join(clauses)}, and {rule.arms[first]} otherwise"
+
+
+def _cells(names: Sequence[str], values: Floats) -> str:
+    """List sorted combinations, with the last column's values gathered."""
+    clauses = []
+    for leading, rows in groupby(values.tolist(), key=lambda row: row[:-1]):
+        texts = [f"{value:.10g}" for value in leading]
+        texts.append(listed([f"{row[-1]:.10g}" for row in rows], "or"))
+        clauses.append(" and ".join(map("{} = {}".format, names, texts)))
+    return clauses[0] if len(clauses) == 1 else " or ".join(f"({each})" for each in clauses)
+
+
+def coefficient_table(rule: RuleDescription) -> Table:
+    if len(rule.arms) == 2:
+        header = ["Coefficient", "Estimate"]
+    else:
+        header = [f"Score (0 for {rule.arms[0]})", *rule.arms[1:]]
+    cells = [[number(value) for value in term] for term in rule.estimates.T]
+    return term_table(header, rule.names, rule.anchor, (rule.estimates != 0).sum(axis=0) > 0, cells)
+
+
+def term_table(
+    header: list[str], names: Sequence[str], anchor: int | None, used: Bools, cells: list[list[str]]
+) -> Table:
+    """Lay out a row of cells for the intercept and for each column."""
+    terms = ["intercept", *(name + " (anchor)" * (at == anchor) for at, name in enumerate(names))]
+    shown = used | (len(names) <= _MAX_ROWS)
+    rows = [[terms[row], *cells[row]] for row in np.flatnonzero(shown)]
+    if hidden := int((~shown).sum()):
+        rows.append([f"{hidden:,} other columns", "0", *[""] * (len(header) - 2)])
+    return Table([header, *rows])
