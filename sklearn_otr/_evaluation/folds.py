@@ -24,6 +24,7 @@ from .policy_value import PolicyValue, gains_of, pooled
 
 # In standard errors of a gain: how far the seed may move it, and what repeats then aim for.
 _TOLERATED, _AIM = 0.13, 0.11
+_LEVEL = 0.95
 _MAX_REPEATS, _CHEAP_UNITS = 25, 1000
 
 
@@ -64,13 +65,15 @@ class HeldOut:
     """Every draw of the folds."""
 
     rounds: list[Round]
+    first: PolicyValue  # the first round's result at 95%, which chose the number of rounds
 
     @property
     def cautions(self) -> tuple[Warning, ...]:
         return first_of_each_kind(caution for each in self.rounds for caution in each.cautions)
 
     def at_level(self, level: float) -> PolicyValue:
-        return pooled([each.at_level(level) for each in self.rounds])
+        first = self.first if level == _LEVEL else self.rounds[0].at_level(level)
+        return pooled([first, *(each.at_level(level) for each in self.rounds[1:])])
 
 
 @dataclass(frozen=True)
@@ -141,9 +144,11 @@ class Plan:
                 jobs = [(fit_fold, estimator, sample, *split, self.seed) for split in splits]
                 folds = self.workers.run(_in_fold, jobs, lambda _: line.advance(1))
                 rounds.append(join(sample, folds, splits))
-                if len(rounds) == 1 and self.n_repeats == "auto" and not self.is_splitter:
-                    wanted = _repeats(rounds[0], estimator, sample.sampling.n_units)
-        return HeldOut(rounds)
+                if len(rounds) == 1:
+                    first = rounds[0].at_level(_LEVEL)
+                    if self.n_repeats == "auto" and not self.is_splitter:
+                        wanted = _repeats(rounds[0], first, estimator, sample.sampling.n_units)
+        return HeldOut(rounds, first)
 
 
 def back_in_order(splits: Splits) -> Indices:
@@ -170,12 +175,11 @@ def _in_fold(
         return fit_fold(estimator, sample, train, *rest)
 
 
-def _repeats(first: Round, estimator: Any, n_units: int) -> int:
+def _repeats(first: Round, result: PolicyValue, estimator: Any, n_units: int) -> int:
     """Return as many draws as tame the seed, as far as they are cheap."""
     affordable = int(_MAX_REPEATS * min(_CHEAP_UNITS / n_units, 1) ** 1.5)
     if affordable < 2 or not first.instability.seed or any(map(_is_slow, parts(estimator))):
         return 1
-    result = first.at_level(0.95)
     smallest = min(gain.std_error for gain in gains_of(result).values())
     movement = math.sqrt(first.instability.seed) / smallest
     return 1 if movement < _TOLERATED else min(math.ceil((movement / _AIM) ** 2), affordable)

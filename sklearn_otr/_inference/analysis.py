@@ -57,9 +57,6 @@ def analyse(
     assert isinstance(resampled.fit, Refittable)
 
     folds = None if plan.cv is None else hold_out(estimator, study, plan)
-    job = Job(resampled.fit, resampled.arms, task.payoffs, draw, plan.seed)
-    replicates = run_replicates(job, count, plan.workers, plan.verbose)
-
     cautions = [*fitted.cautions, *task.payoffs.noise.cautions()]
     known = {type(caution) for caution in cautions}
     cautions += [
@@ -70,6 +67,8 @@ def analyse(
     tested = folds.at_level(LEVEL) if folds else None
     verdict = diagnostics.reach_verdict(record.line, task.payoffs, tested, budget, cautions)
     helps = line.anchor is not None and (verdict.is_held_out or line.margin > 0)
+    job = Job(resampled.fit, resampled.arms, task.payoffs, draw, plan.seed, rough=not helps)
+    replicates = run_replicates(job, count, plan.workers, plan.verbose)
 
     names = fitted.layers.column_names(study.covariates.schema, record.schema)
     own_names = [names[at] for at in record.own_positions]

@@ -39,6 +39,7 @@ class Job:
     payoffs: Payoffs
     draw: Draw
     seed: int
+    rough: bool  # no interval for the coefficients will rest on the replicates
 
     def __sizeof__(self) -> int:
         # joblib's Dask backend sends an argument only once if it reports a large size.
@@ -89,7 +90,7 @@ def _block_size(n_rows: int) -> int:
 
 def _run_block(job: Job, numbers: range) -> Replicates:
     multipliers = job.multipliers(numbers)
-    theta, converged = job.fit.refit(multipliers)
+    theta, converged = job.fit.refit(multipliers, job.rough)
     theta, arms = decide(job.fit.design, theta)
     # Dividing by the total weight keeps the origin of Y out of the spread of the value.
     total = np.dot(multipliers, job.sampling.weight)

@@ -10,7 +10,7 @@ from .arrays import Floats, Indices
 # A column with less of its variance left after the earlier ones is a copy of them.
 _COLLINEAR = 1e-10
 # Rows that a block of rules goes through before the next: few enough to stay in the cache.
-_STRETCH = 2**17
+_STRETCH = 2**12
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,13 @@ class Design:
         if self.rotation is not None:
             return slopes
         covariates = self.matrix[1:]
+        if self.n_slopes < len(self.weight):
+            return slopes @ self._covariance
         return ((slopes @ covariates) * self.weight) @ covariates.T
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        return (self.matrix[1:] * self.weight) @ self.matrix[1:].T
 
     def in_user_units(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return the coefficients ``(..., p)`` and intercepts ``(...)`` of rules."""
@@ -86,7 +92,9 @@ def whiten(X: Floats, weight: Floats, among: Indices | None = None) -> Design:
 def _distinct_columns(covariates: Floats, columns: Indices) -> Indices:
     """Keep the first of each set of columns that are equal up to sign."""
     # One projection finds the candidates without a p x p matrix.
-    probe = np.arange(covariates.shape[1]) ** 1.5 % 1.0 / np.sqrt(covariates.shape[1])
+    probe = np.arange(covariates.shape[1], dtype=float)
+    probe *= np.sqrt(probe)
+    probe = (probe - np.floor(probe)) / np.sqrt(len(probe))
     fingerprint = np.abs(covariates @ probe)[columns]
     if not (np.diff(np.sort(fingerprint)) < 1e-6).any():
         return columns

@@ -13,6 +13,7 @@ from .anchor import is_continuous
 # In fewer rows than this, one row often holds most of a column's variance by chance.
 _ENOUGH_ROWS = 50
 _DOMINANT_SHARE = 0.8
+_NARROW = 10
 
 
 def covariate_cautions(study: Study, design: Design) -> Iterator[Warning]:
@@ -24,7 +25,9 @@ def covariate_cautions(study: Study, design: Design) -> Iterator[Warning]:
         )
     if n_rows < _ENOUGH_ROWS:
         return
-    reach = np.maximum(X.max(axis=0) - design.centre, design.centre - X.min(axis=0))
+    # NumPy is slow down the rows of a narrow array.
+    columns = np.ascontiguousarray(X.T) if X.shape[1] < _NARROW else X.T
+    reach = np.maximum(columns.max(axis=1) - design.centre, design.centre - columns.min(axis=1))
     dominated = reach**2 > _DOMINANT_SHARE * n_rows * design.scale**2
     suspects = [names[at] for at in np.flatnonzero(dominated) if is_continuous(X[:, at])]
     if suspects:

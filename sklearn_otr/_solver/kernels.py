@@ -14,6 +14,7 @@ class Kernel:
     """A smoothed step ``K`` whose derivative is ``height * bump``."""
 
     step: Callable[[Floats], Floats]
+    rough_step: Callable[[Floats], Floats]  # good to three digits, and quick in single precision
     bump: Callable[[Floats], Floats]  # overwrites its argument: this is the inner loop
     height: float
     order: int  # the first non-zero moment of K'; the smoothing bias is O(h ** order)
@@ -23,6 +24,11 @@ class Kernel:
 def _gaussian_step(u: Floats) -> Floats:
     # A named function, because SciPy's ufunc does not always unpickle in a worker.
     return np.asarray(ndtr(u))
+
+
+def _rough_gaussian_step(u: Floats) -> Floats:
+    # Page's (1977) approximation.
+    return 0.5 + 0.5 * np.tanh(u * (0.7978846 + 0.0356774 * u * u))
 
 
 def _gaussian_bump(u: Floats) -> Floats:
@@ -45,9 +51,19 @@ def _horowitz_bump(u: Floats) -> Floats:
 
 KERNELS = {
     "gaussian": Kernel(
-        _gaussian_step, _gaussian_bump, height=(2 * np.pi) ** -0.5, order=2, default_constant=1.1
+        _gaussian_step,
+        _rough_gaussian_step,
+        _gaussian_bump,
+        height=(2 * np.pi) ** -0.5,
+        order=2,
+        default_constant=1.1,
     ),
     "horowitz": Kernel(
-        _horowitz_step, _horowitz_bump, height=21 / 64, order=4, default_constant=0.6
+        _horowitz_step,
+        _horowitz_step,
+        _horowitz_bump,
+        height=21 / 64,
+        order=4,
+        default_constant=0.6,
     ),
 }

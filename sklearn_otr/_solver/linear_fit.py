@@ -31,8 +31,11 @@ class Refittable(LinearFit, Protocol):
     def pull(self, first: int, second: int) -> Floats:
         """How hard each row pulls on the boundary of two arms, up to a common factor: ``(n,)``."""
 
-    def refit(self, multipliers: Floats) -> tuple[Floats, Bools]:
-        """Return the rule under each row of random weights, and whether it converged."""
+    def refit(self, multipliers: Floats, rough: bool = False) -> tuple[Floats, Bools]:
+        """Return the rule under each row of random weights, and whether it converged.
+
+        ``rough`` says that no interval for the coefficients will rest on them.
+        """
 
 
 class Solution(NamedTuple):
@@ -59,7 +62,7 @@ class RepeatedFit:
     def pull(self, first: int, second: int) -> Floats:
         return self.design.weight * (self.benefit[:, second] - self.benefit[:, first])
 
-    def refit(self, multipliers: Floats) -> tuple[Floats, Bools]:
+    def refit(self, multipliers: Floats, rough: bool = False) -> tuple[Floats, Bools]:
         solutions = [self.solve(row / row.sum()) for row in multipliers * self.design.weight]
         theta, converged, _ = zip(*solutions, strict=True)
         return np.array(theta), np.array(converged)

@@ -1,25 +1,31 @@
-"""Find the highest peaks of an objective that has many."""
+"""Find the highest local maxima, or peaks, of an objective that has many."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
-from .._numerics.arrays import Floats, Indices
+from .._numerics.arrays import Floats
 from .objective import Objective
+from .race import SAME_PEAK, Field, distinct, race
+from .rows import Cells, systematic_sample
 from .solver import climb
-from .starts import nearby_rules, spread_rules, with_best_threshold
+from .starts import column_rules, nearby_rules, spread_rules, with_best_threshold
 
 _EARLY_SPREAD = 6
-_LATE_ROUNDS = 4
-_MAX_PEAKS = 8
-_SAME_PEAK = 0.25  # in bandwidths
-# Rows of a large study on which the first round, and then all rounds, are tried.
-_SCOUT_ROWS, _RACE_ROWS = 5_000, 50_000
+# Shares of the starts: directions scanned for their best threshold, rules with any threshold,
+# and rules near the best peaks, in each of up to three rounds.
+_SCANNED, _UNSCANNED, _NEARBY = 0.45, 0.1, 0.15
+_MIN_NEARBY = 20
+_MANY_COLUMNS = 20
+_ROUGH_STEPS = 300
+# A large study tries its first round on this many rows.
+_SCOUT_ROWS = 5_000
 # In standard errors of the mean contrast:
 _RACE_TOL = 0.01  # enough to tell which peak a start is on
 _RIVAL = 3.0  # a peak further below the best does not win a bootstrap replicate
-_CONTENDER = 0.1  # a peak this close to the best may overtake it when polished
+_CONTENDER = 0.05  # a peak this close to the best may overtake it when polished
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,39 @@ class Peaks:
     height: Floats  # (peaks,)
     n_iter: int
     converged: bool
+    track: "Track | None" = None  # set where it saves time on further climbs
+
+
+class Track(NamedTuple):
+    """The objective on the distinct rows, in single precision."""
+
+    objective: Objective
+    gains: Floats  # (1, cells)
+    cells: Cells
+    std_error: float
+
+    @classmethod
+    def of(cls, objective: Objective, gains: Floats, std_error: float) -> "Track":
+        cells = Cells.of(objective.design, gains)
+        rough = replace(objective, design=cells.design(objective.design, np.float32))
+        return cls(rough, cells.totals(gains).astype(np.float32)[None], cells, std_error)
+
+    def race(self, starts: Floats, limits: "Limits", cull: bool) -> Field:
+        tol = max(limits.tol, _RACE_TOL) * self.std_error
+        return race(self.objective, self.gains, starts, tol, limits.max_iter, cull)
+
+    def is_clear(self, height: float) -> bool:
+        """Noise lifts a rule above the better single arm by about half of the bound."""
+        lead = height - max(float(self.gains.sum()), 0)
+        return lead > chance_bound(self.objective.design.n_slopes) * self.std_error / 2
+
+
+class Limits(NamedTuple):
+    """How long a search may go on."""
+
+    n_starts: int
+    tol: float  # in standard errors
+    max_iter: int
 
 
 def chance_bound(n_slopes: int) -> float:
@@ -41,126 +80,113 @@ def chance_bound(n_slopes: int) -> float:
 
 
 def find_peaks(
-    objective: Objective,
-    gains: Floats,
-    guesses: Floats,
-    *,
-    std_error: float,
-    n_starts: int,
-    tol: float,
-    max_iter: int,
+    objective: Objective, gains: Floats, guesses: Floats, std_error: float, limits: Limits
 ) -> Peaks:
-    """Race up to ``n_starts`` starts roughly, then take the contenders to ``tol``."""
-    # The bandwidth shrinks as a study grows, so too few scouts would see only ripples.
-    scouts = max(_SCOUT_ROWS, len(gains) // 20)
-    plans = [(scouts, min(n_starts, len(guesses) + 1 + _EARLY_SPREAD)), (_RACE_ROWS, n_starts)]
-    for n_rows, count in plans if len(gains) >= 2 * _SCOUT_ROWS else plans[1:]:
-        track, track_gains = _thinned(objective, gains, n_rows)
-        noise = std_error * np.sqrt(len(gains) / len(track_gains))
-        rough_tol = max(tol, _RACE_TOL) * noise
-        theta, steps, settled = _race(
-            track, track_gains, guesses, noise, count, rough_tol, max_iter
+    """Try a few starts; race more unless they agree; then take the contenders to the top."""
+    if len(gains) >= 2 * _SCOUT_ROWS:
+        # The bandwidth shrinks as a study grows, so too few scouts would see only ripples.
+        design, rows, share = systematic_sample(
+            objective.design, gains, max(_SCOUT_ROWS, len(gains) // 20)
         )
-        if settled:
-            break
-    if settled and track is not objective:
-        # A subsample puts ripples on a clear peak, which are not worth a full climb each.
-        tops = _distinct(theta, track.value(theta, track_gains[None]), objective.bandwidth)
-        theta, steps = theta[tops], steps[tops]
-    # A lone peak contends whatever its height.
-    height = objective.value(theta, gains[None]) if len(theta) > 1 else np.zeros(1)
-    # A thinned race places its peaks less exactly, so it needs a wider margin.
-    margin = _CONTENDER if track is objective else 10 * _CONTENDER
-    contenders = np.flatnonzero(height >= height.max() - margin * std_error)
-    polished = climb(
-        objective,
-        theta[contenders],
-        gains[None],
-        tol=tol * std_error,
-        max_iter=max_iter,
-        verify=True,
-    )
-    theta[contenders] = polished.theta
-    height[contenders] = objective.value(polished.theta, gains[None])
-    winner = height[contenders].argmax()
-    order = _distinct(theta, height, _SAME_PEAK * objective.bandwidth)
-    n_iter = steps[contenders[winner]] + polished.n_iter[winner]
-    return Peaks(theta[order], height[order], int(n_iter), bool(polished.converged[winner]))
+        noise = std_error * np.sqrt(len(gains) / len(rows))
+        scout = Track.of(replace(objective, design=design), gains[rows] / share, noise)
+        field, is_settled = _first_round(scout, guesses, limits)
+        if is_settled:
+            # A subsample puts ripples on a clear peak, which are not worth a full climb each.
+            field = field.best(objective.bandwidth).within(_RIVAL * noise)
+            if len(field.theta) > 1:
+                field = field._replace(height=objective.value(field.theta, gains[None]))
+            # It also places its peaks less exactly, so it needs a wider margin.
+            return _polish(objective, gains, field, 10 * _CONTENDER, std_error, limits)
+    track = Track.of(objective, gains, std_error)
+    field, is_settled = _first_round(track, guesses, limits)
+    if not is_settled:
+        field = _search_widely(track, field, limits)
+    field = field.best(SAME_PEAK * objective.bandwidth).within(_RIVAL * std_error)
+    if len(gains) < _SCOUT_ROWS and objective.design.n_slopes <= _MANY_COLUMNS:
+        return _polish(objective, gains, field, _CONTENDER, std_error, limits)
+    # Most of the way to the top is quicker in single precision, and leaves one contender.
+    near = field.within(_CONTENDER * std_error)
+    tol, max_iter = limits.tol * std_error / 2, min(limits.max_iter, _ROUGH_STEPS)
+    reached = race(track.objective, track.gains, near.theta[:2], tol, max_iter, cull=False)
+    field = reached._replace(steps=reached.steps + near.steps[:2]).joined(field)
+    field = field.best(SAME_PEAK * objective.bandwidth)
+    return replace(_polish(objective, gains, field, 0, std_error, limits), track=track)
 
 
-def _race(
+def _first_round(track: Track, guesses: Floats, limits: Limits) -> tuple[Field, bool]:
+    """Return where a few starts stand, and whether half of them share a clear peak."""
+    objective, gains = track.objective, track.gains[0]
+    spare = min(limits.n_starts - len(guesses) - 1, _EARLY_SPREAD * _wants_spread(objective))
+    directions = np.vstack([guesses, spread_rules(objective.design, gains, max(spare, 0), 0)])
+    scanned, heights = with_best_threshold(objective, directions, gains)
+    starts = np.vstack([guesses[:1], scanned])[: limits.n_starts]
+    if not track.is_clear(heights.max()):
+        return Field(starts, np.full(len(starts), -np.inf), np.zeros(len(starts), np.intp)), False
+    field = track.race(starts, limits, cull=False)
+    distance = np.linalg.norm(field.theta - field.theta[field.height.argmax()], axis=1)
+    is_shared = np.mean(distance < SAME_PEAK * objective.bandwidth) >= 0.5
+    return field, bool(is_shared) and track.is_clear(field.height.max())
+
+
+def _wants_spread(objective: Objective) -> bool:
+    """Dense random directions are no use to a sparse rule among many columns."""
+    return not (objective.penalty and objective.design.n_slopes > _MANY_COLUMNS)
+
+
+def _search_widely(track: Track, first: Field, limits: Limits) -> Field:
+    """Race starts that point every way, and then starts near the best peaks."""
+    objective, gains, starts = track.objective, track.gains[0], first.theta
+    effort = _effort(len(track.cells.cell), len(gains), objective.design.n_slopes)
+    spare = (limits.n_starts - len(starts)) * _wants_spread(objective) * effort
+    if count := int(spare * _SCANNED):
+        spread = spread_rules(objective.design, gains, count, 1)
+        directions = np.vstack([column_rules(objective.design, count // 3), spread])[:count]
+        scanned, heights = with_best_threshold(objective, directions, gains)
+        best = np.argsort(-heights, kind="stable")[: max(count // 4, 1)]
+        unscanned = spread_rules(objective.design, gains, int(spare * _UNSCANNED), 2)
+        starts = np.vstack([starts, scanned[best], unscanned])
+    field = track.race(starts, limits, cull=True)
+    count = int(spare * _NEARBY)
+    for stream in range(3, 3 + min(count // _MIN_NEARBY, 3)):
+        field = field.best(SAME_PEAK * objective.bandwidth)
+        nearby = nearby_rules(objective, gains, field.theta, count, stream)
+        field = field.joined(track.race(nearby, limits, cull=True))
+    return field
+
+
+def _effort(n_rows: int, n_cells: int, n_slopes: int) -> float:
+    """Return the share of ``n_starts`` to use.
+
+    Small studies have narrow peaks, and starts are cheap there. In large ones a start is dear,
+    and the highest peaks differ by a small part of a standard error.
+    """
+    if n_slopes <= 3:
+        share = max((500 / n_rows) ** 2, 0.25)
+    else:
+        share = min(max(1000 / n_rows, 0.4), max(20 / n_slopes, 0.2))
+    return min(share, 1.0, 20_000 / n_cells)
+
+
+def _polish(
     objective: Objective,
     gains: Floats,
-    guesses: Floats,
+    field: Field,
+    margin: float,
     std_error: float,
-    n_starts: int,
-    tol: float,
-    max_iter: int,
-) -> tuple[Floats, Indices, bool]:
-    """Return the best peaks, the steps to each, and whether the first round settled it."""
-    starts = np.vstack([guesses[:1], with_best_threshold(objective, guesses, gains)])[:n_starts]
-    # Dense random directions are no use to a sparse rule among many columns.
-    spare = 0 if objective.penalty and objective.design.n_slopes > 20 else n_starts - len(starts)
-    n_early = min(spare, _EARLY_SPREAD)
-    if n_early:
-        starts = np.vstack([starts, _more_starts(objective, gains, starts, n_early, 0)])
-    theta, height, steps = starts[:0], np.empty(0), np.empty(0, np.intp)
-    late = (spare - n_early) // _LATE_ROUNDS
-    for round_number in range(1 + _LATE_ROUNDS * bool(late)):
-        if round_number:
-            starts = _more_starts(objective, gains, theta, late, round_number)
-        ascent = climb(objective, starts, gains[None], tol=tol, max_iter=max_iter)
-        theta, steps = np.vstack([theta, ascent.theta]), np.append(steps, ascent.n_iter)
-        height = np.append(height, objective.value(ascent.theta, gains[None]))
-        settled = round_number == 0 and _is_settled(objective, gains, theta, height, std_error)
-        best = _distinct(theta, height, _SAME_PEAK * objective.bandwidth)
-        theta, height, steps = theta[best], height[best], steps[best]
-        if settled:
-            break
-    rivals = height >= height[0] - _RIVAL * std_error
-    return theta[rivals], steps[rivals], settled
-
-
-def _more_starts(
-    objective: Objective, gains: Floats, peaks: Floats, count: int, round_number: int
-) -> Floats:
-    """Look everywhere at the best thresholds, then at any threshold, then near the peaks."""
-    if round_number > 2:
-        return nearby_rules(objective, gains, peaks, count, round_number)
-    rules = spread_rules(objective.design, gains, count, round_number)
-    return rules if round_number == 2 else with_best_threshold(objective, rules, gains)
-
-
-def _is_settled(
-    objective: Objective, gains: Floats, theta: Floats, height: Floats, std_error: float
-) -> bool:
-    """Tell whether half of the starts share a peak that is too high to be noise."""
-    best = theta[height.argmax()]
-    shared = np.linalg.norm(theta - best, axis=1) < _SAME_PEAK * objective.bandwidth
-    lead = height.max() - max(gains.sum(), 0)
-    # Noise lifts a rule above the better single arm by about half of the bound.
-    return bool(shared.mean() >= 0.5 and lead > chance_bound(len(best) - 1) * std_error / 2)
-
-
-def _distinct(theta: Floats, height: Floats, radius: float) -> Indices:
-    """Return the positions of the highest rules that are not on the same peak."""
-    remaining = np.argsort(-height, kind="stable")
-    kept: list[int] = []
-    while len(remaining) and len(kept) < _MAX_PEAKS:
-        kept.append(remaining[0])
-        distance = np.linalg.norm(theta[remaining] - theta[remaining[0]], axis=1)
-        remaining = remaining[distance > radius]
-    return np.array(kept)
-
-
-def _thinned(objective: Objective, gains: Floats, n_rows: int) -> tuple[Objective, Floats]:
-    """Keep a systematic sample of a large study, chosen whatever the order of rows."""
-    stride = len(gains) // n_rows
-    if stride < 2:
-        return objective, gains
-    design = objective.design
-    key = (design.matrix @ gains) @ design.matrix + np.pi * gains / design.weight
-    rows = np.sort(np.argsort(key)[stride // 2 :: stride])
-    share = design.weight[rows].sum()
-    thin = replace(design, matrix=design.matrix[:, rows], weight=design.weight[rows] / share)
-    return replace(objective, design=thin), gains[rows] / share
+    limits: Limits,
+) -> Peaks:
+    """Climb exactly from the rules within ``margin`` standard errors of the best."""
+    contenders = field.within(margin * std_error)
+    tol, max_iter = limits.tol * std_error, limits.max_iter
+    ascent = climb(
+        objective, contenders.theta, gains[None], tol=tol, max_iter=max_iter, verify=True
+    )
+    heights = objective.value(ascent.theta, gains[None])
+    winner = heights.argmax()
+    # Rough heights must not outrank the winner's exact one.
+    theta = np.vstack([ascent.theta[winner], field.theta])
+    height = np.minimum(np.append(heights[winner], field.height), heights[winner])
+    order = distinct(theta, height, SAME_PEAK * objective.bandwidth)
+    n_iter = contenders.steps[winner] + ascent.n_iter[winner]
+    return Peaks(theta[order], height[order], int(n_iter), bool(ascent.converged[winner]))

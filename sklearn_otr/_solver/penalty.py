@@ -11,6 +11,8 @@ from .smooth import Settings, fit_smooth
 
 # Multiples of sqrt(log(p) / n), the order of the largest gradient that noise produces.
 _GRID = np.geomspace(1.6, 0.1, 9)
+# Enough to rank the penalties; the final fit has all of its starts.
+_STARTS = 4
 
 
 def choose_penalty(
@@ -24,7 +26,13 @@ def choose_penalty(
         training = replace(design, matrix=design.matrix[:, ~held_out], weight=part.weight)
         gains = (sampling.weight * contrast)[held_out]
         for position, penalty in enumerate(penalties):
-            trial = replace(settings, penalty=penalty, tol=max(settings.tol, 0.01))
+            trial = replace(
+                settings,
+                penalty=penalty,
+                tol=max(settings.tol, 0.01),
+                bias_correction=False,
+                n_starts=min(settings.n_starts, _STARTS),
+            )
             fit = fit_smooth(training, contrast[~held_out], part, trial)
             index = fit.theta[0] @ design.matrix[:, held_out]
             # Smoothing makes the score less noisy; a narrow kernel keeps it near the value.

@@ -12,8 +12,9 @@ from .bandwidth import rule_of_thumb
 from .kernels import Kernel
 from .linear_fit import one_arm_rules
 from .objective import Objective
-from .peaks import Peaks, chance_bound, find_peaks
-from .solver import climb, index_std
+from .peaks import Limits, Peaks, chance_bound, find_peaks
+from .rows import Cells
+from .solver import Ascent, climb, index_std
 from .starts import least_squares_rules
 
 _WIDENING = 1.5
@@ -25,6 +26,10 @@ _NEGLIGIBLE = 0.01  # a rule must beat the better single arm by this much
 _SLIGHT = 0.25  # a smaller gain over that arm must be beyond chance
 # A replicate needs only to be exact beside its own sampling error.
 _REPLICATE_TOL_FACTOR = 30
+# From this many rows, replicates run in single precision, unless tol asks for more.
+_LARGE, _SINGLE_PRECISION_TOL = 5_000, 1e-5
+# A large study's replicates of a rule without evidence give no interval, and climb no further.
+_ROUGH_STEPS, _ROUGH_TOL = 8, 0.05
 
 
 @dataclass(frozen=True)
@@ -65,36 +70,56 @@ class SmoothFit:
         index = self.peaks.theta[0] @ self.design.matrix
         return self.gains * self.objective.kernel.bump(index / self.objective.bandwidth)
 
-    def refit(self, multipliers: Floats) -> tuple[Floats, Bools]:
+    def refit(self, multipliers: Floats, rough: bool = False) -> tuple[Floats, Bools]:
         """Return the rule under each row of random weights, and whether it converged."""
+        objective, cells = self._course
         gains = multipliers * self.gains
-        tol = _REPLICATE_TOL_FACTOR * self.settings.tol * self.std_error
-        max_iter = self.settings.max_iter
-        rivals, memberships = self.peaks.theta, self._memberships
-        heights = np.dot(gains, memberships.T) - self.objective.penalty_at(rivals)
-        start = rivals[heights.argmax(axis=1)]
-        ascent = climb(self.objective, start, gains, tol=tol, max_iter=max_iter, alpha=self._alpha)
-        theta, converged = ascent.theta, ascent.converged
-
         totals = gains.sum(axis=1)
+        gains = (gains if cells is None else cells.totals(gains)).astype(
+            objective.design.matrix.dtype, copy=False
+        )
+        tol, max_iter = _REPLICATE_TOL_FACTOR * self.settings.tol, self.settings.max_iter
+        if rough := rough and len(self.gains) >= _LARGE:
+            tol, max_iter = _ROUGH_TOL, _ROUGH_STEPS
+        tol *= self.std_error
+        rivals, memberships = self.peaks.theta, self._memberships
+        heights = np.dot(gains, memberships.T) - objective.penalty_at(rivals)
+        start = rivals[heights.argmax(axis=1)]
+        ascent = climb(objective, start, gains, tol=tol, max_iter=max_iter, alpha=self._alpha)
+        theta, converged = ascent.theta, ascent.converged | rough
+
         to_beat = _height_to_beat(totals, self.std_error)
         # Climbing only gains, so a start that beats both arms needs no second look.
         constant = heights.max(axis=1) <= to_beat
         if constant.any():
-            reached = self.objective.value(theta[constant], gains[constant])
+            reached = objective.value(theta[constant], gains[constant])
             constant[constant] = reached <= to_beat[constant]
         if self.drift is not None:
-            start = _with_unit_slopes(self.design, theta + self.drift)
-            wider = _widened(self.objective)
-            wide = climb(wider, start, gains, tol=tol, max_iter=max_iter, alpha=self._alpha)
-            theta, corrected = _extrapolate(self.objective, theta, wide.theta)
-            converged = converged & (wide.converged | ~corrected)
+            wide = _with_unit_slopes(self.design, theta + self.drift)
+            if not rough:
+                ascent = climb(
+                    _widened(objective), wide, gains, tol=tol, max_iter=max_iter, alpha=self._alpha
+                )
+                wide = ascent.theta
+            theta, corrected = _extrapolate(self.objective, theta, wide)
+            converged = converged & (ascent.converged | ~corrected | rough)
         theta[constant] = one_arm_rules(totals[constant] > 0, self.theta.shape)[:, 0]
         return theta[:, None], converged | constant
 
     @cached_property
+    def _course(self) -> tuple[Objective, Cells | None]:
+        """The objective that replicates climb, and the rows that it merges, if any."""
+        if len(self.gains) < _LARGE or self.settings.tol < _SINGLE_PRECISION_TOL:
+            return self.objective, None
+        cells = Cells.of(self.design, self.gains)
+        if cells.are_few:
+            return replace(self.objective, design=cells.design(self.design, np.float32)), cells
+        design = replace(self.design, matrix=self.design.matrix.astype(np.float32))
+        return replace(self.objective, design=design), None
+
+    @cached_property
     def _memberships(self) -> Floats:
-        return self.objective.memberships(self.peaks.theta)
+        return self._course[0].memberships(self.peaks.theta)
 
     @cached_property
     def _alpha(self) -> float:
@@ -118,15 +143,8 @@ def fit_smooth(
     objective = Objective(
         design, settings.kernel, settings.bandwidth_constant * spread, settings.penalty
     )
-    peaks = find_peaks(
-        objective,
-        gains,
-        guesses,
-        std_error=std_error,
-        n_starts=settings.n_starts,
-        tol=settings.tol,
-        max_iter=settings.max_iter,
-    )
+    limits = Limits(settings.n_starts, settings.tol, settings.max_iter)
+    peaks = find_peaks(objective, gains, guesses, std_error, limits)
     theta, converged, drift = peaks.theta[:1], peaks.converged, None
     total = gains.sum(keepdims=True)
     if peaks.height[0] <= _height_to_beat(total, std_error)[0] or (
@@ -135,12 +153,35 @@ def fit_smooth(
     ):
         theta = one_arm_rules(total > 0, theta.shape)[0]
     elif settings.bias_correction:
-        wider, tol = _widened(objective), settings.tol * std_error
-        wide = climb(wider, theta, gains[None], tol=tol, max_iter=settings.max_iter, verify=True)
+        wide = _wider_peak(objective, gains, peaks, settings.tol * std_error, settings.max_iter)
         theta, corrected = _extrapolate(objective, theta, wide.theta)
         if corrected[0]:
             drift, converged = wide.theta[0] - peaks.theta[0], converged and wide.converged[0]
-    return SmoothFit(theta, bool(converged), objective, gains, std_error, peaks, drift, settings)
+    return SmoothFit(
+        theta,
+        bool(converged),
+        objective,
+        gains,
+        std_error,
+        replace(peaks, track=None),
+        drift,
+        settings,
+    )
+
+
+def _wider_peak(
+    objective: Objective, gains: Floats, peaks: Peaks, tol: float, max_iter: int
+) -> Ascent:
+    """Climb from the highest peak with a wider bandwidth."""
+    start = peaks.theta[:1]
+    if (track := peaks.track) is not None:
+        rough = climb(
+            _widened(track.objective), start, track.gains, tol=tol / 2, max_iter=min(max_iter, 150)
+        )
+        if not _extrapolate(objective, start, rough.theta)[1][0]:
+            return rough  # it has left the peak, and will not be used
+        start = rough.theta
+    return climb(_widened(objective), start, gains[None], tol=tol, max_iter=max_iter, verify=True)
 
 
 def _height_to_beat(totals: Floats, std_error: float) -> Floats:

@@ -8,6 +8,8 @@ from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.design import Design
 from .objective import Objective
 
+Surface = Objective
+
 _GAMMA = 2.0
 # Any step that gains is kept; the bound itself would refuse half of the good guesses.
 _SLACK = 1.9
@@ -59,6 +61,8 @@ def climb(
     twice_alpha = np.full(len(start), 2 * alpha)
     height: Floats = np.full(len(start), np.nan)  # until a step needs it
     verify_from, safe_length = 0 if verify else _PATIENCE, _SAFE_STEP * objective.bandwidth
+    if gains.dtype != np.float64:
+        verify_from = max_iter  # rough values cannot tell a small gain from a loss
     for iteration in range(max_iter + 1):
         steepness = _steepness(theta, gradient, objective.penalty)
         done = steepness <= tol / objective.bandwidth
@@ -128,4 +132,4 @@ def _proximal_step(
 
 
 def _soft_threshold(values: Floats, threshold: float | Floats) -> Floats:
-    return values - np.clip(values, -threshold, threshold)
+    return values - np.minimum(np.maximum(values, -threshold), threshold)

@@ -1,13 +1,14 @@
 """Starting rules that do not depend on the order of rows or on any units."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._numerics.arrays import Floats
 from .._numerics.design import Design
 from .objective import Objective
 from .solver import index_std
 
-_CELLS_AT_ONCE = 2**18
+_CELLS_AT_ONCE = 2**16
 _MAX_BINS = 200
 _MAX_SCREENED_COLUMNS = 64
 
@@ -66,26 +67,48 @@ def _scatter(design: Design, gains: Floats, count: int, stream: int) -> Floats:
     return np.random.default_rng(stream).standard_normal((count, len(orientation))) * orientation
 
 
-def with_best_threshold(objective: Objective, rules: Floats, gains: Floats) -> Floats:
-    """Give each direction the intercept and sign that do best on a histogram of its index."""
+def column_rules(design: Design, count: int) -> Floats:
+    """Return rules on one column each, as discrete and skewed columns make narrow peaks."""
+    axes = np.eye(design.n_slopes) if design.rotation is None else np.linalg.inv(design.rotation)
+    return np.column_stack([np.zeros(len(axes)), axes])[:count]
+
+
+def with_best_threshold(
+    objective: Objective, rules: Floats, gains: Floats
+) -> tuple[Floats, Floats]:
+    """Give each direction the intercept and sign that do best on a histogram of its index.
+
+    Return the rules and their rough heights.
+    """
     block = max(_CELLS_AT_ONCE // len(gains), 1)
-    parts = (rules[start : start + block] for start in range(0, len(rules), block))
-    return np.vstack([_threshold_block(objective, part, gains) for part in parts])
+    parts = [
+        _threshold_block(objective, rules[at : at + block], gains)
+        for at in range(0, len(rules), block)
+    ]
+    if not parts:
+        return rules, np.empty(0)
+    best, heights = map(np.concatenate, zip(*parts, strict=True))
+    return best, heights - objective.penalty_at(best)
 
 
-def _threshold_block(objective: Objective, rules: Floats, gains: Floats) -> Floats:
-    index = rules[:, 1:] @ objective.design.matrix[1:]
-    reach = float(np.abs(index).max())
+def _threshold_block(objective: Objective, rules: Floats, gains: Floats) -> tuple[Floats, Floats]:
+    index = rules[:, 1:].astype(objective.design.matrix.dtype) @ objective.design.matrix[1:]
+    low, high = index.min(axis=1), index.max(axis=1)
+    reach = float(max(high.max(), -low.min()))
     width = max(objective.bandwidth / 2, 2 * reach / _MAX_BINS)
     # The odd offset keeps tied values of a discrete index off the edges of the bins.
     origin = -reach - 0.4871 * width
-    bins = ((index - origin) / width).astype(np.intp)
-    n_bins = int(bins.max()) + 1
-    totals = np.array([np.bincount(row, gains, n_bins) for row in bins])
+    index -= origin
+    index /= width
+    bins, weights = index.astype(np.intp), gains.astype(float, copy=False)
+    n_bins = int(index.max()) + 1
+    totals = np.array([np.bincount(row, weights, n_bins) for row in bins])
     centres = origin + (np.arange(n_bins) + 0.5) * width
-    above = totals @ objective.kernel.step((centres[:, None] - centres) / objective.bandwidth)
+    steps = objective.kernel.step(np.arange(1 - n_bins, n_bins) * (width / objective.bandwidth))
+    above = totals @ sliding_window_view(steps, n_bins)[:, ::-1].copy()
     # A threshold beyond the data would start on the plateau of a constant rule.
-    outside = (centres < index.min(axis=1)[:, None]) | (centres > index.max(axis=1)[:, None])
-    values = np.where(np.tile(outside, 2), -np.inf, np.hstack([above, gains.sum() - above]))
+    outside = (centres < low[:, None]) | (centres > high[:, None])
+    values = np.where(np.tile(outside, 2), -np.inf, np.hstack([above, weights.sum() - above]))
     flipped, best = np.divmod(values.argmax(axis=1), n_bins)
-    return np.column_stack([-centres[best], rules[:, 1:]]) * (1 - 2 * flipped[:, None])
+    signs = 1 - 2 * flipped[:, None]
+    return np.column_stack([-centres[best], rules[:, 1:]]) * signs, values.max(axis=1)

@@ -1,0 +1,62 @@
+"""Cheaper stand-ins for the rows of a study, chosen whatever their order."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Indices
+from .._numerics.design import Design
+
+_SAME_ROW = 1e-10
+# Merging pays only if it leaves at most this share of the rows.
+_WORTH_MERGING = 0.7
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The distinct rows of a design, in an order that the data alone decide."""
+
+    examples: Indices  # (cells,), a row of each
+    cell: Indices  # (n,)
+
+    @classmethod
+    def of(cls, design: Design, gains: Floats) -> "Cells":
+        key = (design.matrix @ gains) @ design.matrix
+        order = np.argsort(key)
+        is_new = np.diff(key[order], prepend=-np.inf) > _SAME_ROW * np.abs(key).max()
+        if len(tied := np.flatnonzero(~is_new)):
+            # Equal keys nearly always mean equal rows; a second projection makes sure.
+            check = np.sqrt(np.arange(2, len(design.matrix) + 2)) @ design.matrix
+            is_new[tied] = np.abs(check[order[tied]] - check[order[tied - 1]]) > _SAME_ROW
+        cell = np.empty(len(key), np.intp)
+        cell[order] = np.cumsum(is_new) - 1
+        return cls(order[is_new], cell)
+
+    @property
+    def are_few(self) -> bool:
+        return len(self.examples) <= _WORTH_MERGING * len(self.cell)
+
+    def totals(self, values: Floats) -> Floats:
+        """Sum the last axis within each cell."""
+        if values.ndim == 1:
+            return np.bincount(self.cell, values).astype(float, copy=False)
+        return np.array([np.bincount(self.cell, row) for row in values])
+
+    def design(self, whole: Design, dtype: type[np.floating]) -> Design:
+        matrix = np.empty((len(whole.matrix), len(self.examples)), dtype)
+        for row, source in zip(matrix, whole.matrix, strict=True):
+            row[:] = source[self.examples]
+        return replace(whole, matrix=matrix, weight=self.totals(whole.weight))
+
+
+def systematic_sample(design: Design, gains: Floats, n_rows: int) -> tuple[Design, Indices, float]:
+    """Return about ``n_rows`` rows as a design, their positions and their share of the weight."""
+    stride = len(gains) // n_rows
+    key = (design.matrix @ gains) @ design.matrix + np.pi * gains / design.weight
+    rows = np.sort(np.argsort(key)[stride // 2 :: stride])
+    share = float(design.weight[rows].sum())
+    return (
+        replace(design, matrix=design.matrix[:, rows], weight=design.weight[rows] / share),
+        rows,
+        share,
+    )
