@@ -22,17 +22,19 @@ def shortfall(X: pd.DataFrame, A: pd.Series, Y: pd.Series, n_starts: int = 3000)
     """Return the best objective of many random starts less the fit's, in standard errors."""
     rule = otr.SmoothOTRClassifier(bias_correction=False)
     fit = train(rule, read_sample(X, otr.make_target(A, Y))).fit
-    rng, gains = np.random.default_rng(1), fit.gains[None]
+    rng, gains = np.random.default_rng(1), fit.summit.gains[None]
     starts = rng.standard_normal((n_starts, fit.theta.shape[1]))
     starts[:, 1:] /= np.linalg.norm(starts[:, 1:], axis=1, keepdims=True)
     # Every other boundary passes through somebody, which reaches the far tails.
     people = fit.design.matrix[1:, rng.integers(len(X), size=n_starts)].T
     starts[::2, 0] = -np.vecdot(starts[:, 1:], people)[::2]
-    peaks = climb(fit.objective, starts, gains, tol=1e-3 * fit.std_error, max_iter=500).theta
-    best = max(fit.objective.value(peaks, gains).max(), gains.sum(), 0)
+    peaks = climb(
+        fit.summit.surface, starts, gains, tol=1e-3 * fit.summit.std_error, max_iter=500
+    ).theta
+    best = max(fit.summit.surface.value(peaks, gains).max(), gains.sum(), 0)
     if rule.anchor_ is None:
-        return (best - gains.sum() * (rule.intercept_ > 0)) / fit.std_error
-    return (best - fit.objective.value(fit.theta, gains)[0]) / fit.std_error
+        return (best - gains.sum() * (rule.intercept_ > 0)) / fit.summit.std_error
+    return (best - fit.summit.surface.value(fit.theta, gains)[0]) / fit.summit.std_error
 
 
 def main(runner: Runner) -> None:

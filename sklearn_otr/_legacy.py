@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from . import datasets
 from ._evaluation.policy_value import PolicyValue, gains_of
 from ._inference.bootstrap import BootstrapOTR
 from ._inference.boundary import Border
@@ -30,6 +31,8 @@ from ._summary.report import Terms
 from ._summary.verdict import Verdict
 from ._versions import UPGRADES
 from ._wrappers.layers import peel
+from .datasets._study import index
+from .datasets._two_arms import binary_effect, curved_effect, survival_effect
 
 _MOVED_MODULES = {
     "_report": ModuleType("sklearn_otr._report"),
@@ -48,6 +51,12 @@ def _upgrade(item: Any) -> None:
                 state.setdefault(name, parameter.default)
     if isinstance(item, BaseRule) and "_schema" in state:
         state["record_"] = _rule_record(state)
+        shares = dict(
+            zip(state["classes_"].tolist(), state["record_"].shares.tolist(), strict=True)
+        )
+        state.update(shares_=shares, spend_=state["share_treated_"], shadow_price_=0.0)
+        if "classifier_" in state:
+            state["classifier_arms_"] = state["classes_"]
     elif isinstance(item, BootstrapOTR) and "_schema" in state:
         state["record_"] = _conclusions(state)
     elif isinstance(item, PolicyValue):
@@ -111,7 +120,7 @@ def _conclusions(state: dict[str, Any]) -> Conclusions:
     flaw = None if is_identified else "no evidence"
     optimism = rule.record_.goal.sign * state["optimism_"] * (interval.kind != "basic")
     # The training rows are gone, so what 0.1.0 did not compute cannot be had.
-    state.update(effects_=None, gain_bound_=None, verdict_=verdict.kind)
+    state.update(shadow_price_=0.0, effects_=None, gain_bound_=None, verdict_=verdict.kind)
     state["n_repeats_"] = int(held_out is not None)
     return Conclusions(
         names=tuple(state["coef_names_"]),
@@ -132,4 +141,7 @@ def _conclusions(state: dict[str, Any]) -> Conclusions:
 
 
 sys.modules.update({f"sklearn_otr.{name}": module for name, module in _MOVED_MODULES.items()})
+vars(datasets).update(
+    {f"_{each.__name__}": each for each in (index, curved_effect, binary_effect, survival_effect)}
+)
 UPGRADES.append(_upgrade)

@@ -29,7 +29,7 @@ def cross_val_value(
     A: ArrayLike,
     Y: ArrayLike | None = None,
     *,
-    propensity: ArrayLike | None = None,
+    propensity: Any = None,
     event: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,

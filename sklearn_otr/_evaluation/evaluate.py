@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from .._cautions import issue
 from .._numerics.arrays import Labels
 from .._numerics.choice import indicators
+from .._numerics.sampling import codes_by_first_appearance
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW
-from .._study.arms import arm_codes
+from .._rewards.goal import ByArm
+from .._study.arms import MAX_ARMS, arm_codes
 from .._study.parameters import check_confidence_level
 from .._study.study import read_sample
 from .._study.target import read_target
@@ -26,20 +28,20 @@ def evaluate_policy(
     A: ArrayLike,
     Y: ArrayLike | None = None,
     *,
-    propensity: ArrayLike | None = None,
+    propensity: Any = None,
     event: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
     rewards: str | IPW = "aipw",
     control: Hashable = None,
     greater_is_better: bool | None = None,
-    treatment_cost: float | None = None,
+    treatment_cost: float | ByArm | None = None,
     confidence_level: float = 0.95,
     random_state: RandomState = None,
 ) -> PolicyValue:
     """Estimate the value of a given rule, and its gain over each single arm.
 
-    The rows must not be those that the rule was learnt from, or the result flatters. With
+    The rows must not be those that the rule was learnt from, or the result is optimistic. With
     one data set for both jobs, use :func:`cross_val_value`.
 
     Parameters
@@ -109,10 +111,18 @@ def match_ratio(a: ArrayLike, b: ArrayLike) -> float:
     first, second = read_labels("a", a), read_labels("b", b)
     check_same_length({"a": len(first), "b": len(second)})
     check_same_index({"a": a, "b": b})
-    labels = [*{*np.unique(first).tolist(), *np.unique(second).tolist()}]
-    if not 1 <= len(labels) <= 2 or (first.dtype.kind == "U") != (second.dtype.kind == "U"):
+    own, other = ({*np.unique(each).tolist()} for each in (first, second))
+    is_mixed = not len(first) or (first.dtype.kind == "U") != (second.dtype.kind == "U")
+    if is_mixed or len(own | other) > MAX_ARMS or _is_recoded(first, second, len(own | other)):
         raise ValueError(
-            f"a and b must recommend among the same two arms, but their labels are "
-            f"{sorted(labels, key=str)[:12]}. Pass the output of predict, coded alike."
+            f"a and b have the labels {sorted(own)[:12]} and {sorted(other)[:12]}, as if the same "
+            "two arms, or more, were coded differently. Pass the output of predict, coded alike."
         )
     return float(np.mean(first == second))
+
+
+def _is_recoded(first: Labels, second: Labels, n_labels: int) -> bool:
+    """Tell whether two sets of labels split people alike under names that never agree."""
+    codes = [codes_by_first_appearance(each) for each in (first, second)]
+    is_same_split = np.array_equal(codes[0], codes[1]) and n_labels > int(codes[0].max()) + 1 > 1
+    return bool(is_same_split and not (first == second).any())

@@ -9,6 +9,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
+from .._rewards.goal import ByArm
 from .._study.interface import STUDY_METADATA
 from .._wrappers.layers import with_fixed_predictions
 from .evaluate import evaluate_policy
@@ -57,7 +58,7 @@ def make_value_scorer(
     *,
     control: Hashable = None,
     greater_is_better: bool | None = None,
-    treatment_cost: float | None = None,
+    treatment_cost: float | ByArm | None = None,
     random_state: RandomState = None,
     covariates: Any = None,
 ) -> ValueScorer:

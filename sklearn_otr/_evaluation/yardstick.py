@@ -60,6 +60,8 @@ def fit_yardstick(
     goal = Goal.of(
         setting(policy, "greater_is_better", greater_is_better, True),
         setting(policy, "treatment_cost", treatment_cost, 0.0),
+        setting(policy, "budget", None, None),
+        setting(policy, "prices", None, None),
     )
     control = setting(policy, "control", control, None)
     study = with_control_arm(

@@ -8,6 +8,7 @@ import numpy as np
 from .._evaluation.cross_validation import hold_out
 from .._evaluation.effects import effects_of
 from .._evaluation.folds import Plan
+from .._numerics.choice import indicators
 from .._progress import progress_line
 from .._rules.base import Training
 from .._rules.evidence import LEVEL
@@ -47,12 +48,13 @@ def analyse(
         needs_best = traits.is_shrunken or task.study.has_few_columns
         best = _maximise_value(reported) if needs_best and not traits.maximises_value else reported
         # Among very many columns, a linear rule can give nearly every row its luckiest arm.
-        best_arms = best.arms if needs_best else task.payoffs.benefit.argmax(axis=1)
+        luckiest = indicators(task.payoffs.benefit.argmax(axis=1), task.payoffs.n_arms)
+        best_policy = best.policy if needs_best else luckiest
         progress.advance(1)
     resampled = best if traits.is_shrunken else reported
     if traits.is_shrunken:
         traits = replace(traits_of(SmoothOTRClassifier()), is_shrunken=True)
-    line, budget = resampled.line, task.goal.budget(study.classes)
+    line, budget = resampled.line, task.budget
     assert line is not None
     assert isinstance(resampled.fit, Refittable)
 
@@ -67,7 +69,17 @@ def analyse(
     tested = folds.at_level(LEVEL) if folds else None
     verdict = diagnostics.reach_verdict(record.line, task.payoffs, tested, budget, cautions)
     helps = line.anchor is not None and (verdict.is_held_out or line.margin > 0)
-    job = Job(resampled.fit, resampled.arms, task.payoffs, draw, plan.seed, rough=not helps)
+    charges = budget.prices * (resampled.spending.price if resampled.spending else 0.0)
+    job = Job(
+        resampled.fit,
+        resampled.arms,
+        resampled.policy,
+        task.payoffs,
+        draw,
+        plan.seed,
+        charges,
+        rough=not helps,
+    )
     replicates = run_replicates(job, count, plan.workers, plan.verbose)
 
     names = fitted.layers.column_names(study.covariates.schema, record.schema)
@@ -81,7 +93,7 @@ def analyse(
     n_stopped = int((~replicates.converged).sum())
     stopped = diagnostics.convergence_warning(traits.convergence_remedy, n_stopped, count)
     optimism = max(float(replicates.optimism.mean()), 0.0)
-    fallback = None if helps else blind_policy(task.payoffs, job.arms, budget)
+    fallback = None if helps else blind_policy(task.payoffs, job.policy, budget)
     horizon, transformers = record.nuisances.censoring.horizon, fitted.layers.transformers
     conclusions = Conclusions(
         names=names,
@@ -104,7 +116,7 @@ def analyse(
             record.own,
             transformers,
         ),
-        gain_bound=gain_bound(task.payoffs, best_arms, budget, level),
+        gain_bound=gain_bound(task.payoffs, best_policy, budget, level),
         cautions=tuple(cautions),
         limits=(*map(UserWarning, traits.cautions), *filter(None, (weak, stopped))),
     )

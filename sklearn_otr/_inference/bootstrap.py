@@ -80,7 +80,7 @@ class BootstrapOTR(Enclosing):
     ----------
     estimator_ : estimator
         The copy fitted to all rows.
-    classes_, coef_, intercept_, anchor_, value_
+    classes_, coef_, intercept_, anchor_, value_, shadow_price_
         Those of the fitted rule.
     coef_names_ : ndarray of shape (n_coefs,)
         The columns that the rule sees: in a Pipeline, the transformed ones.
@@ -184,7 +184,7 @@ class BootstrapOTR(Enclosing):
         A: ArrayLike,
         Y: ArrayLike | None = None,
         *,
-        propensity: ArrayLike | None = None,
+        propensity: Any = None,
         event: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
@@ -221,6 +221,7 @@ class BootstrapOTR(Enclosing):
         self.estimator_, self.record_ = analysis.fitted.estimator, record
         self.classes_, self.value_, self.anchor_ = rule.classes_, rule.value_, rule.anchor_
         self.coef_, self.intercept_ = rule.coef_, rule.intercept_
+        self.shadow_price_ = rule.shadow_price_
         self.coef_names_ = np.array(record.names, dtype=object)
         self.coef_samples_ = public_coef(widen(samples[..., 1:]))
         self.intercept_samples_ = public_intercept(samples[..., 0])
@@ -241,6 +242,12 @@ class BootstrapOTR(Enclosing):
         check_is_fitted(self)
         return np.asarray(self.estimator_.predict(X))
 
+    def allocate(self, X: Any, random_state: RandomState = None) -> Labels:
+        """Return arms that never exceed the budget, as :meth:`SmoothOTRClassifier.allocate`."""
+        check_is_fitted(self)
+        found = unwrap(self.estimator_)
+        return found.core.allocate(found.transform(X), random_state)
+
     def decision_function(self, X: Any) -> Floats:
         """Return the fitted rule's score per row of ``X``; positive means the treated arm."""
         check_is_fitted(self)
@@ -252,7 +259,7 @@ class BootstrapOTR(Enclosing):
         A: ArrayLike,
         Y: ArrayLike | None = None,
         *,
-        propensity: ArrayLike | None = None,
+        propensity: Any = None,
         event: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
@@ -286,7 +293,8 @@ class BootstrapOTR(Enclosing):
         """
         numbers, arms = self._rows(X)
         goal = unwrap(self.estimator_).core.record_.goal
-        costs = goal.costs(self.classes_)
+        prices = goal.budget(self.classes_).prices
+        costs = goal.costs(self.classes_) + self.shadow_price_ * prices
         return decisions.plausible_arms(self.record_, numbers, arms, goal.sign, costs)
 
     def boundary(self, first: Hashable, second: Hashable) -> Boundary:

@@ -10,7 +10,7 @@ from .._numerics.choice import indicators, with_control
 from .._rewards.payoffs import Payoffs
 from .._rules.anchor import is_continuous
 from .._rules.evidence import LEVEL, z_score
-from .._solver.peaks import chance_bound
+from .._solver.track import chance_bound
 from .._summary.report import Terms
 from .intervals import IntervalRule, unbounded
 

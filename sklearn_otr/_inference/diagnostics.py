@@ -59,7 +59,7 @@ def weak_rule_warning(
     budget: Budget,
 ) -> WeakRuleWarning | None:
     """``borders`` are those between arms that both are clearly best for somebody."""
-    if line.anchor is None:
+    if line.anchor is None and budget.affordable.all():
         return WeakRuleWarning(
             f"The best rule found gives everybody the same arm, {only_arm!r}, so there is no "
             f"boundary to estimate. {_UNBOUNDED} Report the comparison of the arms instead."

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices
-from .._numerics.choice import indicators
 from .._numerics.sampling import Sampling
 from .._progress import progress_line
 from .._rewards.payoffs import Payoffs
@@ -36,9 +35,11 @@ class Job:
 
     fit: Refittable
     arms: Indices
+    policy: Floats
     payoffs: Payoffs
     draw: Draw
     seed: int
+    charges: Floats  # (arms,): the shadow price of each, as a replicate's budget is fixed too
     rough: bool  # no interval for the coefficients will rest on the replicates
 
     def __sizeof__(self) -> int:
@@ -51,18 +52,21 @@ class Job:
 
     @cached_property
     def value(self) -> float:
-        return self.sampling.mean(self.payoffs.under(self.arms))
+        return self.sampling.mean(self.payoffs.following(self.policy))
+
+    @cached_property
+    def _priced(self) -> Payoffs:
+        return self.payoffs.charged(self.charges)
 
     @cached_property
     def influence(self) -> Floats:
         """Each row's part in the error of the fitted rule's value."""
-        policy = indicators(self.arms, self.payoffs.n_arms)
-        return self.payoffs.noise.influence(self.payoffs.under(self.arms), policy)
+        return self.payoffs.noise.influence(self._priced.following(self.policy), self.policy)
 
     @cached_property
     def switches(self) -> list[tuple[int, Floats]]:
         """What each row would add to the value if it got each arm, not the one recommended."""
-        gains = self.payoffs.benefit.T - self.payoffs.benefit_of(self.arms)
+        gains = self._priced.benefit.T - self._priced.benefit_of(self.arms)
         return list(enumerate(self.sampling.weight * gains))
 
     def multipliers(self, numbers: range) -> Floats:
@@ -75,7 +79,7 @@ class Job:
 
 
 def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool) -> Replicates:
-    size = _block_size(len(job.arms))
+    size = _block_size(len(job.arms) * (job.payoffs.n_arms - 1))
     blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
     with progress_line(n_replicates, "replicates", verbose) as line:
         jobs = [(job, numbers) for numbers in blocks]

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Indices
-from .._numerics.choice import indicators
+from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
 from .._rewards.payoffs import Payoffs
 from .._solver.budget import Budget
@@ -19,14 +18,13 @@ def best_value(
     ``fallback`` is the best policy that ignores X, unless personalising is known to help.
     """
     payoffs, sampling, noise = job.payoffs, job.payoffs.sampling, job.payoffs.noise
-    mean, spread = sampling.mean(payoffs.under(job.arms)), float(samples.std(ddof=1))
+    mean, spread = job.value, float(samples.std(ddof=1))
     rule = IntervalRule(kind, level, sampling.degrees_of_freedom(job.influence))
     limits = rule(mean, samples)
     if kind == "basic":
         return Estimate(mean, spread, *limits.tolist())
     # Replicates cannot show events that did not happen, so they need the same safeguards.
-    policy = indicators(job.arms, payoffs.n_arms)
-    plain, safe = (noise.interval(0.0, job.influence, each, level) for each in (None, policy))
+    plain, safe = (noise.interval(0.0, job.influence, each, level) for each in (None, job.policy))
     low, high = limits + np.array([min(safe.low - plain.low, 0), max(safe.high - plain.high, 0)])
     shift = payoffs.sign * optimism
     low, high = low - shift, high - shift
@@ -38,24 +36,26 @@ def best_value(
     return Estimate(mean - shift, spread, float(low), float(high))
 
 
-def blind_policy(payoffs: Payoffs, arms: Indices, budget: Budget) -> Floats:
+def blind_policy(payoffs: Payoffs, policy: Floats, budget: Budget) -> Floats:
     """Return the best of the affordable single arms and, under a budget, the rule's lottery."""
     weight = payoffs.sampling.weight
     choices = list(np.eye(payoffs.n_arms)[budget.affordable])
     if not budget.affordable.all():
-        choices.append(np.bincount(arms, weight, payoffs.n_arms).astype(float))
+        choices.append(weight @ policy)
     best = max(choices, key=lambda shares: weight @ payoffs.benefit @ shares)
     return np.broadcast_to(best, payoffs.benefit.shape)
 
 
-def gain_bound(payoffs: Payoffs, arms: Indices, budget: Budget, level: float) -> float:
-    """Bound the gain of the best linear rule; ``arms`` maximise the training value.
+def gain_bound(payoffs: Payoffs, policy: Floats, budget: Budget, level: float) -> float:
+    """Bound the gain of the best linear rule; ``policy`` maximises the training value.
 
-    That rule's training gain is at most theirs. Whom it switches is not known, so its standard
+    That rule's training gain is at most this one's. Whom it switches is not known, so its standard
     error is taken to be that of switching everybody, to the arm for which that is largest.
     """
-    blind = blind_policy(payoffs, arms, budget)
-    gain = max(payoffs.gain(indicators(arms, payoffs.n_arms), blind, level).estimate, 0.0)
+    if not budget.has_room and budget.affordable.sum() == 1:
+        return 0.0
+    blind = blind_policy(payoffs, policy, budget)
+    gain = max(payoffs.gain(policy, blind, level).estimate, 0.0)
     # A two-sided interval at this level has the one-sided limit as its end.
     two_sided, leading = max(2 * level - 1, 0.0), payoffs.for_all(int(blind[0].argmax()))
     switches = [

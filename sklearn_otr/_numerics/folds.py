@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arrays import Indices, Labels
-from .sampling import Sampling
+from .sampling import Sampling, codes_by_first_appearance
 
 
 def assign_folds(arm: Labels, sampling: Sampling, n_folds: int, seed: int) -> Indices:
@@ -18,6 +18,9 @@ def assign_folds(arm: Labels, sampling: Sampling, n_folds: int, seed: int) -> In
             f"Cannot make {n_folds} folds from {sampling.n_units} {units}. Ask for fewer "
             "folds (cv or n_splits)."
         )
+    if np.ptp(arm.astype(float)) > 1:
+        # So that the labels of several arms, and the choice of a control, change nothing.
+        arm = codes_by_first_appearance(arm)
     mean_arm = sampling.unit_totals(arm.astype(float)) / sampling.unit_totals(np.ones(len(arm)))
     shuffled = np.random.default_rng(seed).permutation(sampling.n_units)
     dealt = shuffled[np.argsort(mean_arm[shuffled], kind="stable")]

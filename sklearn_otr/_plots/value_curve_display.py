@@ -73,7 +73,7 @@ class ValueCurveDisplay(Display):
         A: ArrayLike,
         Y: ArrayLike | None = None,
         *,
-        propensity: ArrayLike | None = None,
+        propensity: Any = None,
         event: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,

@@ -71,13 +71,15 @@ class Payoffs:
     def under(self, arms: Indices) -> Floats:
         return self.baseline + self.sign * self.benefit_of(arms)
 
+    def following(self, policy: Floats) -> Floats:
+        return self.baseline + self.sign * _row_sums(policy, self.benefit)
+
     def for_all(self, arm: int) -> Floats:
         """Return the policy that gives everybody one arm."""
         return np.broadcast_to(np.eye(self.n_arms)[arm], self.benefit.shape)
 
     def value(self, policy: Floats, level: float, extra: float = 0.0) -> Estimate:
-        values = self.baseline + self.sign * _row_sums(policy, self.benefit)
-        return self.noise.mean(values, policy, level, extra)
+        return self.noise.mean(self.following(policy), policy, level, extra)
 
     def gain(self, policy: Floats, other: Floats, level: float, extra: float = 0.0) -> Estimate:
         """Estimate how much better ``policy`` is than ``other``."""

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._numerics.arrays import Floats
+from .._numerics.choice import choose_arms
 from .._numerics.design import Design, standardise, whiten
-from .._solver.linear_fit import LinearFit, best_single_arm, decide
-from .._solver.misfit import Misfit, measure_misfit
+from .._solver.linear_fit import LinearFit, best_single_arm
+from .._solver.misfit import measure_misfit
+from .._solver.rationed import RationedFit, unrationed
 from .._solver.shrinkage import Averaged, average_models
 from .._study.study import Study
 from .base import Task, Training
@@ -66,34 +68,39 @@ class AdaptiveOTRClassifier(LinearRule):
         return study.standardised
 
     def _search(self, design: Design, task: Task) -> LinearFit:
-        study, benefit = task.study, task.payoffs.benefit
-        averaged = average_models(design, benefit, study.sampling)
-        no_modifier = float(averaged.probability[0])
+        study, benefit, budget = task.study, task.payoffs.benefit, task.budget
+        averaged = average_models(design, benefit, study.sampling, budget.is_set)
+        no_modifier, why = float(averaged.probability[0]), _chance_of_variation(averaged)
+        answer = _Answer(design, averaged.theta, "regression", why, averaged.theta)
+        rationed = RationedFit.of(answer, budget) if budget.is_set else None
         tested = study.whitened if study.has_few_columns else _screened(study, design, averaged)
-        misfit = Misfit(1.0, 1)
-        if tested.n_slopes:
-            misfit = measure_misfit(tested, benefit, study.sampling, np.zeros(benefit.shape[1]))
-        if misfit.calls_for_search(no_modifier):
-            fit = search_by_default(tested, task)
-            if decide(tested, fit.theta[None])[0][..., 1:].any():
-                reason = (
-                    f"a line does not fit the effect near its boundary (p = {misfit.p_value:.1g})"
-                )
-                return _Answer(
-                    tested, fit.theta, "smoothed", reason, fit.theta, fit.converged, fit.n_iter
-                )
-        chance = f"the probability that the effect varies with the columns is {1 - no_modifier:.0%}"
-        if no_modifier > 0.99 or no_modifier < 0.01:
-            side = "under 1%" if no_modifier > 0.5 else "over 99%"
-            chance = f"the probability that the effect varies with the columns is {side}"
-        answer = _Answer(design, averaged.theta, "regression", chance, averaged.theta)
-        if no_modifier > 0.5:
-            theta = best_single_arm(benefit, len(design.matrix), design.weight).theta
-            return replace(answer, theta=theta, kind="one arm")
-        if not decide(design, averaged.theta[None])[0][..., 1:].any():
-            return replace(answer, kind="one arm", reason=f"{chance}, but the best arm does not")
-        which = "all columns" if averaged.probability[2] > averaged.probability[1] else "one column"
-        return replace(answer, reason=f"{chance}, most likely with {which}, and a line fits it")
+        charges = budget.prices * (rationed.price if rationed else 0.0)
+        misfit = measure_misfit(tested, benefit, study.sampling, charges)
+        if misfit.calls_for_search(no_modifier) and _personalises(
+            fit := search_by_default(tested, task)
+        ):
+            why = f"a line does not fit the effect near its boundary (p = {misfit.p_value:.1g})"
+            inner = unrationed(fit)
+            answer = _Answer(
+                tested, inner.theta, "smoothed", why, inner.theta, fit.converged, fit.n_iter
+            )
+            return replace(fit, inner=answer) if isinstance(fit, RationedFit) else answer
+        single = best_single_arm(benefit, len(design.matrix), design.weight).theta
+        if no_modifier > 0.5 and budget.affordable[choose_arms(single[:, :1])[0]]:
+            answer = replace(answer, theta=single, kind="one arm")
+        elif rationed and rationed.binds:
+            answer = replace(answer, reason=f"the budget must be shared out, and {why}")
+        elif not _personalises(answer):
+            answer = replace(answer, kind="one arm", reason=f"{why}, but the best arm does not")
+        else:
+            which = "all columns" if averaged.probability[2] > averaged.probability[1] else "one"
+            answer = replace(answer, reason=f"{why}, most likely with {which}, and a line fits it")
+        return RationedFit.of(answer, budget) if rationed else answer
+
+    def _rationed_fit(self, design: Design, task: Task) -> RationedFit:
+        fit = self._search(design, task)
+        assert isinstance(fit, RationedFit)
+        return fit
 
     def _ranking(self, fit: LinearFit, task: Task) -> Floats:
         return fit.ranking if isinstance(fit, _Answer) else super()._ranking(fit, task)
@@ -106,10 +113,21 @@ class AdaptiveOTRClassifier(LinearRule):
 
     def _publish(self, training: Training[LinearFit]) -> None:
         super()._publish(training)
-        self.answer_ = training.fit.kind if isinstance(training.fit, _Answer) else "one arm"
+        fit = unrationed(training.fit)
+        self.answer_ = fit.kind if isinstance(fit, _Answer) else "one arm"
 
     def _traits(self) -> Traits:
         return Traits(workers="threads", is_shrunken=True)
+
+
+def _personalises(fit: LinearFit) -> bool:
+    return bool(np.ptp(choose_arms(fit.theta @ fit.design.matrix)))
+
+
+def _chance_of_variation(averaged: Averaged) -> str:
+    chance = 1 - averaged.probability[0]
+    shown = "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
+    return f"the probability that the effect varies with the columns is {shown}"
 
 
 def _screened(study: Study, design: Design, averaged: Averaged) -> Design:

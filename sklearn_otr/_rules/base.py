@@ -15,15 +15,16 @@ from .._numerics.choice import choose_arms, indicators, with_control
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW, Rewards, estimate_rewards
-from .._rewards.goal import Goal
+from .._rewards.goal import ByArm, Goal
 from .._rewards.payoffs import Payoffs
+from .._solver.budget import Budget, Ladder
 from .._study.arms import check_every_arm
 from .._study.covariates import Covariates, read_covariates
 from .._study.interface import StudyEstimator, set_columns
 from .._study.study import Sample, Study, read_sample, with_arms, with_control_arm
 from .._study.target import read_target
 from .._wrappers.recoding import with_original_labels
-from .record import Line, RuleRecord
+from .record import Line, RuleRecord, Spending
 
 Fit = TypeVar("Fit")
 
@@ -37,8 +38,12 @@ class Task:
     payoffs: Payoffs
     goal: Goal
     seed: int
+    budget: Budget
     anchor: int | None = None  # the position among those columns that the user named
     adjusts_for_more: bool = False  # whether the rewards' models use columns that it does not
+
+    def spend(self, arms: Indices) -> float:
+        return self.study.sampling.mean(self.budget.prices[arms])
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,13 @@ class Training(Generic[Fit]):
     arms: Indices  # (n,), its recommendations
     line: Line | None = None
     cautions: tuple[Warning, ...] = ()
+    spending: Spending | None = None
+    chances: Floats | None = None  # (n, arms), if the arms alone may not give its policy
+
+    @property
+    def policy(self) -> Floats:
+        n_arms = self.task.payoffs.n_arms
+        return indicators(self.arms, n_arms) if self.chances is None else self.chances
 
 
 class BaseRule(StudyEstimator, ABC, Generic[Fit]):
@@ -59,6 +71,9 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
     classes_: Labels
     value_: float
     share_treated_: float
+    shares_: dict[Hashable, float]
+    spend_: float
+    shadow_price_: float
     warnings_: tuple[Warning, ...]
 
     def __init__(
@@ -68,7 +83,9 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float = 0.0,
+        treatment_cost: float | ByArm = 0.0,
+        budget: float | None = None,
+        prices: ByArm | None = None,
         random_state: RandomState = None,
     ) -> None:
         self.rule_features = rule_features
@@ -76,6 +93,8 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         self.control = control
         self.greater_is_better = greater_is_better
         self.treatment_cost = treatment_cost
+        self.budget = budget
+        self.prices = prices
         self.random_state = random_state
 
     def fit(
@@ -84,7 +103,7 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         A: ArrayLike,
         Y: ArrayLike | None = None,
         *,
-        propensity: ArrayLike | None = None,
+        propensity: Any = None,
         event: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
@@ -107,7 +126,10 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         return self
 
     def decision_function(self, X: Any) -> Floats:
-        """Return a score per row of ``X``; positive means the treated arm."""
+        """Return a score per row of ``X``; positive means the treated arm.
+
+        With more than two arms it is ``(n, arms)``, zero for the control, and the largest wins.
+        """
         scores = rule_scores(self, X)
         return scores[0] if len(scores) == 1 else with_control(scores).T
 
@@ -116,13 +138,28 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         arms = recommend(self, X)
         return self.classes_[arms]
 
+    def allocate(self, X: Any, random_state: RandomState = None) -> Labels:
+        """Return arms for the rows of ``X`` whose mean price never exceeds ``budget``.
+
+        ``predict`` decides row by row, so it meets a budget only on average. Here those who gain
+        most for the price come first, ties are settled by a lottery seeded by ``random_state``,
+        and nobody is treated just to use the budget up.
+        """
+        scores, record = rule_scores(self, X), self.record_
+        if record.spending is None:
+            return self.classes_[choose_arms(scores)]
+        budget = record.goal.budget(record.classes)
+        lots = np.random.default_rng(as_seed(random_state)).permutation(scores.shape[1])
+        ladder = Ladder.of(with_control(scores), budget.prices)
+        return self.classes_[ladder.allocate(budget.limit, record.spending.floor, lots)]
+
     def score(
         self,
         X: Any,
         A: ArrayLike,
         Y: ArrayLike | None = None,
         *,
-        propensity: ArrayLike | None = None,
+        propensity: Any = None,
         event: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
@@ -162,7 +199,7 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
 
 
 def goal_of(rule: BaseRule[Any]) -> Goal:
-    return Goal.of(rule.greater_is_better, rule.treatment_cost)
+    return Goal.of(rule.greater_is_better, rule.treatment_cost, rule.budget, rule.prices)
 
 
 def as_labelled(rule: BaseRule[Any], target: Labels) -> Labels:
@@ -184,12 +221,15 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
     own = schema.positions("rule_features", rule.rule_features)
     narrow = study.narrowed(own)
     anchor = rule._check_study(study, narrow)
-    goal.costs(study.classes), goal.budget(study.classes)  # refuse unknown arms before any work
+    goal.costs(study.classes)  # refuses unknown arms before any work is done
+    budget = goal.budget(study.classes)
     nuisances, rewards = estimate_rewards(rule.rewards, study, seed)
     payoffs = rewards.payoffs(goal, study.classes)
     adjusts = bool(nuisances.outcome) or not nuisances.is_simple_trial
     adjusts_for_more = adjusts and narrow.covariates.schema.n_features < schema.n_features
-    training = rule._learn(Task(narrow, rewards, payoffs, goal, seed, anchor, adjusts_for_more))
+    training = rule._learn(
+        Task(narrow, rewards, payoffs, goal, seed, budget, anchor, adjusts_for_more)
+    )
     shares = np.bincount(training.arms, study.sampling.weight, len(study.classes))
     record = RuleRecord(
         schema=schema,
@@ -198,14 +238,18 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
         goal=goal,
         nuisances=nuisances,
         n_rows=len(study),
-        value=study.sampling.mean(payoffs.under(training.arms)),
+        value=study.sampling.mean(payoffs.following(training.policy)),
         shares=shares / shares.sum(),
         cautions=rewards.cautions + training.cautions,
         line=training.line,
+        spending=training.spending,
     )
     # Nothing below can fail, so a fit that does leaves the rule as it was.
     rule.record_, rule.classes_, rule.value_ = record, record.classes, record.value
     rule.share_treated_, rule.warnings_ = float(record.shares[1:].sum()), record.cautions
+    rule.shares_ = dict(zip(record.classes.tolist(), record.shares.tolist(), strict=True))
+    rule.spend_ = float(record.shares @ budget.prices)
+    rule.shadow_price_ = record.spending.price if record.spending else 0.0
     set_columns(rule, schema)
     rule._publish(training)
     return training
@@ -227,8 +271,13 @@ def recommend(rule: BaseRule[Any], X: Any) -> Indices:
 
 
 def policy_of(rule: BaseRule[Any], sample: Sample) -> Floats:
-    """Return each row's chance of each arm: ``(n, arms)``."""
-    return indicators(recommend(rule, sample.covariates), len(rule.classes_))
+    """Return each row's chance ``(n, arms)`` of each arm: under a budget, from ``allocate``."""
+    scores, record = rule_scores(rule, sample.covariates), rule.record_
+    if record.spending is None:
+        return indicators(choose_arms(scores), len(record.classes))
+    budget = record.goal.budget(record.classes)
+    ladder = Ladder.of(with_control(scores), budget.prices)
+    return ladder.chances(budget.limit, record.spending.floor, sample.sampling.weight)
 
 
 def assess(rule: BaseRule[Any], sample: Sample) -> tuple[Study, Rewards, Payoffs]:

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+from .._numerics.arrays import Floats
 from .._study.arms import arm_names
+from .._summary.numbers import number
 from .._summary.rule import RuleDescription
 from .record import RuleRecord
 
@@ -26,13 +28,39 @@ def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) ->
         anchor=line.anchor,
         digits=line.digits,
         groups=line.groups,
-        shares=record.shares,
+        shares=_shares(record),
+        has_lottery=bool(record.spending and record.spending.tied),
         value=record.value,
         greater_is_better=record.goal.sign > 0,
         costs=record.goal.costs(record.classes),
         horizon=record.nuisances.censoring.horizon,
         has_evidence=line.margin > 0,
         explanation=line.explanation,
-        spending=None,
+        spending=_spending(record),
         cautions=tuple(map(str, record.cautions)),
+    )
+
+
+def _shares(record: RuleRecord) -> Floats:
+    by_lot = record.spending.shares if record.spending else None
+    return record.shares if by_lot is None else by_lot
+
+
+def _spending(record: RuleRecord) -> str | None:
+    if (spending := record.spending) is None:
+        return None
+    budget = record.goal.budget(record.classes)
+    text = (
+        f"The rule spends {number(float(_shares(record) @ budget.prices))} of a budget of "
+        f"{number(budget.limit)} a person."
+    )
+    if spending.tied:
+        text += (
+            f" {spending.tied:.1%} of people tie for the last of it. The figures here are for "
+            "allocate, which draws lots among them; predict gives them all the cheaper arm."
+        )
+    if not spending.price:
+        return f"{text} More budget would gain nothing."
+    return (
+        f"{text} At the margin, a unit of budget gains {number(spending.price)} (the shadow price)."
     )

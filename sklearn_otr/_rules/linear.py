@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,26 +10,24 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._numerics.arrays import Floats, Indices
-from .._numerics.choice import indicators, with_control
+from .._numerics.arrays import Floats
+from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._solver.linear_fit import LinearFit, RepeatedFit, best_single_arm, decide
-from .._solver.peaks import chance_bound
+from .._rewards.goal import ByArm
+from .._solver.linear_fit import LinearFit, RepeatedFit, best_single_arm, decide, mean_benefits
+from .._solver.rationed import RationedFit, unrationed
 from .._study.covariates import Covariates
 from .._study.study import Study
 from .._summary.layout import Summary
 from .._summary.rule import summarise_rule
-from .anchor import choose_anchor, named_anchor
+from .anchor import named_anchor
 from .base import BaseRule, Task, Training
 from .cautions import covariate_cautions
 from .description import describe
-from .evidence import LEVEL, clearance, gains_to_show, z_score
-from .groups import find_groups
-from .record import Line
-
-_ROUNDING = 1e-12
+from .line import draw_line
+from .pricing import fit_at_shadow_price, regression_price
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,9 @@ class LinearRule(BaseRule[LinearFit]):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float = 0.0,
+        treatment_cost: float | ByArm = 0.0,
+        budget: float | None = None,
+        prices: ByArm | None = None,
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
@@ -71,6 +71,8 @@ class LinearRule(BaseRule[LinearFit]):
             control=control,
             greater_is_better=greater_is_better,
             treatment_cost=treatment_cost,
+            budget=budget,
+            prices=prices,
             random_state=random_state,
         )
         self.anchor = anchor
@@ -97,54 +99,48 @@ class LinearRule(BaseRule[LinearFit]):
         return coef @ covariates.numbers().T + np.atleast_1d(self.intercept_)[others, None]
 
     def _learn(self, task: Task) -> Training[LinearFit]:
-        study, benefit = task.study, task.payoffs.benefit
-        design = self._design(study)
+        design = self._design(task.study)
         fit: LinearFit
-        if design.n_slopes and task.payoffs.best_arm_varies:
-            fit = self._search(design, task)
+        if not task.budget.is_set:
+            fit = self._free_fit(design, task)
+        elif design.n_slopes and np.ptp(task.budget.prices) and task.budget.has_room:
+            fit = self._rationed_fit(design, task)
         else:
-            solve = partial(best_single_arm, benefit, len(design.matrix))
-            fit = RepeatedFit.of(solve, design, benefit)
-        theta, arms = decide(design, fit.theta[None])
-        line = self._line(fit, theta[0], arms[0], task)
-        return Training(task, fit, arms[0], line, tuple(self._cautions(task, fit, line.anchor)))
+            fit = self._blind_fit(design, task)
+        theta, arms = decide(fit.design, fit.theta[None])
+        if isinstance(fit, RationedFit) and fit.binds and task.budget.has_room:
+            # Even if ties leave nobody treated, allocate needs the order of the scores.
+            theta = fit.theta[None]
+        line, spending, policy = draw_line(fit, theta[0], arms[0], task)
+        if line.anchor is None:
+            slopes, levels = fit.design.in_user_units(self._ranking(unrationed(fit), task))
+            line = replace(line, ranking=np.column_stack([levels, slopes]))
+        line = replace(line, explanation=self._explanation(unrationed(fit)))
+        cautions = tuple(self._cautions(task, fit, line.anchor))
+        return Training(task, fit, arms[0], line, cautions, spending, policy)
 
-    def _line(self, fit: LinearFit, theta: Floats, arms: Indices, task: Task) -> Line:
-        design, study, payoffs = fit.design, task.study, task.payoffs
-        coef, intercept = design.in_user_units(theta)
-        effects = np.abs(coef * design.scale)
-        coef[effects < _ROUNDING * effects.max()] = 0.0
-        reach = np.ptp(with_control(coef), axis=0)
-        anchor = choose_anchor(study, design, reach, payoffs.benefit[:, 1:], task.anchor)
-        intercept[np.abs(intercept) < _ROUNDING * effects.max()] = 0.0
-        scale, ranking = 1.0 if anchor is None else float(reach[anchor]), None
-        if anchor is None:
-            leads = (
-                payoffs.gain(payoffs.for_all(arms[0]), payoffs.for_all(arm), LEVEL)
-                for arm in range(payoffs.n_arms)
-                if arm != arms[0]
-            )
-            margin = min(map(clearance, leads))
-            slopes, levels = design.in_user_units(self._ranking(fit, task))
-            ranking = np.column_stack([levels, slopes])
-        else:
-            budget = task.goal.budget(study.classes)
-            gains = gains_to_show(payoffs, indicators(arms, payoffs.n_arms), budget)
-            n_slopes = (design.n_slopes + 1) * (payoffs.n_arms - 1) - 1
-            margin = min(map(z_score, gains)) - chance_bound(n_slopes)
-        groups = find_groups(study.covariates.numbers(), np.flatnonzero(reach), arms)
-        digits, explanation = _digits_needed(reach, design), self._explanation(fit)
-        return Line(
-            coef / scale,
-            intercept / scale,
-            anchor,
-            digits,
-            scale,
-            margin,
-            groups,
-            ranking,
-            explanation,
+    def _free_fit(self, design: Design, task: Task) -> LinearFit:
+        if design.n_slopes and task.payoffs.best_arm_varies:
+            return self._search(design, task)
+        benefit = task.payoffs.benefit
+        return RepeatedFit.of(
+            partial(best_single_arm, benefit, len(design.matrix)), design, benefit
         )
+
+    def _rationed_fit(self, design: Design, task: Task) -> RationedFit:
+        """Meet a budget that leaves some choice, given at least one slope."""
+        return fit_at_shadow_price(partial(self._free_fit, design), design, task)
+
+    def _blind_fit(self, design: Design, task: Task) -> RationedFit:
+        """Meet a budget where no column varies, or only the cheapest arms can be afforded."""
+        budget, benefit = task.budget, task.payoffs.benefit
+        if not design.n_slopes or budget.affordable.sum() == 1:
+            means = partial(mean_benefits, benefit, len(design.matrix))
+            fit = RationedFit.of(RepeatedFit.of(means, design, benefit), budget)
+            return replace(fit, price=regression_price(design, task))
+        prohibitive = 2 * np.ptp(benefit) * ~budget.affordable
+        free = self._free_fit(design, replace(task, payoffs=task.payoffs.charged(prohibitive)))
+        return RationedFit.of(free, budget, 0.0)
 
     def _publish(self, training: Training[LinearFit]) -> None:
         record, line = self.record_, training.line
@@ -205,10 +201,3 @@ def public_coef(coef: Floats) -> Floats:
 def public_intercept(intercept: Floats) -> Any:
     shaped = public_coef(intercept[..., None])[..., 0]
     return shaped if shaped.ndim else float(shaped)
-
-
-def _digits_needed(coef: Floats, design: Design) -> int:
-    """Columns far from zero, such as a year, magnify the rounding of their coefficients."""
-    spread = np.abs(coef) @ design.scale
-    magnification = np.abs(coef) @ np.abs(design.centre) / spread if spread else 1.0
-    return 4 + int(np.log10(max(magnification, 1.0)))

@@ -6,8 +6,16 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from .._numerics.arrays import Floats
+from .._numerics.choice import choose_arms, with_control
 from .._numerics.design import Design
-from .._solver.linear_fit import LinearFit, RepeatedFit, Solution, best_single_arm
+from .._solver.linear_fit import (
+    LinearFit,
+    RepeatedFit,
+    Solution,
+    best_single_arm,
+    from_order,
+    in_order_of_means,
+)
 from .base import Task
 from .linear import LinearRule, Traits
 
@@ -42,19 +50,29 @@ class NonsmoothOTRClassifier(LinearRule):
 
 
 def _evolve(design: Design, benefit: Floats, seed: int, weight: Floats) -> Solution:
-    gains = weight * benefit[:, 1]
+    shape, order = (benefit.shape[1] - 1, len(design.matrix)), np.arange(2)
+    gains = weight * benefit.T
+    if shape[0] > 1:
+        order, payoffs = in_order_of_means(benefit, weight)
+        gains = weight * (payoffs - payoffs[0])
     noise = np.linalg.norm(gains)
 
     def loss(population: Floats) -> Floats:
-        parts = (slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(gains), _ROWS_AT_ONCE))
-        values = [(population.T @ design.matrix[:, part] > 0) @ gains[part] for part in parts]
+        rules, total = population.T.reshape(-1, *shape), np.zeros(population.shape[1])
+        for at in range(0, len(weight), _ROWS_AT_ONCE):
+            rows = slice(at, at + _ROWS_AT_ONCE)
+            scores = (rules.reshape(-1, shape[1]) @ design.matrix[:, rows]).reshape(
+                len(rules), shape[0], -1
+            )
+            arms = scores[:, 0] > 0 if shape[0] == 1 else choose_arms(scores)
+            total += sum((arms == arm) @ gains[arm, rows] for arm in range(1, len(gains)))
         # Rounded, so that rules which treat the same people tie whatever the units.
-        return np.asarray(np.round(-np.sum(values, axis=0) / noise, 9))
+        return np.asarray(np.round(-total / noise, 9))
 
     # Only the direction of theta matters, so the cube holds every rule.
     result = differential_evolution(
         loss,
-        [(-1, 1)] * len(design.matrix),
+        [(-1, 1)] * (shape[0] * shape[1]),
         strategy="randtobest1bin",
         popsize=25,
         recombination=0.9,
@@ -65,6 +83,10 @@ def _evolve(design: Design, benefit: Floats, seed: int, weight: Floats) -> Solut
         vectorized=True,
         updating="deferred",
     )
-    if -result.fun <= max(gains.sum(), 0) / noise:
+    if -result.fun <= gains.sum(axis=1).max() / noise:
         return best_single_arm(benefit, len(design.matrix), weight)
-    return Solution(result.x[None], bool(result.success), int(result.nit))
+    return Solution(
+        from_order(with_control(result.x.reshape(shape)), order),
+        bool(result.success),
+        int(result.nit),
+    )

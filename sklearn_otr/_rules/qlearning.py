@@ -7,7 +7,8 @@ import numpy as np
 from .._numerics.arrays import Bools, Floats
 from .._numerics.design import Design
 from .._rewards.censoring import Observed
-from .._solver.linear_fit import LinearFit, RepeatedFit, Solution
+from .._solver.linear_fit import LinearFit, RepeatedFit, Solution, regress
+from .._solver.rationed import RationedFit
 from .base import Task
 from .linear import LinearRule, Traits
 
@@ -33,8 +34,11 @@ class QLearningOTRClassifier(LinearRule):
         study, sign, costs = task.study, task.goal.sign, task.goal.costs(task.study.classes)
         solve = partial(_regress, design, study.arms, task.rewards.observed, sign, costs)
         if task.adjusts_for_more:
-            solve = partial(_regress_benefit, design, task.payoffs.benefit)
+            solve = partial(regress, design, task.payoffs.benefit)
         return RepeatedFit.of(solve, design, task.payoffs.benefit)
+
+    def _rationed_fit(self, design: Design, task: Task) -> RationedFit:
+        return RationedFit.of(self._search(design, task), task.budget)
 
     def _traits(self) -> Traits:
         return Traits(workers="threads")
@@ -55,8 +59,3 @@ def _regress(
     theta = sign * (np.array(fits[1:]) - fits[0])
     theta[:, 0] -= costs[1:] - costs[0]
     return Solution(theta)
-
-
-def _regress_benefit(design: Design, benefit: Floats, weight: Floats) -> Solution:
-    weighted = design.matrix * weight
-    return Solution(np.linalg.lstsq(weighted @ design.matrix.T, weighted @ benefit[:, 1:])[0].T)

@@ -35,6 +35,16 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Spending:
+    """How a rule meets its budget."""
+
+    price: float  # what one more unit of budget would gain
+    floor: float  # a charge on its scores, of zero or less, below which nobody else would benefit
+    tied: float = 0.0  # the share of the training rows that tie for the last of it, if many do
+    shares: Floats | None = None  # (arms,), with a lottery among those
+
+
+@dataclass(frozen=True)
 class RuleRecord:
     """It holds no training rows."""
 
@@ -48,6 +58,7 @@ class RuleRecord:
     shares: Floats  # (arms,), recommended for the training rows
     cautions: tuple[Warning, ...]
     line: Line | None  # None unless the rule is linear
+    spending: Spending | None = None  # None without a budget
 
     @property
     def own_positions(self) -> list[int]:

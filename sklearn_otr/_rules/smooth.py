@@ -7,17 +7,24 @@ from .._numerics.design import Design
 from .._numerics.folds import assign_folds
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
+from .._rewards.goal import ByArm
 from .._solver.kernels import KERNELS
 from .._solver.linear_fit import LinearFit
+from .._solver.many_arms import fit_any, fit_softmax
 from .._solver.overtreatment import treat_fewest
 from .._solver.penalty import choose_penalty
-from .._solver.smooth import Settings, SmoothFit, fit_smooth
+from .._solver.rationed import RationedFit, unrationed
+from .._solver.smooth import Settings, SmoothFit
+from .._solver.track import Limits
 from .._study.parameters import check_choice, check_count, check_flag, check_number
 from .._study.study import Study
 from .base import Task, Training
 from .linear import LinearRule, Traits
+from .pricing import least_squares, spend_of
 
 _PENALTY_FOLDS = 5
+# If least squares would spend this many times the budget, the fit without one is skipped.
+_CLEARLY_BINDS = 1.5
 
 
 class SmoothOTRClassifier(LinearRule):
@@ -29,14 +36,15 @@ class SmoothOTRClassifier(LinearRule):
     Parameters
     ----------
     kernel : {"gaussian", "horowitz"}, default="gaussian"
-        The normal distribution function, or Horowitz's fourth-order kernel.
+        The normal distribution function, or Horowitz's fourth-order kernel. With more than
+        two arms or a budget, a softmax of the same width stands in for the first.
     bandwidth_constant : float, optional
         ``c`` in ``h = c * n ** (-1 / 5) * min(sd(z), IQR(z) / 1.34)``, with ``z`` the
         least-squares index. The exponent is -1/9 for Horowitz's kernel. The default is 1.1,
         or 0.6 for Horowitz's kernel; a larger one can make intervals miss.
     bias_correction : bool, default=True
         Cancel the smoothing bias by extrapolating from fits at ``h`` and ``1.5 h``, and
-        prefer one arm for everybody to a peak that only cuts off a few stray rows. If
+        prefer one arm for everybody to a rule that only cuts off a few stray rows. If
         false, the rule is the plain maximiser.
     anchor : "auto", str or int, default="auto"
         The column whose coefficient is scaled to 1 or -1. ``"auto"`` takes the continuous
@@ -48,7 +56,8 @@ class SmoothOTRClassifier(LinearRule):
     avoid_overtreatment : bool, default=False
         Among rules whose value cannot be told from the best, prefer one that treats few.
     n_starts : int, default=500
-        The most starts to try. The search ends after eight if they agree on a clear peak.
+        The most starts to try. The search ends after eight if they agree on a clear maximum.
+        Larger studies use a smaller part of them, so raise it for a longer search.
     max_iter : int, default=1000
         The most steps in one climb.
     tol : float, default=1e-4
@@ -62,29 +71,42 @@ class SmoothOTRClassifier(LinearRule):
         The control arm; by default the first label in sorted order.
     greater_is_better : bool, default=True
         False for a harm, such as death or pain.
-    treatment_cost : float, default=0.0
-        In outcome units: treat only where the benefit exceeds it.
+    treatment_cost : float or dict, default=0.0
+        In outcome units: treat only where the benefit exceeds it. A number is charged for every
+        arm but the control, and a dict gives a cost by arm.
+    budget : float, optional
+        The most that may be spent per person, on average. With the default prices it is the
+        largest share not given the control. It is a ceiling, not a target.
+    prices : dict, optional
+        By arm, in the budget's units. Unless named, the control is free and any other arm costs 1.
     random_state : int or generator, optional
         Seeds cross-fitting folds and users' models; ``None`` is seed 0. With default
         settings nothing is random.
 
     Attributes
     ----------
-    classes_ : ndarray of shape (2,)
-        ``[control, treated]``.
+    classes_ : ndarray of shape (n_arms,)
+        The control, and then the other arms in sorted order.
     coef_ : ndarray of shape (n_features,)
         In the units of ``X``, with ``abs(coef_[anchor_]) == 1``. All zero if one arm is
         best for everybody; zero for a column that is constant, repeats earlier ones or is
         not in ``rule_features``.
     intercept_ : float
-        The rule treats where ``X @ coef_ + intercept_ > 0``.
+        The rule treats where ``X @ coef_ + intercept_ > 0``. With more than two arms,
+        ``coef_`` is ``(n_arms, n_features)`` and ``intercept_`` is ``(n_arms,)``, both zero for
+        the control, and the anchor's coefficients span a range of one.
     anchor_ : int or None
         The position of the anchor; None if one arm is best for everybody.
     value_ : float
-        The mean outcome under the rule, net of cost, on the training data. It flatters:
-        see :func:`cross_val_value`.
+        The mean outcome under the rule, net of cost, on the training data. It is
+        optimistic: see :func:`cross_val_value`.
     share_treated_ : float
-        The share of the training data for whom the treated arm is recommended.
+        The share of the training data recommended an arm other than the control.
+    shares_ : dict
+        That share by arm.
+    spend_, shadow_price_ : float
+        The mean price of the arms recommended there, and what one more unit of budget would
+        gain, in outcome units: zero unless the budget binds.
     bandwidth_ : float
         In the units of ``decision_function``; zero if there was nothing to search for.
     l1_penalty_ : float
@@ -128,7 +150,9 @@ class SmoothOTRClassifier(LinearRule):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float = 0.0,
+        treatment_cost: float | ByArm = 0.0,
+        budget: float | None = None,
+        prices: ByArm | None = None,
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
@@ -138,6 +162,8 @@ class SmoothOTRClassifier(LinearRule):
             control=control,
             greater_is_better=greater_is_better,
             treatment_cost=treatment_cost,
+            budget=budget,
+            prices=prices,
             random_state=random_state,
         )
         self.kernel = kernel
@@ -164,9 +190,11 @@ class SmoothOTRClassifier(LinearRule):
             bandwidth_constant=constant,
             bias_correction=check_flag("bias_correction", self.bias_correction),
             penalty=penalty,
-            n_starts=check_count("n_starts", self.n_starts, 1),
-            max_iter=check_count("max_iter", self.max_iter, 1),
-            tol=check_number("tol", self.tol, above=0),
+            limits=Limits(
+                check_count("n_starts", self.n_starts, 1),
+                check_number("tol", self.tol, above=0),
+                check_count("max_iter", self.max_iter, 1),
+            ),
         )
 
     def _check_parameters(self) -> None:
@@ -181,23 +209,50 @@ class SmoothOTRClassifier(LinearRule):
         # Whitening mixes the columns, which would defeat a penalty on each.
         return study.standardised if self.l1_penalty else study.whitened
 
+    def _check_study(self, study: Study, own: Study) -> int | None:
+        if len(study.classes) > 2 or self.budget is not None:
+            limit = "two arms" if len(study.classes) > 2 else "two arms and no budget"
+            if self.avoid_overtreatment:
+                raise ValueError(
+                    f"avoid_overtreatment=True is for {limit}. Use treatment_cost instead."
+                )
+            if self.kernel != "gaussian":
+                raise ValueError(f"kernel={self.kernel!r} is for {limit}. Leave kernel out.")
+        return super()._check_study(study, own)
+
+    def _tuned(self, design: Design, task: Task) -> Settings:
+        settings, sampling = self._settings(), task.study.sampling
+        if self.l1_penalty != "auto":
+            return settings
+        fold = assign_folds(
+            task.study.arm, sampling, min(_PENALTY_FOLDS, sampling.n_units), task.seed
+        )
+        return replace(
+            settings, penalty=choose_penalty(design, task.payoffs.benefit, sampling, settings, fold)
+        )
+
     def _search(self, design: Design, task: Task) -> LinearFit:
-        contrast, sampling = task.payoffs.benefit[:, 1], task.study.sampling
-        settings = self._settings()
-        if self.l1_penalty == "auto":
-            n_folds = min(_PENALTY_FOLDS, sampling.n_units)
-            fold = assign_folds(task.study.arm, sampling, n_folds, task.seed)
-            penalty = choose_penalty(design, contrast, sampling, settings, fold)
-            settings = replace(settings, penalty=penalty)
-        fit = fit_smooth(design, contrast, sampling, settings)
-        return treat_fewest(fit, contrast, sampling) if self.avoid_overtreatment else fit
+        benefit, sampling = task.payoffs.benefit, task.study.sampling
+        fit = fit_any(design, benefit, sampling, self._tuned(design, task))
+        return treat_fewest(fit, benefit[:, 1], sampling) if self.avoid_overtreatment else fit
+
+    def _rationed_fit(self, design: Design, task: Task) -> RationedFit:
+        budget, free = task.budget, None
+        wanted = spend_of(least_squares(design, task), task) if task.study.has_few_columns else 0.0
+        if wanted <= _CLEARLY_BINDS * budget.limit:
+            free = self._free_fit(design, task)
+            if (wanted := spend_of(free, task)) <= budget.limit:
+                return RationedFit.of(free, budget, 0.0)
+        settings = free.settings if isinstance(free, SmoothFit) else self._tuned(design, task)
+        fit = fit_softmax(design, task.payoffs.benefit, task.study.sampling, settings, budget)
+        return RationedFit.of(fit, budget, fit.price * bool(fit.theta[:, 1:].any()), wanted)
 
     def _publish(self, training: Training[LinearFit]) -> None:
         super()._publish(training)
-        fit, line = training.fit, training.line
+        fit, line = unrationed(training.fit), training.line
         self.bandwidth_, self.l1_penalty_ = 0.0, self._settings().penalty
         if isinstance(fit, SmoothFit) and line is not None:
-            self.bandwidth_ = fit.objective.bandwidth / line.scale
+            self.bandwidth_ = fit.summit.surface.bandwidth / line.scale
             self.l1_penalty_ = fit.settings.penalty
 
     def _traits(self) -> Traits:
@@ -223,4 +278,5 @@ class SmoothOTRClassifier(LinearRule):
 
 def search_by_default(design: Design, task: Task) -> LinearFit:
     """Find the smoothed rule on a whitened design, with default settings."""
-    return SmoothOTRClassifier()._search(design, task)
+    rule = SmoothOTRClassifier()
+    return rule._rationed_fit(design, task) if task.budget.is_set else rule._search(design, task)

@@ -10,13 +10,16 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
 from .._numerics.arrays import Floats
+from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._solver.linear_fit import LinearFit, RepeatedFit, Solution
+from .._rewards.goal import ByArm
+from .._solver.linear_fit import LinearFit, RepeatedFit, Solution, from_order
 from .._study.parameters import check_number
 from .._wrappers.copies import seeded_copy
 from .base import Task
+from .classification import as_examples
 from .linear import LinearRule, Traits
 
 
@@ -32,7 +35,9 @@ class _SurrogateRule(LinearRule):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float = 0.0,
+        treatment_cost: float | ByArm = 0.0,
+        budget: float | None = None,
+        prices: ByArm | None = None,
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
@@ -42,6 +47,8 @@ class _SurrogateRule(LinearRule):
             control=control,
             greater_is_better=greater_is_better,
             treatment_cost=treatment_cost,
+            budget=budget,
+            prices=prices,
             random_state=random_state,
         )
         self.C = C
@@ -50,30 +57,34 @@ class _SurrogateRule(LinearRule):
         check_number("C", self.C, above=0)
 
     def _search(self, design: Design, task: Task) -> LinearFit:
-        contrast, sampling = task.payoffs.benefit[:, 1], task.study.sampling
+        benefit = task.payoffs.benefit
         # The loss is summed over units, so copies within a cluster do not weaken the penalty.
-        classifier = self._classifier(self.C * sampling.n_units / len(contrast))
+        C = self.C * task.study.sampling.n_units / len(benefit)
+        classifier = self._classifier(C, benefit.shape[1])
         return RepeatedFit.of(
-            partial(_solve, classifier, design, contrast, task.seed), design, task.payoffs.benefit
+            partial(_solve, classifier, design, benefit, task.seed), design, benefit
         )
 
     def _traits(self) -> Traits:
         return Traits("Lower C.")
 
     @abstractmethod
-    def _classifier(self, C: float) -> Any: ...
+    def _classifier(self, C: float, n_arms: int) -> Any: ...
 
 
-def _solve(
-    classifier: Any, design: Design, contrast: Floats, seed: int, weight: Floats
-) -> Solution:
-    weight = weight * abs(contrast)
-    fitted = seeded_copy(classifier, seed)
-    fitted.fit(design.matrix[1:].T, contrast > 0, sample_weight=weight / weight.mean())
-    n_iter = int(np.max(fitted.n_iter_))
-    return Solution(
-        np.append(fitted.intercept_, fitted.coef_)[None], n_iter < fitted.max_iter, n_iter
+def _solve(classifier: Any, design: Design, benefit: Floats, seed: int, weight: Floats) -> Solution:
+    examples, fitted = as_examples(benefit, weight), seeded_copy(classifier, seed)
+    weights = examples.weights * (len(weight) / examples.weights.sum())
+    fitted.fit(design.matrix[1:].T[examples.rows], examples.labels, sample_weight=weights)
+    rules = np.column_stack([fitted.intercept_, fitted.coef_])
+    rules = with_control(rules) if len(rules) == 1 else rules
+    # An arm that is the worst in every row has no example, and must never win.
+    every = np.repeat(
+        rules.mean(axis=0, keepdims=True) - np.eye(1, rules.shape[1]), benefit.shape[1], axis=0
     )
+    every[fitted.classes_] = rules
+    n_iter = int(np.max(fitted.n_iter_))
+    return Solution(from_order(every, examples.order), n_iter < fitted.max_iter, n_iter)
 
 
 class HingeOTRClassifier(_SurrogateRule):
@@ -96,8 +107,12 @@ class HingeOTRClassifier(_SurrogateRule):
     array([1, 0])
     """
 
-    def _classifier(self, C: float) -> Any:
+    def _classifier(self, C: float, n_arms: int) -> Any:
         # liblinear penalises the intercept; scaling its column makes that negligible.
+        if n_arms > 2:
+            return LinearSVC(
+                C=C, multi_class="crammer_singer", intercept_scaling=3.0, tol=0.01, max_iter=100_000
+            )
         return LinearSVC(C=C, loss="hinge", intercept_scaling=3.0, tol=1e-3, max_iter=1_000_000)
 
 
@@ -115,5 +130,5 @@ class LogisticOTRClassifier(_SurrogateRule):
     array([1, 0])
     """
 
-    def _classifier(self, C: float) -> Any:
+    def _classifier(self, C: float, n_arms: int) -> Any:
         return LogisticRegression(C=C, tol=1e-8, max_iter=1000)

@@ -1,28 +1,42 @@
 """The reduction to weighted classification, with any classifier."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.dummy import DummyClassifier
 
-from .._numerics.arrays import Floats
-from .._numerics.choice import choose_arms
+from .._numerics.arrays import Floats, Indices
+from .._numerics.choice import choose_arms, with_control
+from .._numerics.sampling import Sampling
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rewards.models import blaming, check_model, predict_mean
-from .._study.covariates import Covariates
+from .._rewards.goal import ByArm
+from .._rewards.models import blaming, check_model
+from .._solver.linear_fit import from_order
+from .._study.arms import arm_codes
+from .._study.covariates import Covariates, take_rows
+from .._study.encoding import encoded
 from .._wrappers.fitting import fit_model, takes_weights
 from .base import BaseRule, Task, Training
+from .classification import as_examples
+from .pricing import at_price, regression_price, typical_price
+from .record import Spending
+
+_MAX_REFITS = 8
+_NEARLY_ALL = 0.85
 
 
-class WeightedOTRClassifier(BaseRule[Any]):
+class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
     """Classify who benefits, ``g > 0``, with each person weighted by ``|g|``.
 
     The rule has the shape of the classifier, so a shallow tree gives a rule that can be
     read as a flow chart. It has no coefficients to bootstrap; :func:`cross_val_value` gives
-    its value. The shared parameters are as for :class:`SmoothOTRClassifier`.
+    its value. With more arms, a person is an example of each arm, weighted by its lead over
+    their worst. A budget is met by refitting at a shadow price, which for a small tree
+    can leave much of it unspent. The shared parameters are as for :class:`SmoothOTRClassifier`.
 
     Parameters
     ----------
@@ -32,8 +46,9 @@ class WeightedOTRClassifier(BaseRule[Any]):
     Attributes
     ----------
     classifier_ : estimator
-        The fitted copy, whose class 1 is the treated arm. A ``DummyClassifier`` if the
-        estimated benefit has the same sign for everybody.
+        The fitted copy. A ``DummyClassifier`` if the same arm does best in every row.
+    classifier_arms_ : ndarray of shape (n_arms,)
+        The arm that each of its classes 0, 1, ... stands for. With two arms, 1 is the treated.
     classes_, value_, share_treated_, warnings_, n_features_in_, feature_names_in_
         As for :class:`SmoothOTRClassifier`.
 
@@ -57,7 +72,9 @@ class WeightedOTRClassifier(BaseRule[Any]):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float = 0.0,
+        treatment_cost: float | ByArm = 0.0,
+        budget: float | None = None,
+        prices: ByArm | None = None,
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
@@ -66,6 +83,8 @@ class WeightedOTRClassifier(BaseRule[Any]):
             control=control,
             greater_is_better=greater_is_better,
             treatment_cost=treatment_cost,
+            budget=budget,
+            prices=prices,
             random_state=random_state,
         )
         self.classifier = classifier
@@ -80,28 +99,74 @@ class WeightedOTRClassifier(BaseRule[Any]):
                 "that does, such as DecisionTreeClassifier(max_depth=2)."
             )
 
-    def _learn(self, task: Task) -> Training[Any]:
-        study, contrast = task.study, task.payoffs.benefit[:, 1]
-        table, benefits = study.covariates.for_models(), (contrast > 0).astype(int)
-        model = self.classifier if task.payoffs.best_arm_varies else DummyClassifier()
-        weight = study.sampling.weight * abs(contrast)
-        with blaming("classifier", model, study.covariates):
-            fitted = fit_model(model, table, benefits, weight, study.sampling, task.seed)
-        return Training(task, fitted, choose_arms(_margin(fitted, table)[None]))
+    def _learn(self, task: Task) -> Training[tuple[Any, Indices]]:
+        training, budget = self._classify(task), task.budget
+        if not budget.is_set:
+            return training
+        if budget.covers(task.spend(training.arms)):
+            return replace(training, spending=Spending(0.0, 0.0))
+        # The classifier is the rule, so only a price can bring it within the budget.
+        numeric = encoded(task.study)[0]
+        price = max(regression_price(numeric.design, task), typical_price(task) / 10)
+        low, high, within = 0.0, np.inf, None
+        for _ in range(_MAX_REFITS * budget.has_room):
+            priced = self._classify(at_price(task, price))
+            if budget.covers(spend := task.spend(priced.arms)):
+                within, high = priced, price
+                if spend >= _NEARLY_ALL * budget.limit:
+                    break
+            else:
+                low = price
+            price = min(1.5 * price, (low + high) / 2)
+        if within is None:
+            high, steps = price, np.diff(np.unique(budget.prices))
+            within = self._classify(at_price(task, 2 * np.ptp(task.payoffs.benefit) / steps.min()))
+        return replace(within, task=task, spending=Spending(high, 0.0))
 
-    def _publish(self, training: Training[Any]) -> None:
-        self.classifier_ = training.fit
+    def _classify(self, task: Task) -> Training[tuple[Any, Indices]]:
+        study, benefit = task.study, task.payoffs.benefit
+        table, sampling = study.covariates.for_models(), study.sampling
+        rows, labels, weights, order = as_examples(benefit, sampling.weight)
+        if not task.payoffs.best_arm_varies:
+            best = np.full(len(study), (sampling.weight @ benefit).argmax())
+            fitted, order = DummyClassifier().fit(table, best), np.arange(len(order))
+        else:
+            if len(order) > 2:
+                # A person's examples must stay in one fold of any search.
+                units = np.arange(len(study)) if sampling.cluster is None else sampling.cluster
+                sampling = Sampling.of(sampling.weight[rows], units[rows])
+            with blaming("classifier", self.classifier, study.covariates):
+                fitted = fit_model(
+                    self.classifier, take_rows(table, rows), labels, weights, sampling, task.seed
+                )
+        return Training(task, (fitted, order), choose_arms(_margins(fitted, order, table)))
+
+    def _publish(self, training: Training[tuple[Any, Indices]]) -> None:
+        self.classifier_, order = training.fit
+        self.classifier_arms_ = self.classes_[order]
 
     def _scores(self, covariates: Covariates) -> Floats:
         if self.record_.nuisances.needs_numbers:
             # Then the classifier has never met a gap, and could only guess at one.
             covariates.numbers()
-        return _margin(self.classifier_, covariates.for_models())[None]
+        order = arm_codes("classifier_arms_", self.classifier_arms_, self.classes_)
+        return _margins(self.classifier_, order, covariates.for_models())
 
 
-def _margin(classifier: Any, table: Any) -> Floats:
+def _margins(classifier: Any, order: Indices, table: Any) -> Floats:
+    """Return ``(arms - 1, n)``: each arm's score over the control's."""
     if hasattr(classifier, "decision_function"):
-        return np.asarray(classifier.decision_function(table), dtype=float)
-    if hasattr(classifier, "predict_proba"):
-        return 2 * predict_mean(classifier, table) - 1
-    return 2 * np.asarray(classifier.predict(table), dtype=float) - 1
+        found = np.asarray(classifier.decision_function(table), dtype=float).T
+        found = with_control(found[None]) if found.ndim == 1 else found
+        scores = np.repeat(found.min(axis=0, keepdims=True) - 1, len(order), axis=0)
+    else:
+        scores = np.zeros((len(order), table.shape[0]))
+        if hasattr(classifier, "predict_proba"):
+            found = classifier.predict_proba(table).T
+        else:
+            found = classifier.classes_[:, None] == classifier.predict(table)
+    scores[classifier.classes_] = found
+    if len(order) > 2:
+        # A tie goes to the arm that is better on average, whichever is the control.
+        scores += 1e-12 * np.arange(len(order))[:, None]
+    return from_order(scores, order)

@@ -1,10 +1,11 @@
 """Spend a budget on those who gain most for their price."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats
+from .._numerics.arrays import Bools, Floats, Indices
 
 # A share that equals the budget must not be refused for its last bit.
 _ROUNDING = 1 + 1e-12
@@ -25,3 +26,99 @@ class Budget:
     def affordable(self) -> Bools:
         """Which arms could be given to everybody."""
         return self.prices <= self.limit * _ROUNDING
+
+    @property
+    def has_room(self) -> bool:
+        """Whether anybody could be given more than the cheapest arm."""
+        return bool(self.limit > self.prices.min())
+
+    def covers(self, spend: float) -> bool:
+        return spend <= self.limit * _ROUNDING
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Each row's way up from the cheapest arm, by steps of falling gain per unit of price.
+
+    With a charge ``t`` per unit of price, a row's best arm is where it gets by the steps whose
+    rate is above ``t``.
+    """
+
+    arms: Indices  # (1 + steps, n)
+    rates: Floats  # (steps, n), minus infinity where there is no further step
+    prices: Floats  # (arms,)
+
+    @classmethod
+    def of(cls, scores: Floats, prices: Floats) -> "Ladder":
+        """``scores`` is ``(arms, n)``."""
+        rows, cheapest = np.arange(scores.shape[1]), np.flatnonzero(prices == prices.min())
+        arms = [cheapest[scores[cheapest].argmax(axis=0)]]
+        rates: list[Floats] = []
+        for _ in range(len(np.unique(prices)) - 1):
+            own, paid = scores[arms[-1], rows], prices[arms[-1]]
+            best, rate = arms[-1].copy(), np.full(len(rows), -np.inf)
+            for arm in np.flatnonzero(prices > prices.min()):
+                extra = prices[arm] - paid
+                offer = np.divide(
+                    scores[arm] - own, extra, out=np.full(len(rows), -np.inf), where=extra > 0
+                )
+                best[offer > rate] = arm
+                np.maximum(rate, offer, out=rate)
+            arms.append(best)
+            rates.append(np.minimum(rate, rates[-1]) if rates else rate)
+        return cls(np.array(arms), np.array(rates).reshape(-1, len(rows)), prices)
+
+    @cached_property
+    def _extra(self) -> Floats:
+        return np.diff(self.prices[self.arms], axis=0)
+
+    @cached_property
+    def _tolerance(self) -> float:
+        """Equal rows must tie, though a matrix product may round them differently."""
+        finite = self.rates[np.isfinite(self.rates)]
+        return 1e-9 * float(np.ptp(finite)) + 1e-14 * float(np.abs(finite).max()) + 1e-300
+
+    def marginal_rate(self, limit: float, weight: Floats) -> float:
+        """Return the rate of the best step that does not fit; minus infinity if all do."""
+        order = np.argsort(-self.rates, axis=None)
+        spent = self.prices.min() + np.cumsum((self._extra * weight).ravel()[order])
+        first = int(np.searchsorted(spent, limit * _ROUNDING, side="right"))
+        return float(self.rates.ravel()[order[first]]) if first < len(order) else -np.inf
+
+    def charge_to_meet(self, limit: float, weight: Floats) -> float:
+        """Return a charge, clear of every tie, at which the most is spent within the limit."""
+        marginal = self.marginal_rate(limit, weight)
+        if np.isinf(marginal):
+            return marginal
+        above = self.rates[self.rates > marginal + self._tolerance]
+        return (
+            (marginal + float(above.min())) / 2 if len(above) else marginal + 1e3 * self._tolerance
+        )
+
+    def chances(self, limit: float, floor: float, weight: Floats) -> Floats:
+        """Return ``(n, arms)``: the best steps above ``floor``, with a lottery among ties."""
+        taken = (self.rates > floor).astype(float)
+        if (marginal := self.marginal_rate(limit, weight)) > floor:
+            taken = (self.rates > marginal + self._tolerance).astype(float)
+            tied, costs = (self.rates >= marginal - self._tolerance) - taken, self._extra * weight
+            left = limit - self.prices.min() - (taken * costs).sum()
+            taken += tied * max(left, 0) / (tied * costs).sum()
+        rows = np.arange(len(weight))
+        reached = np.vstack([np.ones(len(rows)), taken, np.zeros(len(rows))])
+        policy = np.zeros((len(rows), len(self.prices)))
+        for arms, chance in zip(self.arms, -np.diff(reached, axis=0), strict=True):
+            policy[rows, arms] += chance
+        return policy
+
+    def allocate(self, limit: float, floor: float, lots: Indices) -> Indices:
+        """Take the best steps above ``floor`` while they fit; lower ``lots`` win ties."""
+        steps, rows = np.nonzero(self.rates > floor)
+        if not len(rows):
+            return self.arms[0]
+        by_rate = np.argsort(-self.rates[steps, rows], kind="stable")
+        steps, rows = steps[by_rate], rows[by_rate]
+        tie = np.cumsum(np.diff(self.rates[steps, rows], prepend=np.inf) < -self._tolerance)
+        order = np.lexsort((steps, lots[rows], tie))
+        spent = np.cumsum(self._extra[steps, rows][order])
+        fits = spent <= (limit - self.prices.min()) * len(lots) * _ROUNDING
+        return self.arms[np.bincount(rows[order][fits], minlength=len(lots)), np.arange(len(lots))]

@@ -81,6 +81,33 @@ def best_single_arm(benefit: Floats, n_terms: int, weight: Floats) -> Solution:
     return Solution(one_arm_rules(arm, (benefit.shape[1] - 1, n_terms))[0])
 
 
+def mean_benefits(benefit: Floats, n_terms: int, weight: Floats) -> Solution:
+    """Score each arm by its mean, for everybody."""
+    return Solution(np.outer((weight @ benefit)[1:], np.eye(1, n_terms)))
+
+
+def regress(design: Design, benefit: Floats, weight: Floats) -> Solution:
+    """Score each arm by least squares."""
+    weighted = design.matrix * weight
+    return Solution(np.linalg.lstsq(weighted @ design.matrix.T, weighted @ benefit[:, 1:])[0].T)
+
+
+def in_order_of_means(benefit: Floats, weight: Floats) -> tuple[Indices, Floats]:
+    """Return the arms from worst to best, and their payoffs ``(arms, n)`` about each row's mean.
+
+    A solver given these cannot depend on the arms' labels, or on which is the control.
+    """
+    order = np.argsort(weight @ benefit, kind="stable")
+    payoffs = benefit.T[order]
+    return order, payoffs - payoffs.mean(axis=0)
+
+
+def from_order(rules: Floats, order: Indices) -> Floats:
+    """Turn ``(..., arms, 1 + k)`` in that order into each arm's score over the control."""
+    by_arm = rules[..., np.argsort(order), :]
+    return by_arm[..., 1:, :] - by_arm[..., :1, :]
+
+
 def scores_of(design: Design, theta: Floats) -> Floats:
     """Return ``(rules, arms - 1, n)`` by one matrix product."""
     return (theta.reshape(-1, theta.shape[-1]) @ design.matrix).reshape(*theta.shape[:-1], -1)

@@ -23,7 +23,7 @@ class Misfit:
     """The evidence that a line misplaces its own boundary."""
 
     p_value: float
-    freedom: int
+    freedom: int  # the number of terms that a search would have to find
 
     def calls_for_search(self, no_modifier: float) -> bool:
         """A needless search costs little with few columns, so less evidence is then enough."""
@@ -36,6 +36,8 @@ def measure_misfit(design: Design, benefit: Floats, sampling: Sampling, charges:
 
     ``charges`` are taken from the arms' scores, to move the boundaries to where a budget has them.
     """
+    if not design.n_slopes:
+        return Misfit(1.0, 1)
     weighted = design.matrix * sampling.weight
     fitted = with_control((benefit.T[1:] @ weighted.T) @ design.matrix)
     residuals, scores = benefit.T - fitted, fitted - charges[:, None]
@@ -59,4 +61,4 @@ def measure_misfit(design: Design, benefit: Floats, sampling: Sampling, charges:
         if real.any():
             p_values.append(chdtrc(real.sum(), ((score @ axes)[real] ** 2 / variances[real]).sum()))
     p_value = min(min(p_values) * len(p_values), 1.0) if p_values else 1.0
-    return Misfit(float(p_value), len(design.matrix))
+    return Misfit(float(p_value), len(design.matrix) * (len(scores) - 1))

@@ -1,25 +1,27 @@
-"""The smoothed objective and its gradient, for a block of rules at once."""
+"""The smoothed objective for two arms."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Floats, Indices
 from .._numerics.design import Design
 from .kernels import Kernel
+from .surface import Surface
+from .thresholds import best_thresholds
 
 # Bytes of rules x rows in one tile, which stays in a core's own cache.
 _TILE = 2**18
+# Bandwidths from the boundary, beyond which a row does not pull on a rule.
+_REACH = 6.0
 
 
 @dataclass(frozen=True)
-class Objective:
+class Objective(Surface):
     """``sum(gains * K(theta @ matrix / h)) - penalty * sum(abs(slopes))``.
 
-    ``theta`` is ``(rules, 1 + k)``. ``gains`` is weight times contrast: ``(1, n)`` if
-    the rules share it, ``(rules, n)`` if each has its own. With a design in single precision
-    the gradient is good to six digits and the value to three, at a fraction of the cost.
+    ``theta`` is ``(rules, 1 + k)``, and ``gains`` is weight times contrast.
     """
 
     design: Design
@@ -35,7 +37,6 @@ class Objective:
         return total
 
     def gradient(self, theta: Floats, gains: Floats) -> Floats:
-        """Return the gradient of the smooth part."""
         total, scaled = np.zeros(theta.shape), self._scaled(theta)
         # Asking the system for a new tile each time would take as long as filling it.
         room = np.empty(
@@ -54,15 +55,24 @@ class Objective:
             total[rules] += np.dot(pull, matrix.T)
         return total * (self.kernel.height / self.bandwidth)
 
-    def penalty_at(self, theta: Floats) -> Floats:
-        return self.penalty * np.abs(theta[:, 1:]).sum(axis=1)
+    def contrasts(self, gains: Floats) -> Floats:
+        return gains[None]
+
+    def single_arms(self, gains: Floats) -> Floats:
+        return np.column_stack([np.zeros(len(gains)), gains.sum(axis=1, dtype=float)])
+
+    def scan(self, rules: Floats, gains: Floats) -> tuple[Floats, Floats]:
+        best, heights = best_thresholds(
+            self.design.matrix, self.kernel, self.bandwidth, rules, gains
+        )
+        return best, heights - self.penalty_at(best)
+
+    def near_boundary(self, theta: Floats) -> Indices:
+        return np.flatnonzero(np.abs(self._scaled(theta) @ self.design.matrix) < _REACH)
 
     def memberships(self, theta: Floats) -> Floats:
         """Return ``K(z / h)``, ``(rules, n)``: how far each rule treats each row."""
         return self.kernel.step(self._scaled(theta) @ self.design.matrix)
-
-    def widened(self, factor: float) -> "Objective":
-        return replace(self, bandwidth=factor * self.bandwidth)
 
     def _scaled(self, theta: Floats) -> Floats:
         return (theta / self.bandwidth).astype(self.design.matrix.dtype, copy=False)

@@ -5,8 +5,8 @@ from scipy.special import ndtri
 
 from .._numerics.arrays import Bools, Floats
 from .._numerics.sampling import Sampling
-from .peaks import chance_bound
 from .smooth import SmoothFit, fit_smooth
+from .track import chance_bound
 
 
 def treat_fewest(best: SmoothFit, contrast: Floats, sampling: Sampling) -> SmoothFit:
@@ -17,7 +17,7 @@ def treat_fewest(best: SmoothFit, contrast: Floats, sampling: Sampling) -> Smoot
     A last, prohibitive price tries treating nobody.
     """
     n_slopes = int(np.count_nonzero(best.theta[0, 1:]))
-    top = sampling.std(contrast) * best.std_error
+    top = sampling.std(contrast) * best.summit.std_error
     top *= np.sqrt((n_slopes + 1) * np.log(sampling.effective_size(contrast)))
     treated_by_best = best.theta[0] @ best.design.matrix > 0
 

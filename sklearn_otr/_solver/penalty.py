@@ -3,11 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from .._numerics.arrays import Floats, Indices
+from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .._numerics.sampling import Sampling
-from .smooth import Settings, fit_smooth
+from .many_arms import fit_any
+from .shrinkage import arm_contrasts
+from .smooth import Settings
+from .softmax import TEMPERATURE
 
 # Multiples of sqrt(log(p) / n), the order of the largest gradient that noise produces.
 _GRID = np.geomspace(1.6, 0.1, 9)
@@ -16,25 +21,27 @@ _STARTS = 4
 
 
 def choose_penalty(
-    design: Design, contrast: Floats, sampling: Sampling, settings: Settings, fold: Indices
+    design: Design, benefit: Floats, sampling: Sampling, settings: Settings, fold: Indices
 ) -> float:
     """Return the penalty with the best held-out smoothed value; the larger of a tie."""
-    penalties = _GRID * np.sqrt(np.log(design.n_slopes + 1) / sampling.effective_size(contrast))
+    size = np.mean(
+        [
+            sampling.effective_size(row)
+            for row in arm_contrasts(benefit, sampling.weight)[0] @ benefit.T
+        ]
+    )
+    penalties = _GRID * np.sqrt(np.log(design.n_slopes + 1) / size)
+    limits = settings.limits
+    limits = limits._replace(tol=max(limits.tol, 0.01), n_starts=min(limits.n_starts, _STARTS))
     scores = np.zeros(len(penalties))
     for held_out in np.unique(fold)[:, None] == fold:
         part = sampling.subset(~held_out)
         training = replace(design, matrix=design.matrix[:, ~held_out], weight=part.weight)
-        gains = (sampling.weight * contrast)[held_out]
+        gains = (sampling.weight * benefit.T)[:, held_out]
         for position, penalty in enumerate(penalties):
-            trial = replace(
-                settings,
-                penalty=penalty,
-                tol=max(settings.tol, 0.01),
-                bias_correction=False,
-                n_starts=min(settings.n_starts, _STARTS),
-            )
-            fit = fit_smooth(training, contrast[~held_out], part, trial)
-            index = fit.theta[0] @ design.matrix[:, held_out]
+            trial = replace(settings, penalty=penalty, bias_correction=False, limits=limits)
+            fit = fit_any(training, benefit[~held_out], part, trial)
             # Smoothing makes the score less noisy; a narrow kernel keeps it near the value.
-            scores[position] += gains @ settings.kernel.step(2 * index / fit.objective.bandwidth)
+            index = 2 * fit.theta @ design.matrix[:, held_out] / fit.summit.surface.bandwidth
+            scores[position] += np.sum(gains * softmax(with_control(index) / TEMPERATURE, axis=0))
     return float(penalties[scores.argmax()])

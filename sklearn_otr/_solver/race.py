@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices
-from .solver import Surface, climb
+from .solver import climb
+from .surface import Surface
 
 SAME_PEAK = 0.25  # in bandwidths
 _MAX_PEAKS = 8
 # After each of these numbers of steps, only the highest third of the starts go on.
 _HEATS, _FINAL_HEAT = (4, 8, 16), 24
-_FINALISTS = 6
+_FINALISTS, _HUGE = 6, 200_000  # beyond so many rows, two finalists are all that is cheap
 # A large study has a narrow bandwidth and many ripples, which a wider first heat steps over.
 _RIPPLED_ROWS, _WARM_UP = 5_000, 2.0
 
@@ -22,10 +23,6 @@ class Field(NamedTuple):
     theta: Floats  # (rules, terms)
     height: Floats
     steps: Indices
-
-    @classmethod
-    def empty(cls, like: Floats) -> "Field":
-        return cls(like[:0], np.empty(0), np.empty(0, np.intp))
 
     def take(self, rows: Indices) -> "Field":
         return Field(self.theta[rows], self.height[rows], self.steps[rows])
@@ -44,9 +41,10 @@ class Field(NamedTuple):
 def race(
     surface: Surface, gains: Floats, starts: Floats, tol: float, max_iter: int, cull: bool
 ) -> Field:
+    finalists = _FINALISTS if gains.shape[-1] < _HUGE else 2
     field = Field(starts, np.zeros(len(starts)), np.zeros(len(starts), np.intp))
     for steps in (*_HEATS, _FINAL_HEAT):
-        is_final = not cull or steps == _FINAL_HEAT or len(field.theta) <= _FINALISTS
+        is_final = not cull or steps == _FINAL_HEAT or len(field.theta) <= finalists
         if is_final:
             steps = _FINAL_HEAT if cull else max_iter
         warms_up = steps == _HEATS[0] and gains.shape[-1] > _RIPPLED_ROWS
@@ -55,7 +53,7 @@ def race(
         field = Field(ascent.theta, surface.value(ascent.theta, gains), field.steps + ascent.n_iter)
         if is_final:
             break
-        field = field.best(SAME_PEAK * surface.bandwidth, max(len(field.theta) // 3, _FINALISTS))
+        field = field.best(SAME_PEAK * surface.bandwidth, max(len(field.theta) // 3, finalists))
     return field
 
 

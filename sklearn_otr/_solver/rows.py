@@ -40,7 +40,8 @@ class Cells:
         """Sum the last axis within each cell."""
         if values.ndim == 1:
             return np.bincount(self.cell, values).astype(float, copy=False)
-        return np.array([np.bincount(self.cell, row) for row in values])
+        rows = values.reshape(-1, values.shape[-1])
+        return np.array([self.totals(row) for row in rows]).reshape(*values.shape[:-1], -1)
 
     def design(self, whole: Design, dtype: type[np.floating]) -> Design:
         matrix = np.empty((len(whole.matrix), len(self.examples)), dtype)

@@ -12,6 +12,9 @@ from .._numerics.sampling import Sampling
 
 # Prior standard deviations of the varying part of the effect, over that of a person's benefit.
 _EFFECT_SIZES = np.geomspace(0.01, 1.0, 9)
+# Beside the strongest slope, one this small only makes the rule harder to read.
+_NEGLIGIBLE = 0.02
+_TIE_BREAKER = 0.05
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,14 @@ def arm_contrasts(benefit: Floats, weight: Floats) -> tuple[Floats, Floats]:
     return axes.T @ basis, np.maximum(variances, 1e-12 * variances.max() + 1e-300)
 
 
-def average_models(design: Design, benefit: Floats, sampling: Sampling) -> Averaged:
+def average_models(
+    design: Design, benefit: Floats, sampling: Sampling, must_rank: bool
+) -> Averaged:
     """Weigh three models alike: no modifier, one modifier, and ridge on all columns.
 
     The design is standardised. Each column's sample size is lowered to what its sandwich
     variance bears out, so that clusters or a few large outcomes cannot pass for a modifier.
+    With ``must_rank``, as under a budget, every column keeps a say, so that few people tie.
     """
     weight, columns = sampling.weight, design.matrix[1:]
     contrasts, variances = arm_contrasts(benefit, weight)
@@ -59,8 +65,14 @@ def average_models(design: Design, benefit: Floats, sampling: Sampling) -> Avera
     families = [0.0, logsumexp(single) - np.log(single.size), logsumexp(dense) - np.log(dense.size)]
     probability, within = softmax(families), softmax(single)
     slopes = probability[1] * (within * single_slopes).sum(axis=0)
-    slopes += probability[2] * (softmax(dense) * dense_slopes).sum(axis=0) @ axes
+    slopes += (
+        max(probability[2], _TIE_BREAKER * must_rank)
+        * (softmax(dense) * dense_slopes).sum(axis=0)
+        @ axes
+    )
     by_arm = contrasts.T @ (slopes * np.sqrt(variances)[:, None])
+    strength = np.linalg.norm(by_arm, axis=0)
+    by_arm *= must_rank | (strength >= _NEGLIGIBLE * strength.max())
     theta = np.column_stack([means, by_arm])
     return Averaged(theta[1:] - theta[0], probability)
 

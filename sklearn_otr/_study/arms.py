@@ -1,5 +1,6 @@
 """Decide which label is the control arm and which the treated."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable
 
 import numpy as np
@@ -10,51 +11,79 @@ from .target import optional_field
 
 OneSided = Callable[[list[Hashable]], str | None]
 
+MAX_ARMS = 20
 _MIN_ROWS = 5
 _MIN_CLUSTERS = 2
 
 
 def order_arms(target: Labels, control: Hashable, one_sided: OneSided) -> Labels:
-    """Return ``[control, treated]``.
+    """Return the control, and then the other arms in sorted order.
 
     ``one_sided(labels)`` names a setting in use that singles the control out, if any does.
     """
     classes = np.unique(target["A"])
     labels = classes.tolist()
-    _check_two_arms(labels, target)
+    _check_labels(labels, target)
     if control is not None:
         if not isinstance(control, Hashable) or control not in labels:
             raise ValueError(
                 f"control={control!r} is not a label in A. Pass one of {preview(labels)}."
             )
-        return classes if control == labels[0] else classes[::-1].copy()
-    one_sided_option = one_sided(labels)
-    propensity = optional_field(target, "propensity")
-    if propensity is not None and (propensity != 0.5).any():
-        one_sided_option = "a propensity other than 0.5"
-    if one_sided_option and classes.dtype.kind == "U":
+        first = labels.index(control)
+        return np.append(classes[first : first + 1], np.delete(classes, first))
+    option, propensity = one_sided(labels), optional_field(target, "propensity")
+    if (
+        len(labels) == 2
+        and propensity is not None
+        and propensity.ndim == 1
+        and (propensity != 0.5).any()
+    ):
+        option = "a propensity other than 0.5"
+    if option and classes.dtype.kind == "U":
         raise ValueError(
-            f"With {one_sided_option} it matters which arm is the treated one, and the text "
-            f"labels {preview(labels)} of A do not say. Name the other arm with control=."
+            f"With {option} it matters which arm is the control, and the text labels "
+            f"{preview(labels)} of A do not say. Name it with control=."
         )
     return classes
 
 
-def _check_two_arms(labels: list[Hashable], target: Labels) -> None:
+def _check_labels(labels: list[Hashable], target: Labels) -> None:
     if len(labels) == 1:
         raise ValueError(
             f"A has only one arm, {labels[0]!r} (n_samples={len(target)}); a rule needs two. Pass "
             "rows from both arms. In cross-validation of data sorted by arm, use "
             "cv=TreatmentKFold()."
         )
-    if len(labels) > 2:
-        remedy = "Correct any misspelt label, or keep the rows of the two arms to compare."
-        if not isinstance(labels[0], str) and len(np.unique(target["Y"])) == 2:
-            remedy += " Y has two values: if A and Y are swapped, the order is (X, A, Y)."
+    if len(labels) == 2 and not isinstance(labels[0], str):
+        return
+    found = f"A has {len(labels)} labels: {preview(labels)}."
+    if isinstance(labels[0], str):
+        spellings = Counter("".join(str(label).casefold().split()) for label in labels)
+        if len(labels) > 2 and len(spellings) < len(labels):
+            raise ValueError(
+                f"{found} Some differ only in case or spacing. Spell each arm one way."
+            )
+    else:
+        is_dose = any(label != round(label) for label in labels) or len(labels) > MAX_ARMS  # type: ignore[call-overload]
+        is_sparse = len(target) < _MIN_ROWS * len(labels) or len(labels) > MAX_ARMS
+        if (is_sparse or _has_tiny_arm(target)) and len(np.unique(target["Y"])) == 2:
+            raise ValueError(
+                f"{found} Y has two values: if A and Y are swapped, the order is (X, A, Y)."
+            )
+        if is_dose and is_sparse:
+            raise ValueError(
+                f"{found} That looks like a continuous dose, and a rule chooses among at most "
+                f"{MAX_ARMS} arms. Group the doses into a few levels. If A and Y are swapped, the "
+                "order is (X, A, Y)."
+            )
+    if len(labels) > MAX_ARMS:
         raise ValueError(
-            f"A must have exactly two arms, but it has {len(labels)} labels: {preview(labels)}. "
-            + remedy
+            f"{found} A rule chooses among at most {MAX_ARMS} arms. Merge or drop some."
         )
+
+
+def _has_tiny_arm(target: Labels) -> bool:
+    return bool(np.unique(target["A"], return_counts=True)[1].min() < _MIN_ROWS)
 
 
 def arm_names(classes: Labels) -> tuple[str, ...]:
@@ -89,7 +118,8 @@ def check_arm_sizes(arms: Bools, cluster: Labels | None, classes: Labels) -> Non
         if rows.sum() < _MIN_ROWS:
             raise ValueError(
                 f"Arm {label!r} of A has too few rows: {rows.sum()}, where at least {_MIN_ROWS} "
-                "are needed. Pass more data; in cross-validation, use cv=TreatmentKFold()."
+                "are needed. Correct its label if it is misspelt, or pass more data; in "
+                "cross-validation, use cv=TreatmentKFold()."
             )
         if cluster is not None and len(np.unique(cluster[rows])) < _MIN_CLUSTERS:
             raise ValueError(

@@ -1,10 +1,80 @@
 """Read the known probabilities with which the arms were assigned."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from .._numerics.arrays import Floats, Labels
+from .covariates import column_labels, read_covariates
+from .schema import preview
+from .vectors import as_array, as_numbers, check_same_length, read_labels
+
+_BY_ARM = (
+    "Pass a dict by arm, a frame whose columns are the arms, or an array with a column per arm in "
+    "sorted order."
+)
+# Allows for figures rounded to three decimals.
+_SUM_TOLERANCE = 0.002
+
+
+def read_propensity(given: Any, arms: Labels, n_rows: int) -> Floats:
+    """Return ``(n,)`` for the treated of two arms, or ``(n, arms)`` in the arms' sorted order.
+
+    ``arms`` holds the labels of the rows that count.
+    """
+    if (names := column_labels(given)) is not None:
+        given = dict(zip(names, read_covariates(given).columns(), strict=True))
+    if isinstance(given, Mapping):
+        labels = np.unique(arms).tolist()
+        # A frame of polars can have no column name but text.
+        by_text = {str(label): label for label in labels}
+        keyed = {
+            key if key in labels else by_text.get(key, key): item for key, item in given.items()
+        }
+        if len(keyed) != len(given) or set(keyed) != set(labels):
+            raise ValueError(
+                f"propensity is for the arms {preview(list(given))}, but A has {preview(labels)}. "
+                "Give one for each arm, and for no other."
+            )
+        columns = [keyed[label] for label in labels]
+    elif (array := as_array(given)).ndim == 2:
+        columns = list(array.T)
+    else:
+        return _probabilities(given, n_rows)
+    by_arm = np.column_stack([_probabilities(column, n_rows) for column in columns])
+    totals = by_arm.sum(axis=1, keepdims=True)
+    if count := int((np.abs(totals - 1) > _SUM_TOLERANCE).sum()):
+        worst = totals.flat[np.abs(totals - 1).argmax()]
+        raise ValueError(
+            f"propensity must sum to one over the arms, but in {count} rows it does not (one sums "
+            f"to {worst:.4g}). {_BY_ARM}"
+        )
+    return by_arm / totals
+
+
+def _probabilities(given: Any, n_rows: int) -> Floats:
+    values = read_labels("propensity", [given] if np.ndim(given) == 0 else given)
+    values = np.repeat(values, n_rows) if np.ndim(given) == 0 else values
+    check_same_length({"A": n_rows, "propensity": len(values)})
+    propensity = as_numbers("propensity", values)
+    if count := int(((propensity <= 0) | (propensity >= 1)).sum()):
+        raise ValueError(
+            f"propensity must be strictly between 0 and 1, but {count} of {len(values)} values "
+            "are not. Pass P(arm | x), and drop people who could not get every arm."
+        )
+    return propensity
 
 
 def propensity_by_arm(given: Floats, classes: Labels) -> Floats:
     """Return ``(n, arms)`` in the order of ``classes``."""
-    return np.array([1 - given, given]).T
+    if given.ndim == 1 and len(classes) == 2:
+        return np.array([1 - given, given]).T
+    if given.ndim == 1:
+        raise ValueError(f"A single propensity is ambiguous with {len(classes)} arms. {_BY_ARM}")
+    if given.shape[1] != len(classes):
+        raise ValueError(
+            f"propensity has {given.shape[1]} columns for the {len(classes)} arms "
+            f"{preview(classes.tolist())}. {_BY_ARM}"
+        )
+    return given[:, np.argsort(np.argsort(classes))]

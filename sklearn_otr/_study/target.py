@@ -1,5 +1,6 @@
 """The target: all that a study records about a person besides the covariates."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,12 @@ from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Bools, Floats, Labels
 from .._numerics.sampling import Sampling
+from .assignment import read_propensity
 from .covariates import read_covariates
 from .faults import check_magnitude
 from .vectors import as_numbers, check_same_index, check_same_length, read_labels
 
+_FIELDS = ("A", "Y", "propensity", "event", "sample_weight", "groups")
 _SWAPPED = " If A and Y are swapped, the order is (X, A, Y): the arm, then the outcome."
 
 
@@ -18,7 +21,7 @@ def make_target(
     A: ArrayLike,
     Y: ArrayLike,
     *,
-    propensity: ArrayLike | None = None,
+    propensity: Any = None,
     event: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     groups: ArrayLike | None = None,
@@ -31,8 +34,10 @@ def make_target(
         The arm received: numbers, booleans or text.
     Y : array-like of shape (n,)
         The outcome, or the time followed if ``event`` is given.
-    propensity : float or array-like of shape (n,), optional
-        The known probability of the *treated* arm, whichever arm was received.
+    propensity : float, array-like, dict or data frame, optional
+        With two arms, the known probability of the *treated* arm, whichever arm was received.
+        With any number: a dict by arm, a frame whose columns are the arms, or an array with a
+        column per arm in sorted order.
     event : array-like of shape (n,), optional
         True where a survival time was observed, false where it was censored.
     sample_weight : array-like of shape (n,), optional
@@ -92,10 +97,9 @@ def read_target(
         "groups": groups,
     }
     given = _unpack({name: values for name, values in given.items() if values is not None})
-    same_for_all = "propensity" in given and np.ndim(given["propensity"]) == 0
+    by_arm = given.get("propensity")
     fields = {
-        name: read_labels(name, [values] if name == "propensity" and same_for_all else values)
-        for name, values in given.items()
+        name: read_labels(name, values) for name, values in given.items() if name != "propensity"
     }
     if "A" not in fields:
         raise ValueError(
@@ -108,11 +112,10 @@ def read_target(
             "scikit-learn takes y. cross_val_predict with a method other than 'predict' needs "
             "metadata routing and params={'Y': Y}."
         )
-    if same_for_all:
-        fields["propensity"] = np.repeat(fields["propensity"], len(fields["A"]))
     lengths = {name: len(values) for name, values in fields.items()}
     check_same_length(lengths if X is None else {"X": len(read_covariates(X)), **lengths})
-    check_same_index({"X": X, **given})
+    parts = by_arm.items() if isinstance(by_arm, Mapping) else ()
+    check_same_index({"X": X, **given, **{f"propensity[{arm!r}]": part for arm, part in parts}})
 
     for name, convert in _CONVERTERS.items():
         if name in fields:
@@ -122,7 +125,17 @@ def read_target(
             f"Y has {negative} negative values, but with event it holds survival times. Pass "
             "the time from the start of treatment, not its logarithm."
         )
-    target = np.empty(lengths["A"], [(name, values.dtype) for name, values in fields.items()])
+    if by_arm is not None:
+        counted = (
+            fields["A"][fields["sample_weight"] > 0] if "sample_weight" in fields else fields["A"]
+        )
+        fields["propensity"] = read_propensity(by_arm, counted, lengths["A"])
+    return pack({name: fields[name] for name in _FIELDS if name in fields})
+
+
+def pack(fields: dict[str, Labels]) -> Labels:
+    layout = [(name, values.dtype, values.shape[1:]) for name, values in fields.items()]
+    target = np.empty(len(next(iter(fields.values()))), layout)
     for name, values in fields.items():
         target[name] = values
     return target
@@ -146,16 +159,6 @@ def _as_outcome(values: Labels) -> Floats:
     return outcome
 
 
-def _as_propensity(values: Labels) -> Floats:
-    propensity = as_numbers("propensity", values)
-    if count := int(((propensity <= 0) | (propensity >= 1)).sum()):
-        raise ValueError(
-            f"propensity must be strictly between 0 and 1, but {count} of {len(values)} values "
-            "are not. Pass P(treated | x), and drop people who could only get one arm."
-        )
-    return propensity
-
-
 def _as_event(values: Labels) -> Bools:
     if values.dtype.kind == "U" or not np.isin(values, (0, 1)).all():
         raise ValueError(
@@ -177,7 +180,6 @@ def _as_weight(values: Labels) -> Floats:
 
 _CONVERTERS = {
     "Y": _as_outcome,
-    "propensity": _as_propensity,
     "event": _as_event,
     "sample_weight": _as_weight,
 }

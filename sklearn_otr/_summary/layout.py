@@ -106,5 +106,7 @@ def pandas() -> Any:
     try:
         import pandas
     except ImportError as error:
-        raise ImportError("to_frame() needs pandas: pip install pandas") from error
+        raise ImportError(
+            "This returns a data frame, which needs pandas: pip install pandas"
+        ) from error
     return pandas

@@ -40,6 +40,7 @@ class RuleDescription:
     digits: int  # significant digits that the sentence needs to be the same rule
     groups: Groups | None
     shares: Floats  # (arms,)
+    has_lottery: bool  # whether many tie for the last of a budget
     value: float
     greater_is_better: bool
     costs: Floats  # (arms,)
@@ -113,14 +114,17 @@ def remarks(rule: RuleDescription) -> list[Block]:
 def in_words(rule: RuleDescription) -> str:
     """Return what follows "Recommend" or "It gives"."""
     used = np.flatnonzero(rule.shares)
-    if rule.anchor is None:
+    if rule.anchor is None and len(used) == 1:
         return f"{rule.arms[used[0]]} for everybody."
+    if rule.anchor is None:
+        return f"{listed([f'{rule.arms[a]} to {rule.shares[a]:.1%}' for a in used])}, by lottery."
     if len(rule.arms) == 2:
         shares, used = f"Share treated: {rule.shares[1]:.1%}.", np.arange(2)
     else:
         shares = f"Shares: {listed([f'{rule.arms[a]} {rule.shares[a]:.1%}' for a in used])}."
         if unused := [arm for arm, share in zip(rule.arms, rule.shares, strict=True) if not share]:
             shares += f" The rule gives nobody {listed(unused, 'or')}, which is normal."
+    shares = "Where the budget runs out among equals, draw lots. " * rule.has_lottery + shares
     if rule.groups is not None:
         return f"{_groups(rule, rule.groups)}. {shares}"
     if len(used) != 2:

@@ -13,6 +13,7 @@ from types import FrameType
 import numpy as np
 
 from .._numerics.arrays import Labels
+from .._study.target import pack
 
 _MESSAGE = (
     "cross_val_predict has recoded the arms as 0, 1, ... and its workers cannot see their labels, "
@@ -46,10 +47,5 @@ def _is(frame: FrameType, function: str) -> bool:
 
 
 def _relabelled(target: Labels, labels: Labels) -> Labels:
-    fields = [
-        (name, labels.dtype if name == "A" else target.dtype[name])
-        for name in target.dtype.names or ()
-    ]
-    relabelled = target.astype(fields)
-    relabelled["A"] = labels[target["A"]]
-    return relabelled
+    fields = {name: target[name] for name in target.dtype.names or ()}
+    return pack(fields | {"A": labels[target["A"]]})

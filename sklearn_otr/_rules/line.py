@@ -1,0 +1,80 @@
+"""From a solver's rule to one in the user's units, with the evidence for it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Indices
+from .._numerics.choice import choose_arms, indicators, with_control
+from .._numerics.design import Design
+from .._solver.budget import Ladder
+from .._solver.linear_fit import LinearFit
+from .._solver.rationed import RationedFit
+from .._solver.track import chance_bound
+from .anchor import choose_anchor
+from .base import Task
+from .evidence import LEVEL, clearance, gains_to_show, z_score
+from .groups import find_groups
+from .record import Line, Spending
+
+_ROUNDING = 1e-12
+_MANY_TIED = 0.005
+_MAX_DIGITS = 10
+
+
+def draw_line(
+    fit: LinearFit, theta: Floats, arms: Indices, task: Task
+) -> tuple[Line, Spending | None, Floats]:
+    """Also return the policy: ``arms``, with a lottery if many tie for the last of a budget."""
+    design, study, payoffs = fit.design, task.study, task.payoffs
+    coef, intercept = design.in_user_units(theta)
+    effects = np.abs(coef * design.scale)
+    coef[effects < _ROUNDING * effects.max()] = 0.0
+    intercept[np.abs(intercept) < _ROUNDING * effects.max()] = 0.0
+    reach = np.ptp(with_control(coef), axis=0)
+    anchor = choose_anchor(study, design, reach, payoffs.benefit[:, 1:], task.anchor)
+    scale = 1.0 if anchor is None else float(reach[anchor])
+
+    policy, spending, told = indicators(arms, payoffs.n_arms), None, arms
+    if isinstance(fit, RationedFit):
+        floor = fit.floor if np.array_equal(theta, fit.theta) else 0.0
+        ladder = Ladder.of(with_control(theta @ design.matrix), task.budget.prices)
+        chances = ladder.chances(task.budget.limit, floor, design.weight)
+        by_lot = chances[np.arange(len(arms)), arms] < 1 - _ROUNDING
+        spending = Spending(fit.price, floor / scale)
+        if by_lot.sum() > 1 and (tied := study.sampling.mean(by_lot)) > _MANY_TIED:
+            policy, told = chances, ((chances > 0) * (1 + task.budget.prices)).argmax(axis=1)
+            spending = replace(spending, tied=tied, shares=design.weight @ policy)
+
+    if anchor is None:
+        others = [arm for arm in np.flatnonzero(task.budget.affordable).tolist() if arm != arms[0]]
+        leads = (payoffs.gain(policy, payoffs.for_all(arm), LEVEL) for arm in others)
+        margin = min(map(clearance, leads), default=np.inf)
+    else:
+        n_slopes = (design.n_slopes + 1) * (payoffs.n_arms - 1) - 1
+        margin = min(map(z_score, gains_to_show(payoffs, policy, task.budget))) - chance_bound(
+            n_slopes
+        )
+    groups = find_groups(study.covariates.numbers(), np.flatnonzero(reach), told)
+    rules = np.column_stack([intercept, coef]) / scale
+    digits = _digits_needed(reach, design)
+    if spending is not None:
+        digits = _digits_to_reproduce(rules, study.covariates.numbers(), arms, digits)
+    line = Line(rules[:, 1:], rules[:, 0], anchor, digits, scale, margin, groups)
+    return line, spending, policy
+
+
+def _digits_needed(coef: Floats, design: Design) -> int:
+    """Columns far from zero, such as a year, magnify the rounding of their coefficients."""
+    spread = np.abs(coef) @ design.scale
+    magnification = np.abs(coef) @ np.abs(design.centre) / spread if spread else 1.0
+    return 4 + int(np.log10(max(magnification, 1.0)))
+
+
+def _digits_to_reproduce(rules: Floats, X: Floats, arms: Indices, least: int) -> int:
+    """A budget can cut through a crowd, where small terms decide."""
+    for digits in range(least, _MAX_DIGITS):
+        rounded = np.reshape([float(f"{term:.{digits}g}") for term in rules.flat], rules.shape)
+        if np.mean(choose_arms(rounded[:, 1:] @ X.T + rounded[:, :1]) != arms) < _MANY_TIED / 2:
+            return digits
+    return max(least, _MAX_DIGITS)

@@ -1,0 +1,90 @@
+"""What the solver needs of an objective, for two arms or more."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Indices
+from .._numerics.design import Design
+
+_TINY = 1e-300
+
+
+class Surface(ABC):
+    """A smoothed value less a lasso penalty, for a block of rules at once.
+
+    A rule is a row of ``theta``: one or more scores laid end to end, each an intercept and ``k``
+    slopes. ``gains`` has a first axis of length one if the rules share it, and a last over rows.
+    With a design in single precision, the gradient is good to six digits and the value to three,
+    at a fraction of the cost.
+    """
+
+    design: Design
+    bandwidth: float  # the distance over which the surface bends
+    penalty: float
+    has_ridges: ClassVar[bool] = False  # whether it bends far more in some directions than others
+
+    @abstractmethod
+    def value(self, theta: Floats, gains: Floats) -> Floats: ...
+
+    @abstractmethod
+    def gradient(self, theta: Floats, gains: Floats) -> Floats:
+        """Return the gradient of the smooth part."""
+
+    @abstractmethod
+    def contrasts(self, gains: Floats) -> Floats:
+        """Return ``(scores, n)``: what each score should follow, from one rule's gains."""
+
+    @abstractmethod
+    def single_arms(self, gains: Floats) -> Floats:
+        """Return ``(rules, arms)``: the value of giving everybody each arm."""
+
+    @abstractmethod
+    def scan(self, rules: Floats, gains: Floats) -> tuple[Floats, Floats]:
+        """Return directions with good intercepts, and their rough heights, on one rule's gains."""
+
+    def blind_height(self, gains: Floats) -> float:
+        """Return the most that can be had without looking at the columns."""
+        return float(self.single_arms(gains).max())
+
+    def widened(self, factor: float) -> Self:
+        return replace(self, bandwidth=factor * self.bandwidth)  # type: ignore[type-var]
+
+    def on(self, design: Design) -> Self:
+        """Return the same objective on other rows."""
+        return replace(self, design=design)  # type: ignore[type-var]
+
+    def penalty_at(self, theta: Floats) -> Floats:
+        if not self.penalty:
+            return np.zeros(len(theta))
+        return self.penalty * column_sizes(slopes_of(self.design, theta)).sum(axis=(1, 2))
+
+    def near_boundary(self, theta: Floats) -> Indices | None:
+        """Return the only rows that pull on one rule, where that is known."""
+        return None
+
+
+def slopes_of(design: Design, theta: Floats) -> Floats:
+    """Return a view ``(rules, scores, k)``."""
+    return theta.reshape(len(theta), -1, len(design.matrix))[..., 1:]
+
+
+def column_sizes(slopes: Floats) -> Floats:
+    """Return ``(rules, 1, k)``. The penalty on a column is the same however arms are labelled."""
+    return np.abs(slopes) if slopes.shape[1] == 1 else np.linalg.norm(slopes, axis=1, keepdims=True)
+
+
+def index_std(design: Design, theta: Floats) -> Floats:
+    """Return ``sd(z)`` of each rule, over all its scores, as a column."""
+    slopes = slopes_of(design, theta)
+    return np.sqrt(np.einsum("rsk,rsk->r", slopes, design.covariance_times(slopes)) + _TINY)[
+        :, None
+    ]
+
+
+def with_unit_slopes(design: Design, theta: Floats) -> Floats:
+    scaled = theta.copy()
+    slopes_of(design, scaled)[...] /= index_std(design, theta)[..., None]
+    return scaled

@@ -1,0 +1,51 @@
+"""The best threshold along each of many directions, for two arms."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._numerics.arrays import Floats
+from .kernels import Kernel
+
+_CELLS_AT_ONCE = 2**16
+_MAX_BINS = 200
+
+
+def best_thresholds(
+    matrix: Floats, kernel: Kernel, bandwidth: float, rules: Floats, gains: Floats
+) -> tuple[Floats, Floats]:
+    """Give each direction the intercept and sign that do best on a histogram of its index.
+
+    Return the rules and their rough heights.
+    """
+    block, weights = max(_CELLS_AT_ONCE // len(gains), 1), gains.astype(float, copy=False)
+    parts = [
+        _block(matrix, kernel, bandwidth, rules[at : at + block], weights)
+        for at in range(0, len(rules), block)
+    ]
+    best, heights = map(np.concatenate, zip(*parts, strict=True))
+    return best, heights
+
+
+def _block(
+    matrix: Floats, kernel: Kernel, bandwidth: float, rules: Floats, weights: Floats
+) -> tuple[Floats, Floats]:
+    index = rules[:, 1:].astype(matrix.dtype) @ matrix[1:]
+    low, high = index.min(axis=1), index.max(axis=1)
+    reach = float(max(high.max(), -low.min()))
+    width = max(bandwidth / 2, 2 * reach / _MAX_BINS)
+    # The odd offset keeps tied values of a discrete index off the edges of the bins.
+    origin = -reach - 0.4871 * width
+    index -= origin
+    index /= width
+    bins = index.astype(np.intp)
+    n_bins = int(index.max()) + 1
+    totals = np.array([np.bincount(row, weights, n_bins) for row in bins])
+    centres = origin + (np.arange(n_bins) + 0.5) * width
+    steps = kernel.step(np.arange(1 - n_bins, n_bins) * (width / bandwidth))
+    above = totals @ sliding_window_view(steps, n_bins)[:, ::-1].copy()
+    # A threshold beyond the data would start on the plateau of a constant rule.
+    outside = (centres < low[:, None]) | (centres > high[:, None])
+    values = np.where(np.tile(outside, 2), -np.inf, np.hstack([above, weights.sum() - above]))
+    flipped, best = np.divmod(values.argmax(axis=1), n_bins)
+    signs = 1 - 2 * flipped[:, None]
+    return np.column_stack([-centres[best], rules[:, 1:]]) * signs, values.max(axis=1)
