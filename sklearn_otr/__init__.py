@@ -2,10 +2,12 @@
 
 from . import _legacy, datasets  # noqa: F401 (importing _legacy lets old pickles open)
 from ._evaluation.cross_validation import cross_val_value
+from ._evaluation.curve import TargetingCurve
 from ._evaluation.effects import Effects, estimate_effects
 from ._evaluation.evaluate import evaluate_policy, match_ratio
 from ._evaluation.policy_value import PolicyValue
 from ._evaluation.scorer import make_value_scorer
+from ._evaluation.targeting import cross_val_targeting, targeting_curve
 from ._inference.bootstrap import BootstrapOTR
 from ._inference.boundary import Boundary
 from ._numerics.estimate import Estimate
@@ -48,10 +50,12 @@ __all__ = [
     "RuleDisplay",
     "SmoothOTRClassifier",
     "Summary",
+    "TargetingCurve",
     "TreatmentKFold",
     "ValueCurveDisplay",
     "WeakRuleWarning",
     "WeightedOTRClassifier",
+    "cross_val_targeting",
     "cross_val_value",
     "datasets",
     "estimate_effects",
@@ -59,4 +63,5 @@ __all__ = [
     "make_target",
     "make_value_scorer",
     "match_ratio",
+    "targeting_curve",
 ]

@@ -55,7 +55,6 @@ def fit_yardstick(
     greater_is_better: bool | None,
     treatment_cost: Any,
     seed: int,
-    one_sided_option: str | None = None,
 ) -> Yardstick:
     goal = Goal.of(
         setting(policy, "greater_is_better", greater_is_better, True),
@@ -64,9 +63,7 @@ def fit_yardstick(
         setting(policy, "prices", None, None),
     )
     control = setting(policy, "control", control, None)
-    study = with_control_arm(
-        sample, control, lambda labels: one_sided_option or goal.one_sided_option(labels)
-    )
+    study = with_control_arm(sample, control, goal.one_sided_option)
     cautions: list[Warning] = []
     with same_warning_filters():
         try:

@@ -27,3 +27,8 @@ def with_control(scores: Floats) -> Floats:
 def indicators(arms: Indices, n_arms: int) -> Floats:
     """Return ``(n, arms)`` with a one at each row's arm."""
     return (np.arange(n_arms)[:, None] == arms).T.astype(float)
+
+
+def linear_scores(coef: Floats, intercept: Floats, X: Floats) -> Floats:
+    """Return ``(scores, n)``. Equal rows tie exactly, which BLAS does not promise."""
+    return np.einsum("sj,ij->si", coef, X) + intercept[:, None]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._cautions import issue
+from .._evaluation.curve import TargetingCurve
 from .._numerics.arrays import Floats
 from .._numerics.choice import indicators
 from .._rules.base import assess
@@ -16,15 +17,15 @@ from .._study.arms import arm_names, check_every_arm
 from .._study.parameters import check_confidence_level
 from .._study.study import read_sample
 from .._study.target import read_target
-from .canvas import BLUE, LITERAL, ORANGE, Display, add_legend, describe_value, wrapped
+from .canvas import LITERAL, ORANGE, Display, add_legend, colour, describe_value, wrapped
 
 
 class ValueCurveDisplay(Display):
     """The value against the share treated, taking people in the order of the rule's score.
 
     The ends are the two single arms, and the straight line between them is treating at
-    random. Use rows that the rule was not fitted on: on its training rows the curve bulges
-    even when there is nothing to gain.
+    random. Use rows that the rule was not fitted on, or :func:`cross_val_targeting`: on its
+    training rows the curve bulges even when there is nothing to gain.
 
     Parameters
     ----------
@@ -32,7 +33,7 @@ class ValueCurveDisplay(Display):
         The curve.
     interval : ndarray of shape (m, 2)
         Its pointwise band.
-    rule : (float, float)
+    rule : (float, float) or None
         The share treated and the value of the rule itself.
     arms : sequence of str
         The control and treated arms.
@@ -42,6 +43,8 @@ class ValueCurveDisplay(Display):
         What the vertical axis measures.
     level : float, optional
         The level of the band.
+    name : str, optional
+        What the legend calls the curve.
 
     Attributes
     ----------
@@ -55,15 +58,35 @@ class ValueCurveDisplay(Display):
         share: Floats,
         value: Floats,
         interval: Floats,
-        rule: tuple[float, float],
+        rule: tuple[float, float] | None,
         arms: Sequence[str],
         greater_is_better: bool = True,
         measure: str = "value",
         level: float | None = None,
+        name: str | None = None,
     ) -> None:
         self.share, self.value, self.interval = share, value, interval
         self.rule, self.arms, self.greater_is_better = rule, arms, greater_is_better
-        self.measure, self.level = measure, level
+        self.measure, self.level, self.name = measure, level, name
+
+    @classmethod
+    def from_curve(cls, curve: TargetingCurve, *, name: str | None = None, ax: Any = None) -> Self:
+        """Plot a :class:`TargetingCurve`. Several can share an ``ax``, each with a ``name``."""
+        if not isinstance(curve, TargetingCurve):
+            raise ValueError(
+                f"curve is a {type(curve).__name__}. Pass the result of targeting_curve or "
+                "cross_val_targeting."
+            )
+        return cls(
+            share=curve.share,
+            value=curve.gain,
+            interval=np.column_stack([curve.low, curve.high]),
+            rule=None,
+            arms=curve.arms,
+            measure=f"gain over {curve.arms[0]} for all: the {curve.measure}",
+            level=curve.level,
+            name=name,
+        ).plot(ax)
 
     @classmethod
     def from_estimator(
@@ -85,6 +108,11 @@ class ValueCurveDisplay(Display):
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         found = unwrap(estimator)
         covariates = found.transform(X)
+        if len(getattr(found.core, "classes_", ())) > 2:
+            raise ValueError(
+                "A value curve compares two arms. Give targeting_curve this rule and the rows of "
+                "the control and one other arm, and draw the result with from_curve."
+            )
         study, rewards, payoffs = assess(found.core, read_sample(covariates, target))
         check_every_arm(study.arm, study.classes)
         issue(rewards.cautions + payoffs.noise.cautions())
@@ -110,14 +138,26 @@ class ValueCurveDisplay(Display):
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure."""
         ax = self._prepare(ax)
-        ax.plot(self.share, self.value, color=BLUE, label="Highest scores treated first")
+        earlier = {
+            gid: [line for line in ax.lines if line.get_gid() == gid]
+            for gid in ("curve", "lottery")
+        }
+        shade, is_first = colour(len(earlier["curve"])), not earlier["curve"]
+        # A legend leaves out any label that starts with an underscore.
+        name = self.name or "Highest scores treated first"
+        name = " " * name.startswith("_") + name
+        ax.plot(self.share, self.value, color=shade, label=name, gid="curve")
         level = "" if self.level is None else f"{100 * self.level:g}% "
-        band = {"color": BLUE, "alpha": 0.15, "linewidth": 0, "label": f"Pointwise {level}interval"}
-        ax.fill_between(self.share, *self.interval.T, **band)
-        ax.plot(
-            self.share[[0, -1]], self.value[[0, -1]], "--", color="0.4", label="Treated at random"
+        band = {"color": shade, "alpha": 0.15, "linewidth": 0}
+        ax.fill_between(
+            self.share, *self.interval.T, label=f"Pointwise {level}interval" * is_first, **band
         )
-        ax.plot(*self.rule, "o", color=ORANGE, clip_on=False, label="The rule")
+        ends = self.value[[0, -1]]
+        if not any(np.allclose(line.get_ydata(), ends, atol=0) for line in earlier["lottery"]):
+            look = {"color": "0.4" if is_first else shade, "gid": "lottery"}
+            ax.plot(self.share[[0, -1]], ends, "--", label="Treated at random" * is_first, **look)
+        if self.rule is not None:
+            ax.plot(*self.rule, "o", color=ORANGE, clip_on=False, label="The rule" * is_first)
         ax.set_xlim(0, 1)
         ax.set_xlabel(f"Share given {self.arms[1]} rather than {self.arms[0]}", **LITERAL)
         better = "higher" if self.greater_is_better else "lower"

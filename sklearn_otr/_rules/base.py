@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._cautions import issue
 from .._numerics.arrays import Floats, Indices, Labels
-from .._numerics.choice import choose_arms, indicators, with_control
+from .._numerics.choice import choose_arms, indicators, linear_scores, with_control
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW, Rewards, estimate_rewards
@@ -264,6 +264,14 @@ def own_columns(rule: BaseRule[Any], X: Any) -> Covariates:
 def rule_scores(rule: BaseRule[Any], X: Any) -> Floats:
     """Return ``(arms - 1, n)``: the score of each arm over the control."""
     return rule._scores(own_columns(rule, X))
+
+
+def priorities(rule: BaseRule[Any], X: Any) -> Floats:
+    """Return scores that rank people even if the rule gives them all one arm."""
+    own, line = own_columns(rule, X), rule.record_.line
+    if line is None or line.ranking is None:
+        return rule._scores(own)
+    return linear_scores(line.ranking[:, 1:], line.ranking[:, 0], own.numbers())
 
 
 def recommend(rule: BaseRule[Any], X: Any) -> Indices:

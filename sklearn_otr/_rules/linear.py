@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Floats
-from .._numerics.choice import with_control
+from .._numerics.choice import linear_scores, with_control
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
@@ -96,7 +96,7 @@ class LinearRule(BaseRule[LinearFit]):
     def _scores(self, covariates: Covariates) -> Floats:
         others = slice(1 - len(self.classes_), None)
         coef = np.atleast_2d(self.coef_)[others, self.record_.own_positions]
-        return coef @ covariates.numbers().T + np.atleast_1d(self.intercept_)[others, None]
+        return linear_scores(coef, np.atleast_1d(self.intercept_)[others], covariates.numbers())
 
     def _learn(self, task: Task) -> Training[LinearFit]:
         design = self._design(task.study)

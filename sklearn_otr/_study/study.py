@@ -13,7 +13,7 @@ from .._numerics.sampling import Sampling
 from .arms import OneSided, arm_codes, order_arms
 from .assignment import propensity_by_arm
 from .covariates import Covariates, read_covariates
-from .target import counted_rows, optional_field
+from .target import check_one_stage, counted_rows, optional_field
 from .vectors import check_same_length
 
 
@@ -103,6 +103,7 @@ def read_sample(X: Any, target: Labels) -> Sample:
 
 def with_arms(sample: Sample, classes: Labels) -> Study:
     """Code the arms of a sample as ``classes`` orders them."""
+    check_one_stage(sample.target)
     if isinstance(sample, Study) and np.array_equal(sample.classes, classes):
         return sample
     arm = arm_codes("A", sample.target["A"], classes)
@@ -111,6 +112,7 @@ def with_arms(sample: Sample, classes: Labels) -> Study:
 
 def with_control_arm(sample: Sample, control: Hashable, one_sided: OneSided) -> Study:
     """Find the arms of a sample, and put the control first."""
+    check_one_stage(sample.target)
     return with_arms(sample, order_arms(sample.target, control, one_sided))
 
 

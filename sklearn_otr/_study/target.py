@@ -11,6 +11,7 @@ from .._numerics.sampling import Sampling
 from .assignment import read_propensity
 from .covariates import read_covariates
 from .faults import check_magnitude
+from .schema import preview
 from .vectors import as_numbers, check_same_index, check_same_length, read_labels
 
 _FIELDS = ("A", "Y", "propensity", "event", "sample_weight", "groups")
@@ -70,8 +71,22 @@ def optional_field(target: Labels, name: str) -> Labels | None:
 
 
 def arm_strata(target: Labels) -> Labels:
-    """Return a label per row by which folds are balanced."""
-    return target["A"]
+    """Return a label per row by which folds are balanced: the arm, or the sequence of arms."""
+    return np.unique(target["A"], return_inverse=True)[1] if has_stages(target) else target["A"]
+
+
+def has_stages(target: Labels) -> bool:
+    return target["A"].dtype.names is not None
+
+
+def check_one_stage(target: Labels) -> None:
+    if has_stages(target):
+        raise ValueError(
+            "A must be one-dimensional, with one arm per person, but it has the columns "
+            f"{preview(target['A'].dtype.names or ())}. Pass a single column, such as "
+            "data['name']. For several decisions use SequentialOTR, and to pass arm and outcome "
+            "as one target, make_target(A, Y)."
+        )
 
 
 def counted_rows(target: Labels) -> tuple[Bools, Sampling]:
