@@ -8,6 +8,7 @@ from ._evaluation.evaluate import evaluate_policy, match_ratio
 from ._evaluation.policy_value import PolicyValue
 from ._evaluation.scorer import make_value_scorer
 from ._evaluation.targeting import cross_val_targeting, targeting_curve
+from ._export.portable import PortableRule, export_rule
 from ._inference.bootstrap import BootstrapOTR
 from ._inference.boundary import Boundary
 from ._numerics.estimate import Estimate
@@ -15,6 +16,7 @@ from ._plots.coefficient_display import CoefficientDisplay
 from ._plots.modifier_display import ModifierDisplay
 from ._plots.rule_display import RuleDisplay
 from ._plots.value_curve_display import ValueCurveDisplay
+from ._regimes.sequential import SequentialOTR
 from ._rewards.estimators import AIPW, IPW
 from ._rules.adaptive import AdaptiveOTRClassifier
 from ._rules.nonsmooth import NonsmoothOTRClassifier
@@ -27,7 +29,7 @@ from ._study.target import make_target
 from ._summary.layout import Summary
 from .exceptions import ConfoundingWarning, FewEventsWarning, PositivityWarning, WeakRuleWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AIPW",
@@ -45,9 +47,11 @@ __all__ = [
     "ModifierDisplay",
     "NonsmoothOTRClassifier",
     "PolicyValue",
+    "PortableRule",
     "PositivityWarning",
     "QLearningOTRClassifier",
     "RuleDisplay",
+    "SequentialOTR",
     "SmoothOTRClassifier",
     "Summary",
     "TargetingCurve",
@@ -60,6 +64,7 @@ __all__ = [
     "datasets",
     "estimate_effects",
     "evaluate_policy",
+    "export_rule",
     "make_target",
     "make_value_scorer",
     "match_ratio",

@@ -9,19 +9,9 @@ import sklearn_otr
 
 PACKAGE = Path(sklearn_otr.__file__).parent
 LAYERS = [
-    *(
-        "exceptions",
-        "_cautions",
-        "_versions",
-        "_numerics",
-        "_workers",
-        "_progress",
-        "_summary",
-        "_solver",
-        "_study",
-    ),
-    *("_wrappers", "_rewards", "_rules", "_evaluation", "_inference", "_plots", "datasets"),
-    *("_legacy", "__init__"),
+    *("exceptions", "_cautions", "_versions", "_numerics", "_workers", "_progress", "_summary"),
+    *("_solver", "_study", "_wrappers", "_rewards", "_rules", "_regimes", "_evaluation"),
+    *("_inference", "_plots", "_export", "datasets", "_legacy", "__init__"),
 ]
 RUNTIME = {"joblib", "narwhals", "numpy", "scipy", "sklearn", "threadpoolctl"}
 

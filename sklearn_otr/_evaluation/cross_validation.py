@@ -21,6 +21,7 @@ from .._workers import Workers
 from .._wrappers.splits import Splits
 from .folds import HeldOut, Instability, Plan, back_in_order
 from .policy_value import PolicyValue, policy_value
+from .regimes import find_regime, hold_out_regime
 
 
 def cross_val_value(
@@ -47,8 +48,9 @@ def cross_val_value(
 
     Parameters
     ----------
-    estimator : rule, Pipeline or GridSearchCV
-        All of it is cloned and fitted in each fold: preprocessing, tuning and rewards.
+    estimator : rule, regime, Pipeline or GridSearchCV
+        All of it is cloned and fitted in each fold: preprocessing, tuning and rewards. A regime
+        is compared with every fixed sequence of arms.
     X, A, Y, propensity, event, sample_weight, groups
         The study, as for ``fit``.
     cv : int, splitter or iterable of splits, default=5
@@ -77,8 +79,11 @@ def cross_val_value(
     level = check_confidence_level(confidence_level)
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
     plan = Plan(cv, n_repeats, as_seed(random_state), Workers(n_jobs), bool(verbose))
-    study = study_for(unwrap(estimator).core, read_sample(X, target))
-    held_out = hold_out(estimator, study, plan)
+    sample = read_sample(X, target)
+    if (regime := find_regime(estimator)) is None:
+        held_out = hold_out(estimator, study_for(unwrap(estimator).core, sample), plan)
+    else:
+        held_out = hold_out_regime(estimator, regime, sample, plan)
     issue(held_out.cautions)
     return held_out.at_level(level)
 

@@ -19,6 +19,7 @@ from .._study.study import read_sample
 from .._study.target import read_target
 from .._study.vectors import check_same_index, check_same_length, read_labels
 from .policy_value import PolicyValue, policy_value
+from .regimes import evaluate_regime, find_regime
 from .yardstick import fit_yardstick
 
 
@@ -47,7 +48,9 @@ def evaluate_policy(
     Parameters
     ----------
     policy : fitted estimator, array-like of shape (n,) or label
-        Anything with ``predict``, the recommended arms, or one arm for everybody.
+        Anything with ``predict``, the recommended arms, or one arm for everybody. A fitted
+        :class:`SequentialOTR` is valued with its stages' own kinds of rewards, unless ``rewards``
+        is changed.
     X, A, Y, propensity, event, sample_weight, groups
         The study, as for ``fit``.
     rewards : {"aipw", "ipw"}, AIPW or IPW, default="aipw"
@@ -71,8 +74,17 @@ def evaluate_policy(
     """
     level = check_confidence_level(confidence_level)
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
-    recommended = recommendations(policy, X, len(target))
     sample, seed = read_sample(X, target), as_seed(random_state)
+    if (regime := find_regime(policy)) is not None:
+        if any(each is not None for each in (control, greater_is_better, treatment_cost)):
+            raise ValueError(
+                "A regime takes control, greater_is_better and treatment_cost from its stages' "
+                "rules. Leave them out here."
+            )
+        paths = evaluate_regime(regime, sample, rewards)
+        issue(paths.cautions)
+        return paths.at_level(level)
+    recommended = _recommendations(policy, X, len(target))
     yardstick = fit_yardstick(
         policy, sample, rewards, control, greater_is_better, treatment_cost, seed
     )
@@ -83,7 +95,7 @@ def evaluate_policy(
     return policy_value(yardstick.payoffs, policy, study.classes, budget, level)
 
 
-def recommendations(policy: Any, X: Any, n_rows: int) -> Labels:
+def _recommendations(policy: Any, X: Any, n_rows: int) -> Labels:
     if hasattr(policy, "predict"):
         policy = policy.predict(X)
     elif np.isscalar(policy):

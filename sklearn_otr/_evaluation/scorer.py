@@ -13,9 +13,8 @@ from .._rewards.goal import ByArm
 from .._study.interface import STUDY_METADATA
 from .._wrappers.layers import with_fixed_predictions
 from .evaluate import evaluate_policy
+from .regimes import find_regime
 from .yardstick import setting
-
-_DEFAULTS = {"control": None, "greater_is_better": True, "treatment_cost": 0.0}
 
 
 @dataclass(frozen=True)
@@ -33,13 +32,15 @@ class ValueScorer:
         sample_weight: ArrayLike | None = None,
         **metadata: Any,
     ) -> float:
-        policy, options = estimator, dict(self.options)
-        for name, default in _DEFAULTS.items():
-            options[name] = setting(estimator, name, options[name], default)
+        policy, options = estimator, self.options
         if self.covariates is not None:
+            if find_regime(estimator) is not None:
+                raise ValueError("covariates is not supported for a regime. Leave it out.")
             policy, X = with_fixed_predictions(estimator, X), self.covariates
         result = evaluate_policy(policy, X, A, sample_weight=sample_weight, **metadata, **options)
-        greater_is_better = options["greater_is_better"]
+        greater_is_better = setting(
+            estimator, "greater_is_better", options["greater_is_better"], True
+        )
         return result.value.estimate if greater_is_better else -result.value.estimate
 
     def _accept_sample_weight(self) -> bool:

@@ -19,7 +19,7 @@ from .._study.arms import arm_codes, arm_names, order_arms
 from .._study.parameters import check_confidence_level
 from .._study.schema import preview
 from .._study.study import Study, read_sample
-from .._study.target import check_one_stage, read_target
+from .._study.target import read_target
 from .._study.vectors import as_array, as_numbers, check_same_index, check_same_length, read_labels
 from .._summary.numbers import net_of_cost, outcome_name
 from .._workers import Workers
@@ -158,7 +158,6 @@ def _rank_fold(
 
 
 def _two_arms(target: Labels, control: Hashable) -> Labels:
-    check_one_stage(target)
     classes = order_arms(target, control, lambda _: "a targeting curve")
     if len(classes) > 2:
         raise ValueError(

@@ -9,10 +9,11 @@ from .._rewards.estimators import IPW, Rewards, estimate_rewards
 from .._rewards.goal import Goal
 from .._rewards.payoffs import Payoffs
 from .._rules.finding import rules_within
+from .._study.arms import order_arms
 from .._study.encoding import encoded
 from .._study.faults import ColumnError
 from .._study.schema import preview
-from .._study.study import Sample, Study, with_control_arm
+from .._study.study import Sample, Study, with_arms
 from .._wrappers.layers import peel
 from ..exceptions import ConfoundingWarning
 
@@ -63,7 +64,7 @@ def fit_yardstick(
         setting(policy, "prices", None, None),
     )
     control = setting(policy, "control", control, None)
-    study = with_control_arm(sample, control, goal.one_sided_option)
+    study = with_arms(sample, order_arms(sample.target, control, goal.one_sided_option))
     cautions: list[Warning] = []
     with same_warning_filters():
         try:

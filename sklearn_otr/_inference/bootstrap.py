@@ -19,7 +19,7 @@ from .._rules.description import describe
 from .._rules.finding import unwrap
 from .._rules.linear import LinearRule, public_coef, public_intercept, traits_of
 from .._rules.smooth import SmoothOTRClassifier
-from .._study.interface import Enclosing, set_columns
+from .._study.interface import Enclosing, Staged, set_columns
 from .._study.parameters import check_choice, check_confidence_level, check_count
 from .._study.schema import preview
 from .._study.study import read_sample
@@ -28,7 +28,7 @@ from .._summary.layout import Summary
 from .._summary.report import summarise_bootstrap
 from .._workers import Workers
 from .._wrappers.copies import check_refittable
-from .._wrappers.layers import is_frozen_core
+from .._wrappers.layers import is_frozen_core, peel
 from . import decisions
 from .analysis import Analysis, analyse
 from .boundary import Boundary
@@ -339,6 +339,14 @@ class BootstrapOTR(Enclosing):
 
 
 def _linear_rule(estimator: Any) -> LinearRule:
+    if isinstance(peel(estimator).core, Staged):
+        raise ValueError(
+            "BootstrapOTR does not take a regime: wherever a later decision has no effect for some "
+            "people, an earlier stage's coefficients are not regular, and the bootstrap fails for "
+            "them. Use cross_val_value for the regime's value. For the last stage's rule, fit "
+            "BootstrapOTR(rule) to those who faced that decision, with their history as X: "
+            "regime.history(X, stage)."
+        )
     rule = unwrap(estimator).core
     if not isinstance(rule, LinearRule):
         raise ValueError(

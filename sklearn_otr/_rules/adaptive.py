@@ -80,6 +80,8 @@ class AdaptiveOTRClassifier(LinearRule):
             fit := search_by_default(tested, task)
         ):
             why = f"a line does not fit the effect near its boundary (p = {misfit.p_value:.1g})"
+            if not misfit.is_clear:
+                why = why.replace("does not", "may not") + ", and a search of so few terms is safe"
             inner = unrationed(fit)
             answer = _Answer(
                 tested, inner.theta, "smoothed", why, inner.theta, fit.converged, fit.n_iter
@@ -91,7 +93,9 @@ class AdaptiveOTRClassifier(LinearRule):
         elif rationed and rationed.binds:
             answer = replace(answer, reason=f"the budget must be shared out, and {why}")
         elif not _personalises(answer):
-            answer = replace(answer, kind="one arm", reason=f"{why}, but the best arm does not")
+            answer = replace(
+                answer, kind="one arm", reason=f"the best arm stays the same, though {why}"
+            )
         else:
             which = "all columns" if averaged.probability[2] > averaged.probability[1] else "one"
             answer = replace(answer, reason=f"{why}, most likely with {which}, and a line fits it")

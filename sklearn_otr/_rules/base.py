@@ -18,10 +18,10 @@ from .._rewards.estimators import IPW, Rewards, estimate_rewards
 from .._rewards.goal import ByArm, Goal
 from .._rewards.payoffs import Payoffs
 from .._solver.budget import Budget, Ladder
-from .._study.arms import check_every_arm
+from .._study.arms import check_every_arm, order_arms
 from .._study.covariates import Covariates, read_covariates
 from .._study.interface import StudyEstimator, set_columns
-from .._study.study import Sample, Study, read_sample, with_arms, with_control_arm
+from .._study.study import Sample, Study, read_sample, with_arms
 from .._study.target import read_target
 from .._wrappers.recoding import with_original_labels
 from .record import Line, RuleRecord, Spending
@@ -207,11 +207,15 @@ def as_labelled(rule: BaseRule[Any], target: Labels) -> Labels:
     return with_original_labels(target, rule.control, goal_of(rule).names_arms)
 
 
-def study_for(rule: BaseRule[Any], sample: Sample) -> Study:
-    """Put the arms in the order that the rule's parameters ask for."""
+def arms_for(rule: BaseRule[Any], target: Labels) -> Labels:
+    """Return the arms in the order that the rule's parameters ask for."""
     rule._check_parameters()
     goal_of(rule)
-    return with_control_arm(sample, rule.control, rule._one_sided_option)
+    return order_arms(target, rule.control, rule._one_sided_option)
+
+
+def study_for(rule: BaseRule[Any], sample: Sample) -> Study:
+    return with_arms(sample, arms_for(rule, sample.target))
 
 
 def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._study.interface import Staged
 from .._study.study import Sample
 from .._wrappers.copies import seeded_copy
 from .._wrappers.dropped import hidden_columns
@@ -21,6 +22,11 @@ def find_rule(estimator: Any) -> Layers | None:
 def unwrap(estimator: Any) -> Layers:
     if (found := find_rule(estimator)) is not None:
         return found
+    if isinstance(peel(estimator).core, Staged):
+        raise ValueError(
+            "This needs a rule for one decision, and a regime has one per stage. Pass one of its "
+            "rules, with that stage's rows and history."
+        )
     if rules_within(estimator):
         raise ValueError(
             f"{type(peel(estimator).core).__name__} cannot pass a study on to the rules inside it, "

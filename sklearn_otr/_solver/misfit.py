@@ -25,10 +25,14 @@ class Misfit:
     p_value: float
     freedom: int  # the number of terms that a search would have to find
 
+    @property
+    def is_clear(self) -> bool:
+        return self.p_value < _LEVEL
+
     def calls_for_search(self, no_modifier: float) -> bool:
         """A needless search costs little with few columns, so less evidence is then enough."""
         lenient = float(chdtrc(self.freedom, self.freedom * (1 + self.freedom / 8)))
-        return self.p_value < max(_LEVEL, lenient * (no_modifier < _CLEARLY_VARIES))
+        return self.is_clear or (self.p_value < lenient and no_modifier < _CLEARLY_VARIES)
 
 
 def measure_misfit(design: Design, benefit: Floats, sampling: Sampling, charges: Floats) -> Misfit:

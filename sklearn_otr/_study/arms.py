@@ -7,12 +7,12 @@ import numpy as np
 
 from .._numerics.arrays import Bools, Indices, Labels
 from .schema import preview
-from .target import optional_field
+from .target import check_one_stage, optional_field
 
 OneSided = Callable[[list[Hashable]], str | None]
 
 MAX_ARMS = 20
-_MIN_ROWS = 5
+MIN_ROWS = 5
 _MIN_CLUSTERS = 2
 
 
@@ -21,6 +21,7 @@ def order_arms(target: Labels, control: Hashable, one_sided: OneSided) -> Labels
 
     ``one_sided(labels)`` names a setting in use that singles the control out, if any does.
     """
+    check_one_stage(target)
     classes = np.unique(target["A"])
     labels = classes.tolist()
     _check_labels(labels, target)
@@ -65,7 +66,7 @@ def _check_labels(labels: list[Hashable], target: Labels) -> None:
             )
     else:
         is_dose = any(label != round(label) for label in labels) or len(labels) > MAX_ARMS  # type: ignore[call-overload]
-        is_sparse = len(target) < _MIN_ROWS * len(labels) or len(labels) > MAX_ARMS
+        is_sparse = len(target) < MIN_ROWS * len(labels) or len(labels) > MAX_ARMS
         if (is_sparse or _has_tiny_arm(target)) and len(np.unique(target["Y"])) == 2:
             raise ValueError(
                 f"{found} Y has two values: if A and Y are swapped, the order is (X, A, Y)."
@@ -83,7 +84,7 @@ def _check_labels(labels: list[Hashable], target: Labels) -> None:
 
 
 def _has_tiny_arm(target: Labels) -> bool:
-    return bool(np.unique(target["A"], return_counts=True)[1].min() < _MIN_ROWS)
+    return bool(np.unique(target["A"], return_counts=True)[1].min() < MIN_ROWS)
 
 
 def arm_names(classes: Labels) -> tuple[str, ...]:
@@ -115,9 +116,9 @@ def check_every_arm(arm: Indices, classes: Labels) -> None:
 def check_arm_sizes(arms: Bools, cluster: Labels | None, classes: Labels) -> None:
     """Refuse an arm too small to estimate its mean and spread."""
     for label, rows in zip(classes.tolist(), arms, strict=True):
-        if rows.sum() < _MIN_ROWS:
+        if rows.sum() < MIN_ROWS:
             raise ValueError(
-                f"Arm {label!r} of A has too few rows: {rows.sum()}, where at least {_MIN_ROWS} "
+                f"Arm {label!r} of A has too few rows: {rows.sum()}, where at least {MIN_ROWS} "
                 "are needed. Correct its label if it is misspelt, or pass more data; in "
                 "cross-validation, use cv=TreatmentKFold()."
             )

@@ -1,12 +1,11 @@
 """Read the known probabilities with which the arms were assigned."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Labels
-from .covariates import column_labels, read_covariates
+from .._numerics.arrays import Bools, Floats, Labels
+from .covariates import named_columns
 from .schema import preview
 from .vectors import as_array, as_numbers, check_same_length, read_labels
 
@@ -18,14 +17,13 @@ _BY_ARM = (
 _SUM_TOLERANCE = 0.002
 
 
-def read_propensity(given: Any, arms: Labels, n_rows: int) -> Floats:
+def read_propensity(given: Any, arms: Labels, rows: Bools) -> Floats:
     """Return ``(n,)`` for the treated of two arms, or ``(n, arms)`` in the arms' sorted order.
 
-    ``arms`` holds the labels of the rows that count.
+    It covers the ``rows`` alone. ``arms`` holds the labels of those that count.
     """
-    if (names := column_labels(given)) is not None:
-        given = dict(zip(names, read_covariates(given).columns(), strict=True))
-    if isinstance(given, Mapping):
+    if (named := named_columns("propensity", given)) is not None:
+        given = named
         labels = np.unique(arms).tolist()
         # A frame of polars can have no column name but text.
         by_text = {str(label): label for label in labels}
@@ -41,8 +39,8 @@ def read_propensity(given: Any, arms: Labels, n_rows: int) -> Floats:
     elif (array := as_array(given)).ndim == 2:
         columns = list(array.T)
     else:
-        return _probabilities(given, n_rows)
-    by_arm = np.column_stack([_probabilities(column, n_rows) for column in columns])
+        return _probabilities(given, rows)
+    by_arm = np.column_stack([_probabilities(column, rows) for column in columns])
     totals = by_arm.sum(axis=1, keepdims=True)
     if count := int((np.abs(totals - 1) > _SUM_TOLERANCE).sum()):
         worst = totals.flat[np.abs(totals - 1).argmax()]
@@ -53,10 +51,11 @@ def read_propensity(given: Any, arms: Labels, n_rows: int) -> Floats:
     return by_arm / totals
 
 
-def _probabilities(given: Any, n_rows: int) -> Floats:
-    values = read_labels("propensity", [given] if np.ndim(given) == 0 else given)
-    values = np.repeat(values, n_rows) if np.ndim(given) == 0 else values
-    check_same_length({"A": n_rows, "propensity": len(values)})
+def _probabilities(given: Any, rows: Bools) -> Floats:
+    values = as_array(given)
+    values = np.repeat(values, len(rows)) if values.ndim == 0 else values
+    check_same_length({"A": len(rows), "propensity": len(values)})
+    values = read_labels("propensity", values[rows])
     propensity = as_numbers("propensity", values)
     if count := int(((propensity <= 0) | (propensity >= 1)).sum()):
         raise ValueError(

@@ -1,6 +1,6 @@
 """The covariates as the user gave them. A column becomes numbers only when somebody needs that."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._numerics.arrays import Floats, Indices, Labels
 from .faults import RULE, Need, check_magnitude, find_faults
-from .schema import Schema
+from .schema import Schema, preview
 from .vectors import as_array, with_plain_dtype
 
 
@@ -77,6 +77,17 @@ class Covariates:
             table = nw.from_native(self.table, eager_only=True)[:, list(positions)].to_native()
         return Covariates(table, self.schema.select(positions))
 
+    def extended(self, columns: Mapping[str, Floats]) -> "Covariates":
+        """Return a new table, with numeric columns added at the end."""
+        if hasattr(self.table, "iloc"):
+            return read_covariates(self.table.assign(**columns))
+        if isinstance(self.table, np.ndarray):
+            kind = float if self.table.dtype.kind in "biuf" else object
+            return read_covariates(np.column_stack([self.table.astype(kind), *columns.values()]))
+        frame = nw.from_native(self.table, eager_only=True)
+        series = (nw.new_series(*each, backend=frame.implementation) for each in columns.items())
+        return read_covariates(frame.with_columns(*series).to_native())
+
     def recombine(self, source: Indices) -> Any:
         """Return a table whose cell ``[i, j]`` comes from row ``source[i, j]``, types kept."""
         if isinstance(self.table, np.ndarray):
@@ -131,6 +142,17 @@ def column_labels(X: Any) -> tuple[Any, ...] | None:
     if isinstance(X, np.ndarray) or not nw.dependencies.is_into_dataframe(X):
         return None
     return tuple(nw.from_native(X, eager_only=True).columns)
+
+
+def named_columns(name: str, given: Any) -> dict[Any, Any] | None:
+    """Return the columns of a data frame or a dict, and None for anything else."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    if (labels := column_labels(given)) is None:
+        return None
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"{name} repeats a name among its columns {preview(labels)}. Keep one.")
+    return dict(zip(labels, Covariates(given, Schema(len(labels), labels)).columns(), strict=True))
 
 
 def take_rows(table: Any, rows: Indices) -> Any:

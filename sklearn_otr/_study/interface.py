@@ -36,6 +36,10 @@ class Enclosing(StudyEstimator):
         raise NotImplementedError
 
 
+class Staged(StudyEstimator):
+    """An estimator of this library with a rule for each of several decisions."""
+
+
 def set_columns(estimator: StudyEstimator, schema: Schema) -> None:
     """Set the attributes by which scikit-learn knows the columns of a fit."""
     estimator.n_features_in_ = schema.n_features

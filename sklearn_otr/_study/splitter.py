@@ -9,13 +9,14 @@ from sklearn.model_selection import BaseCrossValidator
 from .._numerics.arrays import Indices
 from .._numerics.folds import assign_folds
 from .._numerics.seeds import RandomState, as_seed
+from .decisions import read_decisions
 from .parameters import check_count
-from .target import counted_rows, is_packed, optional_field, read_target
+from .target import arm_strata, counted_rows, is_packed, optional_field, read_target
 from .vectors import check_same_length, read_labels
 
 
 class TreatmentKFold(BaseCrossValidator):
-    """Shuffled folds, stratified by arm, that keep clusters whole.
+    """Shuffled folds, stratified by arm or by sequence of arms, that keep clusters whole.
 
     Trial files are often sorted by arm, and scikit-learn's ``cv=5`` does not shuffle.
 
@@ -55,14 +56,15 @@ class TreatmentKFold(BaseCrossValidator):
             repeated = packed_groups is not None and np.array_equal(packed_groups, groups)
             target = read_target(None, y, None, None, None, None, None if repeated else groups)
         else:
-            arms = read_labels("A", y)
+            decisions = read_decisions(y)
+            arms = read_labels("A", y) if decisions is None else decisions
             target = read_target(None, arms, np.zeros(len(arms)), None, None, None, groups)
         check_same_length({"X": X.shape[0] if hasattr(X, "shape") else len(X), "y": len(target)})
         n_splits = self.get_n_splits()
         # Rows of zero weight go anywhere, and leave the others' folds as if they were absent.
         kept, sampling = counted_rows(target)
         fold = np.arange(len(target)) % n_splits
-        arm = np.unique(target["A"][kept], return_inverse=True)[1]
+        arm = np.unique(arm_strata(target[kept]), return_inverse=True)[1]
         fold[kept] = assign_folds(arm, sampling, n_splits, as_seed(self.random_state))
         for number in range(n_splits):
             yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)

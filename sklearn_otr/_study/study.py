@@ -1,6 +1,5 @@
 """One validated study, which is all that later stages see of the user's input."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.design import Design, standardise, whiten
 from .._numerics.sampling import Sampling
-from .arms import OneSided, arm_codes, order_arms
+from .arms import arm_codes
 from .assignment import propensity_by_arm
 from .covariates import Covariates, read_covariates
 from .target import check_one_stage, counted_rows, optional_field
@@ -108,13 +107,3 @@ def with_arms(sample: Sample, classes: Labels) -> Study:
         return sample
     arm = arm_codes("A", sample.target["A"], classes)
     return Study(sample.covariates, sample.target, sample.sampling, sample.kept, classes, arm)
-
-
-def with_control_arm(sample: Sample, control: Hashable, one_sided: OneSided) -> Study:
-    """Find the arms of a sample, and put the control first."""
-    check_one_stage(sample.target)
-    return with_arms(sample, order_arms(sample.target, control, one_sided))
-
-
-def read_study(X: Any, target: Labels, classes: Labels) -> Study:
-    return with_arms(read_sample(X, target), classes)

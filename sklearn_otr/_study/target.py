@@ -1,6 +1,5 @@
 """The target: all that a study records about a person besides the covariates."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ from .._numerics.arrays import Bools, Floats, Labels
 from .._numerics.sampling import Sampling
 from .assignment import read_propensity
 from .covariates import read_covariates
+from .decisions import read_decisions, read_stage_propensities
 from .faults import check_magnitude
 from .schema import preview
-from .vectors import as_numbers, check_same_index, check_same_length, read_labels
+from .vectors import as_numbers, check_same_index, check_same_length, pack, read_labels
 
 _FIELDS = ("A", "Y", "propensity", "event", "sample_weight", "groups")
 _SWAPPED = " If A and Y are swapped, the order is (X, A, Y): the arm, then the outcome."
@@ -32,13 +32,14 @@ def make_target(
     Parameters
     ----------
     A : array-like of shape (n,)
-        The arm received: numbers, booleans or text.
+        The arm received: numbers, booleans or text. For :class:`SequentialOTR`, a data frame or
+        dict with a column per stage, missing where a person faced no decision.
     Y : array-like of shape (n,)
         The outcome, or the time followed if ``event`` is given.
     propensity : float, array-like, dict or data frame, optional
         With two arms, the known probability of the *treated* arm, whichever arm was received.
         With any number: a dict by arm, a frame whose columns are the arms, or an array with a
-        column per arm in sorted order.
+        column per arm in sorted order. With stages, a dict of these by stage.
     event : array-like of shape (n,), optional
         True where a survival time was observed, false where it was censored.
     sample_weight : array-like of shape (n,), optional
@@ -112,9 +113,11 @@ def read_target(
         "groups": groups,
     }
     given = _unpack({name: values for name, values in given.items() if values is not None})
-    by_arm = given.get("propensity")
+    by_arm, decisions = given.get("propensity"), read_decisions(given.get("A"))
     fields = {
-        name: read_labels(name, values) for name, values in given.items() if name != "propensity"
+        name: decisions if name == "A" and decisions is not None else read_labels(name, values)
+        for name, values in given.items()
+        if name != "propensity"
     }
     if "A" not in fields:
         raise ValueError(
@@ -129,8 +132,7 @@ def read_target(
         )
     lengths = {name: len(values) for name, values in fields.items()}
     check_same_length(lengths if X is None else {"X": len(read_covariates(X)), **lengths})
-    parts = by_arm.items() if isinstance(by_arm, Mapping) else ()
-    check_same_index({"X": X, **given, **{f"propensity[{arm!r}]": part for arm, part in parts}})
+    check_same_index({"X": X, **given})
 
     for name, convert in _CONVERTERS.items():
         if name in fields:
@@ -141,19 +143,13 @@ def read_target(
             "the time from the start of treatment, not its logarithm."
         )
     if by_arm is not None:
-        counted = (
-            fields["A"][fields["sample_weight"] > 0] if "sample_weight" in fields else fields["A"]
+        counted = fields.get("sample_weight", np.ones(lengths["A"])) > 0
+        fields["propensity"] = (
+            read_propensity(by_arm, fields["A"][counted], np.ones_like(counted))
+            if decisions is None
+            else read_stage_propensities(by_arm, decisions, counted)
         )
-        fields["propensity"] = read_propensity(by_arm, counted, lengths["A"])
     return pack({name: fields[name] for name in _FIELDS if name in fields})
-
-
-def pack(fields: dict[str, Labels]) -> Labels:
-    layout = [(name, values.dtype, values.shape[1:]) for name, values in fields.items()]
-    target = np.empty(len(next(iter(fields.values()))), layout)
-    for name, values in fields.items():
-        target[name] = values
-    return target
 
 
 def _unpack(given: dict[str, Any]) -> dict[str, Any]:

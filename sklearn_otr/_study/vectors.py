@@ -1,7 +1,7 @@
 """Read one value per person from a list, an array or a series."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -98,9 +98,17 @@ def check_same_length(lengths: Mapping[str, int]) -> None:
         )
 
 
+def _indexes(arguments: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, item in arguments.items():
+        if isinstance(item, Mapping):
+            yield from _indexes({f"{name}[{key!r}]": part for key, part in item.items()})
+        elif hasattr(item, "iloc"):
+            yield name, item.index
+
+
 def check_same_index(arguments: Mapping[str, Any]) -> None:
     """Refuse pandas objects of one length whose rows are labelled differently."""
-    indexed = [(name, item.index) for name, item in arguments.items() if hasattr(item, "iloc")]
+    indexed = list(_indexes(arguments))
     for name, index in indexed[1:]:
         first_name, first = indexed[0]
         if len(index) == len(first) and not index.equals(first):
@@ -109,3 +117,11 @@ def check_same_index(arguments: Mapping[str, Any]) -> None:
                 f"different people. Align them, as in {name}.loc[{first_name}.index], or pass "
                 f"{name}.to_numpy() if the order is already right."
             )
+
+
+def pack(fields: dict[str, Labels]) -> Labels:
+    layout = [(name, values.dtype, values.shape[1:]) for name, values in fields.items()]
+    target = np.empty(len(next(iter(fields.values()))), layout)
+    for name, values in fields.items():
+        target[name] = values
+    return target

@@ -75,7 +75,7 @@ class RuleDescription:
         )
 
 
-def summarise_rule(rule: RuleDescription) -> Summary:
+def rule_blocks(rule: RuleDescription) -> list[Block]:
     if rule.has_evidence:
         opening = f"Recommend {in_words(rule)}"
     else:
@@ -84,11 +84,14 @@ def summarise_rule(rule: RuleDescription) -> Summary:
             f"Exploratory rule: the training rows alone do not show that {what}. It gives "
             f"{in_words(rule)}{rule.pointer}"
         )
+    table = [coefficient_table(rule)] * (rule.anchor is not None)
+    return [Paragraph(opening), *remarks(rule), *table]
+
+
+def summarise_rule(rule: RuleDescription) -> Summary:
     blocks: list[Block] = [
         *(Paragraph(caution, is_warning=True) for caution in rule.cautions),
-        Paragraph(opening),
-        *remarks(rule),
-        *[coefficient_table(rule)] * (rule.anchor is not None),
+        *rule_blocks(rule),
         Paragraph(
             f"Training value: {number(rule.value)}. {rule.value_meaning} It is optimistic, as the "
             "rule was chosen on the same rows; BootstrapOTR gives a held-out value and intervals."

@@ -13,7 +13,7 @@ from types import FrameType
 import numpy as np
 
 from .._numerics.arrays import Labels
-from .._study.target import pack
+from .._study.vectors import pack
 
 _MESSAGE = (
     "cross_val_predict has recoded the arms as 0, 1, ... and its workers cannot see their labels, "

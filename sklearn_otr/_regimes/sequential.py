@@ -1,0 +1,245 @@
+"""The meta-estimator for several decisions."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from .._cautions import issue
+from .._numerics.arrays import Floats, Labels
+from .._numerics.process import same_warning_filters
+from .._rules.base import assess, recommend
+from .._rules.description import describe
+from .._study.arms import arm_names
+from .._study.covariates import Covariates, named_columns, read_covariates
+from .._study.decisions import read_decision
+from .._study.interface import Staged, set_columns
+from .._study.schema import Schema, is_list, preview
+from .._study.study import Sample, read_sample
+from .._study.target import read_target
+from .._study.vectors import check_same_index, check_same_length
+from .._summary.layout import Summary
+from .._summary.regime import StageDescription, summarise_regime
+from .backward import FittedStage, RegimeRecord, fit_backward
+from .stages import at_stage, check_sequences, check_stages, lay_out, noted, with_stages
+
+
+class SequentialOTR(Staged):
+    """A regime: a rule for each of several decisions, fitted from the last to the first.
+
+    There is one row per person. A stage's *history* is its own columns, those of the earlier
+    stages, and the earlier arms; its rule and its rewards see nothing else.
+
+    Parameters
+    ----------
+    stages : list of (name, rule, columns)
+        In the order of time. The rule is any of this library's, or a Pipeline or search that
+        ends in one, and its parameters are ``name__parameter``. The columns, by name or
+        position, are those first known at that decision. A rule's ``rule_features`` may name an
+        earlier stage, for its arm.
+
+    Attributes
+    ----------
+    rules_ : dict
+        The fitted rules, by stage.
+    value_ : float
+        The mean outcome under the regime on the training rows. It is optimistic: see
+        :func:`cross_val_value`.
+    warnings_, n_features_in_, feature_names_in_
+        As for :class:`SmoothOTRClassifier`.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sklearn_otr import AIPW, AdaptiveOTRClassifier, SequentialOTR, datasets
+    >>> study = datasets.make_two_stages(random_state=0)
+    >>> rule = AdaptiveOTRClassifier(rewards=AIPW(LogisticRegression(), clip=0.001))
+    >>> regime = SequentialOTR([("first", rule, ["L1", "C1"]), ("second", rule, ["L2", "C2"])])
+    >>> study.value - study.value_of(regime.fit(study.X, study.A, study.Y)) < 0.05
+    True
+    """
+
+    rules_: dict[str, Any]
+    value_: float
+    warnings_: tuple[Warning, ...]
+    record_: RegimeRecord
+
+    def __init__(self, stages: Sequence[tuple[str, Any, Sequence[str | int]]]) -> None:
+        self.stages = stages
+
+    def fit(
+        self,
+        X: Any,
+        A: Any,
+        Y: ArrayLike | None = None,
+        *,
+        propensity: Any = None,
+        event: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Learn every stage's rule.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n, n_features)
+            A stage's columns may be missing for those who never reached it.
+        A : data frame or dict
+            A column per stage, by name, missing where a person faced no decision. Or a whole
+            target from :func:`make_target`.
+        Y : array-like of shape (n,)
+            The final outcome.
+        propensity : dict, optional
+            By stage, the known propensities in any form that a rule takes.
+        event : None
+            Censored outcomes are not supported.
+        sample_weight, groups
+            As for :func:`make_target`.
+        """
+        target = read_target(X, A, Y, propensity, event, sample_weight, groups)
+        with same_warning_filters():
+            train_regime(self, checked(self, read_sample(X, target)))
+        issue(self.warnings_)
+        return self
+
+    def predict(self, X: Any, stage: str | None = None, A: Any = None) -> Labels:
+        """Return the arm recommended at ``stage``, by default the first, for each row of ``X``.
+
+        ``X`` needs that stage's history alone. The earlier arms are read from columns of ``X``
+        named after their stages, or else from a data frame or dict ``A``.
+        """
+        fitted, history = self._history(X, stage, A)
+        return fitted.stage.classes[recommend(fitted.layers.core, fitted.layers.transform(history))]
+
+    def decision_function(self, X: Any, stage: str | None = None, A: Any = None) -> Floats:
+        """Return the scores of that stage's rule; the arguments are those of :meth:`predict`."""
+        fitted, history = self._history(X, stage, A)
+        return np.asarray(fitted.layers.core.decision_function(fitted.layers.transform(history)))
+
+    def history(self, X: Any, stage: str | None = None, A: Any = None) -> Any:
+        """Return the table that ``rules_[stage]`` takes, with the earlier arms as numbers."""
+        return self._history(X, stage, A)[1].table
+
+    def score(
+        self,
+        X: Any,
+        A: Any,
+        Y: ArrayLike | None = None,
+        *,
+        propensity: Any = None,
+        event: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> float:
+        """Estimate the mean outcome of these people under the regime, with the models of ``fit``.
+
+        It is negated if smaller outcomes are better. The arguments are those of :meth:`fit`.
+        """
+        check_is_fitted(self)
+        target = read_target(X, A, Y, propensity, event, sample_weight, groups)
+        whole = with_stages(read_sample(X, target), list(self.rules_))
+        outcome = whole.target["Y"].copy()
+        for fitted in self.record_.stages[::-1]:
+            stage, layers = fitted.stage, fitted.layers
+            if len(rows := stage.rows(whole)):
+                with at_stage(stage.name):
+                    seen = fitted.seen(stage.sample(whole, rows, outcome))
+                    _, rewards, payoffs = assess(layers.core, seen)
+                    outcome[rows] = payoffs.under(recommend(layers.core, seen.covariates))
+                issue(noted(stage.name, rewards.cautions))
+        return self.record_.sign * whole.sampling.mean(outcome)
+
+    def summary(self) -> Summary:
+        """Give each stage's rule in words, and how many people faced that decision."""
+        check_is_fitted(self)
+        record = self.record_
+        stages = [_describe(fitted) for fitted in record.stages]
+        return summarise_regime(
+            stages, record.n_rows, record.value, record.sign > 0, list(map(str, self.warnings_))
+        )
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, with each stage's rule under its name."""
+        parameters: dict[str, Any] = {"stages": self.stages}
+        for name, rule in self._rules().items() if deep else ():
+            inner = rule.get_params() if hasattr(rule, "get_params") else {}
+            parameters |= {name: rule} | {f"{name}__{key}": value for key, value in inner.items()}
+        return parameters
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Set parameters; a stage's name replaces its rule."""
+        self.stages = parameters.pop("stages", self.stages)
+        if parameters.keys() & self._rules():
+            self.stages = [
+                (name, parameters.pop(name, rule), own) for name, rule, own in self.stages
+            ]
+        return super().set_params(**parameters)
+
+    def _rules(self) -> dict[str, Any]:
+        given = self.stages if is_list(self.stages) else ()
+        return {stage[0]: stage[1] for stage in given if is_list(stage) and len(stage) == 3}
+
+    def _history(self, X: Any, name: str | None, A: Any) -> tuple[FittedStage, Covariates]:
+        check_is_fitted(self)
+        names = list(self.rules_)
+        if name is not None and name not in names:
+            raise ValueError(f"stage={name!r} is not a stage. Pass one of {preview(names)}.")
+        fitted, covariates = (
+            self.record_.stages[names.index(name) if name else 0],
+            read_covariates(X),
+        )
+        earlier = [arm.stage for arm in fitted.stage.history.earlier]
+        labels = covariates.schema.labels or ()
+        given = {
+            each: covariates.select([labels.index(each)]).columns()[0]
+            for each in earlier
+            if each in labels
+        }
+        given |= named_columns("A", A) or {}
+        if absent := [each for each in earlier if each not in given]:
+            raise ValueError(
+                f"Stage {name!r} needs the arms given at the earlier stages {preview(absent)}. Add "
+                "them to X as columns with those names, or pass them as a data frame or dict A."
+            )
+        decisions = {each: read_decision(f"The arm of {each!r}", given[each]) for each in earlier}
+        check_same_length({"X": len(covariates)} | {each: len(decisions[each]) for each in earlier})
+        check_same_index({"X": X, "A": A})
+        return fitted, fitted.stage.history.of(covariates, decisions)
+
+
+def checked(regime: SequentialOTR, sample: Sample) -> Sample:
+    """Refuse a study from which this regime cannot be learnt or valued."""
+    check_stages(regime.stages)
+    whole = with_stages(sample, [name for name, _, _ in regime.stages])
+    check_sequences(lay_out(regime.stages, whole), whole)
+    return whole
+
+
+def train_regime(regime: SequentialOTR, whole: Sample) -> None:
+    """Fit in place to some or all rows of a ``checked`` sample, without issuing warnings."""
+    estimators = [estimator for _, estimator, _ in regime.stages]
+    record = fit_backward(lay_out(regime.stages, whole), estimators, whole)
+    regime.record_, regime.value_, regime.warnings_ = record, record.value, record.cautions
+    regime.rules_ = {fitted.stage.name: fitted.estimator for fitted in record.stages}
+    if unused := [
+        name for name in whole.target["A"].dtype.names or () if name not in regime.rules_
+    ]:
+        message = f"The columns {preview(unused)} of A are not stages, and were ignored."
+        regime.warnings_ += (UserWarning(message),)
+    set_columns(regime, whole.covariates.schema)
+
+
+def _describe(fitted: FittedStage) -> StageDescription:
+    layers, history = fitted.layers, fitted.stage.history
+    record, names = layers.core.record_, tuple(history.names)
+    names = layers.column_names(Schema(len(names), names), record.schema)
+    return StageDescription(
+        name=fitted.stage.name,
+        estimator=type(layers.core).__name__,
+        n_faced=record.n_rows,
+        shares=dict(zip(arm_names(record.classes), record.shares.tolist(), strict=True)),
+        rule=record.line and describe(type(layers.core).__name__, record, names),
+        notes=[arm.meaning for arm in history.earlier if arm.meaning],
+    )

@@ -1,0 +1,161 @@
+"""Check a regime's stages against a study, and cut each stage's own study out of it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Indices, Labels
+from .._rules.base import arms_for
+from .._rules.finding import unwrap
+from .._study.arms import MIN_ROWS
+from .._study.schema import is_list, preview
+from .._study.study import Sample
+from .._study.target import has_stages, optional_field
+from .._study.vectors import pack
+from .._wrappers.copies import check_refittable
+from .history import EarlierArm, History
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One decision."""
+
+    name: str
+    classes: Labels  # the control first
+    history: History
+
+    def rows(self, whole: Sample) -> Indices:
+        """Return who faced it."""
+        return np.flatnonzero(whole.target["A"][self.name]["faced"])
+
+    def sample(self, whole: Sample, rows: Indices, outcome: Floats) -> Sample:
+        """Return a study of this decision alone; ``outcome`` covers the whole sample."""
+        part = whole.subset(rows)
+        history = self.history.of(part.covariates, part.target["A"])
+        return replace(
+            part, covariates=history, target=_target(self.name, part.target, outcome[rows])
+        )
+
+
+@contextmanager
+def at_stage(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"At stage {name!r}, among those who faced it: {error}") from error
+
+
+def noted(name: str, cautions: Sequence[Warning]) -> list[Warning]:
+    return [type(caution)(f"At stage {name!r}: {caution}") for caution in cautions]
+
+
+def check_stages(stages: Any) -> None:
+    """Refuse what is wrong whatever the data."""
+    is_triple = [is_list(stage) and len(stage) == 3 for stage in stages] if is_list(stages) else []
+    if not is_triple or not all(is_triple):
+        raise ValueError("stages must be a list of (name, rule, columns), one per decision.")
+    names = [stage[0] for stage in stages]
+    is_plain = all(
+        isinstance(name, str) and "__" not in name and name != "stages" for name in names
+    )
+    if not is_plain or len(set(names)) < len(names):
+        raise ValueError(
+            f"The stages are named {preview(names)}. Give each its own name, as text with no "
+            "double underscore, and not 'stages'."
+        )
+    directions = {name: unwrap(rule).core.greater_is_better for name, rule, _ in stages}
+    if len(set(map(bool, directions.values()))) > 1:
+        raise ValueError(
+            f"The stages disagree on greater_is_better: {directions}. They serve one outcome, so "
+            "give every rule the same value."
+        )
+    check_refittable(stages, "SequentialOTR fits every stage")
+
+
+def with_stages(whole: Sample, names: Sequence[str]) -> Sample:
+    """Check that the target has these stages. A single stage may come as a plain study."""
+    target = whole.target
+    fields = {field: target[field] for field in target.dtype.names or ()}
+    if "event" in fields:
+        raise ValueError(
+            "event is not supported for regimes: censoring between decisions needs weights that "
+            "change over time. Use an outcome that is observed for everybody."
+        )
+    if len(names) == 1 and not has_stages(target):
+        fields["A"] = pack({"arm": target["A"], "faced": np.ones(len(target), bool)})
+        staged = {
+            key: pack({names[0]: fields[key]}) for key in ("A", "propensity") if key in fields
+        }
+        return replace(whole, target=pack(fields | staged))
+    given = target["A"].dtype.names or ()
+    if absent := [name for name in names if name not in given]:
+        raise ValueError(
+            f"A has no column for the stages {preview(absent)}; it has {preview(given)}. Pass a "
+            "data frame with a column per stage, named after it."
+        )
+    return whole
+
+
+def lay_out(stages: Sequence[Any], whole: Sample) -> list[Stage]:
+    """Find each stage's arms and history in a sample from ``with_stages``."""
+    schema, decisions = whole.covariates.schema, whole.target["A"]
+    owners: dict[int, str] = {}
+    laid: list[Stage] = []
+    for name, estimator, columns in stages:
+        for column in columns if is_list(columns) else [columns]:
+            if column in [stage[0] for stage in stages]:
+                raise ValueError(
+                    f"Stage {name!r} lists {column!r}, which is the name of a stage. Leave it out: "
+                    "the earlier arms join each history by themselves."
+                )
+            if (position := schema.position(f"Stage {name!r}", column)) in owners:
+                raise ValueError(
+                    f"The column {column!r} is listed twice, in stages {owners[position]!r} and "
+                    f"{name!r}. List it only where it is first known; later stages see it too."
+                )
+            owners[position] = name
+        if not owners:
+            raise ValueError(f"The first stage, {name!r}, lists no column. Give it at least one.")
+        if not (faced := decisions[name]["faced"]).any():
+            raise ValueError(f"Nobody faced stage {name!r}: its column of A is all missing.")
+        with at_stage(name):
+            own = _target(name, whole.target[faced], whole.target["Y"][faced])
+            classes = arms_for(unwrap(estimator).core, own)
+        earlier = tuple(
+            EarlierArm(each.name, each.classes, not decisions[each.name]["faced"][faced].all())
+            for each in laid
+        )
+        laid.append(Stage(name, classes, History(schema, tuple(owners), earlier)))
+    return laid
+
+
+def check_sequences(stages: Sequence[Stage], whole: Sample) -> None:
+    """Refuse a path that people reach but too few take, as nothing shows what it is worth."""
+    for depth, last in enumerate(stages, start=1):
+        for arms in product(*(stage.classes.tolist() for stage in stages[:depth])):
+            on_path = np.ones(len(whole), bool)
+            for stage, arm in zip(stages, arms, strict=False):
+                decision = whole.target["A"][stage.name]
+                reached = on_path & decision["faced"]
+                on_path &= ~decision["faced"] | (decision["arm"] == arm)
+            if reached.any() and (count := (reached & on_path).sum()) < MIN_ROWS:
+                raise ValueError(
+                    f"The sequence of arms {arms!r} has too few people to value: {count} of the "
+                    f"{reached.sum()} who reached stage {last.name!r} that way, where at least "
+                    f"{MIN_ROWS} are needed. Correct any misspelt label, or merge or drop rare "
+                    "arms. If a stage's options depend on the earlier arm, give them common "
+                    "labels, such as 'stay' and 'switch'."
+                )
+
+
+def _target(name: str, target: Labels, outcome: Floats) -> Labels:
+    fields = {"A": target["A"][name]["arm"], "Y": outcome}
+    known = optional_field(target, "propensity")
+    if known is not None and name in (known.dtype.names or ()):
+        fields["propensity"] = known[name]
+    shared = [key for key in ("sample_weight", "groups") if key in (target.dtype.names or ())]
+    return pack(fields | {key: target[key] for key in shared})
