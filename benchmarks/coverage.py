@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .support import printed
-from .support.designs import UNLIKE_THE_PAPER
+from .support.designs import MODEST, UNLIKE_THE_PAPER
 from .support.runner import Runner
 from .support.tables import FREE_TERMS, coefficient_coverage, coverage_and_length, percent, publish
 from .support.trials import KINDS, TERMS, confounding, inference
@@ -49,6 +49,16 @@ def other_designs(runner: Runner) -> None:
         value = "" if design in UNLIKE_THE_PAPER else coverage_and_length(runs, "value")
         rows.append([design, n, *coefficient_coverage(runs), value, percent(runs["weak"])])
     publish("other designs", ["design", "n", *FREE_TERMS, "value", "weak"], rows, runner.write)
+
+
+def modest_effects(runner: Runner) -> None:
+    rows = []
+    for design in MODEST:
+        runs = runner.cell(inference, design, 1000, "default", 400)
+        kept = runs[runs["weak"] == 0]
+        value = coverage_and_length(runs, "value")
+        rows.append([design, *coefficient_coverage(kept), value, percent(runs["weak"])])
+    publish("modest effects", ["effect, columns", *FREE_TERMS, "value", "weak"], rows, runner.write)
 
 
 def choice_of_defaults(runner: Runner) -> None:
@@ -121,6 +131,7 @@ if __name__ == "__main__":
     for study in (
         by_kind,
         other_designs,
+        modest_effects,
         choice_of_defaults,
         warnings_and_held_out,
         confounding_alarms,

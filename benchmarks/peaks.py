@@ -4,7 +4,6 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from causaldata import nsw_mixtape
 from joblib import Parallel, delayed
 
 import sklearn_otr as otr
@@ -12,16 +11,15 @@ from sklearn_otr._rules.base import train
 from sklearn_otr._solver.solver import climb
 from sklearn_otr._study.study import read_sample
 
+from .support import real
 from .support.runner import Runner
 from .support.tables import publish
 
-COLUMNS = ["age", "educ", "black", "hisp", "marr", "nodegree", "re74", "re75"]
 
-
-def shortfall(X: pd.DataFrame, A: pd.Series, Y: pd.Series, n_starts: int = 3000) -> float:
+def shortfall(X: pd.DataFrame, y: np.ndarray, n_starts: int = 3000, **options: object) -> float:
     """Return the best objective of many random starts less the fit's, in standard errors."""
-    rule = otr.SmoothOTRClassifier(bias_correction=False)
-    fit = train(rule, read_sample(X, otr.make_target(A, Y))).fit
+    rule = otr.SmoothOTRClassifier(bias_correction=False, **options)
+    fit = train(rule, read_sample(X, y)).fit
     rng, gains = np.random.default_rng(1), fit.summit.gains[None]
     starts = rng.standard_normal((n_starts, fit.theta.shape[1]))
     starts[:, 1:] /= np.linalg.norm(starts[:, 1:], axis=1, keepdims=True)
@@ -38,12 +36,15 @@ def shortfall(X: pd.DataFrame, A: pd.Series, Y: pd.Series, n_starts: int = 3000)
 
 
 def main(runner: Runner) -> None:
-    trial, rows = nsw_mixtape.load_pandas().data, []
+    trial, rows = real.nsw(), []
     for count in (1, 2, 3, 4, 8):
-        subsets = list(combinations(COLUMNS, count))[: 2 if runner.quick else None]
-        jobs = (delayed(shortfall)(trial[list(c)], trial.treat, trial.re78) for c in subsets)
+        subsets = list(combinations(trial.X, count))[: 2 if runner.quick else None]
+        jobs = (delayed(shortfall)(trial.X[list(c)], trial.y) for c in subsets)
         gaps = np.maximum(Parallel(runner.jobs)(jobs), 0)
         rows.append([count, len(gaps), (gaps > 0.02).sum(), f"{gaps.max():.3f}"])
+    for name, large in real.large_trials(runner.data):
+        gap = max(shortfall(large.X, large.y, 100, **large.options), 0)
+        rows.append([f"all; {name}", 1, int(gap > 0.02), f"{gap:.3f}"])
     header = ["covariates", "subsets", "short by over 0.02", "largest shortfall"]
     publish("peaks", header, rows, runner.write)
 

@@ -1,15 +1,11 @@
-"""Time fits and bootstraps against one plain NumPy pass over the same data."""
+"""How long do fits and bootstraps take on the paper's simulations?"""
 
-import argparse
 import os
 import platform
 import shutil
 import subprocess
 import tempfile
-import timeit
-import tracemalloc
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -24,40 +20,8 @@ from sklearn_otr import datasets
 from sklearn_otr.datasets import SimulatedStudy
 
 from .support.methods import EconML
-from .support.tables import add_write_option, publish
-
-Job = Callable[[], object]
-
-
-def seconds(*jobs: Job, repeats: int = 7) -> list[float]:
-    """Return each job's median time. They take turns, so a slow spell hits them alike."""
-    counts = [max(int(0.1 / timeit.timeit(job, number=1)), 1) for job in jobs]
-    rounds = [
-        [timeit.timeit(job, number=count) / count for job, count in zip(jobs, counts, strict=True)]
-        for _ in range(repeats)
-    ]
-    return np.median(rounds, axis=0).tolist()
-
-
-def peak_bytes(job: Job) -> int:
-    tracemalloc.start()
-    job()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
-def one_pass(study: SimulatedStudy) -> Job:
-    """The objective and its gradient at setting 1's rule, on the scale of the bandwidth."""
-    D, g = np.column_stack([np.ones(len(study.X)), study.X]), study.Y.copy()
-    b = np.zeros(D.shape[1])
-    b[:4] = np.array([-1, -1, 1, 1]) / (np.sqrt(3) * 1.1 * len(D) ** -0.2)
-
-    def evaluate() -> object:
-        u = D @ b
-        return ndtr(u) @ g, (np.exp(-u * u / 2) * g) @ D
-
-    return evaluate
+from .support.tables import publish
+from .support.timing import Job, one_pass, peak_bytes, seconds, timing_options
 
 
 def fit(study: SimulatedStudy) -> Job:
@@ -79,12 +43,12 @@ def passes(shrink: int) -> list[list[str]]:
         ("500 replicates, n = 1,000, p = 3, per replicate", small, bootstrap(small), 500),
         ("the same with no effect", null, bootstrap(null), 500),
         ("one fit, n = 1,000, p = 3", small, fit(small), 1),
-        ("the same with no effect, so that all starts run", null, fit(null), 1),
+        ("the same with no effect", null, fit(null), 1),
         (f"one fit, n = {len(large.X):,}, p = 20", large, fit(large), 1),
     ]
     rows = []
     for name, study, job, per in cases:
-        unit, total = seconds(one_pass(study), job)
+        unit, total = seconds(one_pass(study.X, study.Y), job)
         memory = f"{peak_bytes(job) / study.X.nbytes:.1f} times X" if study is large else ""
         rows.append(
             [name, f"{total / unit / per:.1f}", f"{total:.3f}", f"{unit * 1e3:.3f}", memory]
@@ -177,11 +141,7 @@ def hardware() -> list[list[object]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    mode = parser.add_mutually_exclusive_group()
-    mode.add_argument("--quick", action="store_true", help="small sizes, to check the code")
-    add_write_option(mode)
-    options = parser.parse_args()
+    options = timing_options(__doc__)
     shrink, show = (50 if options.quick else 1), partial(publish, write=options.write)
     warnings.simplefilter("ignore", otr.WeakRuleWarning)
     show("hardware", ["processor", "cores", "Python", "NumPy", "SciPy"], hardware())

@@ -9,8 +9,11 @@ import numpy as np
 from sklearn_otr import datasets
 from sklearn_otr.datasets import SimulatedStudy
 
+from .weak_designs import weak_trial
+
 UNLIKE_THE_PAPER = ("skewed", "correlated", "binary covariate", "2 to 1", "heavy tails", "clusters")
 CLUSTER_SIZE = 10
+MODEST = [f"0.2 + {size}z, {count} normal" for size in ("0.5 ", "") for count in (3, 10, 20)]
 
 
 def _variant(name: str, n_samples: int, random_state: np.random.Generator) -> SimulatedStudy:
@@ -47,6 +50,7 @@ DESIGNS: dict[str, Callable[..., SimulatedStudy]] = {
     **{f"observational {k}": partial(datasets.make_observational, setting=k) for k in (1, 2)},
     **{f"no effect {p}": partial(datasets.make_no_effect, n_features=p) for p in (3, 10)},
     **{name: partial(_variant, name) for name in UNLIKE_THE_PAPER},
+    **{name: partial(weak_trial, name) for name in MODEST},
     "curved": datasets.make_curved_effect,
     "survival": datasets.make_survival,
     "1000 columns": datasets.make_many_covariates,

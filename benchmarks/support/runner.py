@@ -19,10 +19,10 @@ from tqdm import tqdm
 import sklearn_otr
 from sklearn_otr._numerics.process import one_blas_thread
 
-from .tables import add_write_option
+from .tables import add_data_option, add_write_option
 
 HERE = Path(__file__).parent
-_RUNS_PER_FILE = 20
+_RUNS_PER_FILE = 10
 
 Trial = Callable[..., dict[str, float]]
 
@@ -35,6 +35,8 @@ class Runner:
     jobs: int
     store: Path
     write: bool
+    data: Path | None
+    fraction: float
 
     @classmethod
     def from_command_line(cls, description: str | None) -> Self:
@@ -46,13 +48,15 @@ class Runner:
         parser.add_argument(
             "--store", type=Path, default=HERE.parent / ".runs", help="finished runs"
         )
+        parser.add_argument("--fraction", type=float, default=1.0, help="of the runs, for a look")
+        add_data_option(parser)
         return cls(**vars(parser.parse_args()))
 
     @cached_property
     def folder(self) -> Path:
         """Named after the code, so that runs of older code are never reused."""
         sources = sorted(Path(sklearn_otr.__file__).parent.rglob("*.py"))
-        sources += [HERE / "designs.py", HERE / "methods.py", HERE / "trials.py"]
+        sources += sorted(HERE.parent.rglob("*.py"))
         digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
         return self.store / digest.hexdigest()[:12]
 
@@ -60,7 +64,7 @@ class Runner:
         self, trial: Trial, design: str, n: int, method: str, runs: int = 1000
     ) -> pd.DataFrame:
         """Return a row per run. Every method meets the same studies."""
-        runs = 2 if self.quick else runs
+        runs = 2 if self.quick else max(round(runs * self.fraction), 2)
         folder = self.folder / f"{trial.__name__} {design} {n} {method}".replace(" ", "_")
         folder.mkdir(parents=True, exist_ok=True)
         parts = [range(at, min(at + _RUNS_PER_FILE, runs)) for at in range(0, runs, _RUNS_PER_FILE)]

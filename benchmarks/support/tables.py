@@ -16,6 +16,10 @@ def add_write_option(parser: Any) -> None:
     parser.add_argument("--write", action="store_true", help="replace the tables in docs/")
 
 
+def add_data_option(parser: Any) -> None:
+    parser.add_argument("--data", type=Path, help="a folder of real trials: see docs/benchmarks.md")
+
+
 def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]], write: bool) -> None:
     """Print a table; with ``write``, also replace what stands between its markers in docs/."""
     lines = [header, ["---"] * len(header), *rows]

@@ -38,6 +38,7 @@ def inference(design: str, n: int, method: str, rng: np.random.Generator) -> dic
         methods.estimator(method, design),
         interval="basic" if method == "paper" else "expanded",
         cv=5 if as_default else None,
+        n_repeats=1,
         random_state=rng,
     ).fit(study.X, methods.target(study, method, design))
     run = _accuracy(fitted, study, design) | _coefficient_intervals(fitted, study)

@@ -11,6 +11,7 @@ from .arrays import Floats, Indices
 _COLLINEAR = 1e-10
 # Rows that a block of rules goes through before the next: few enough to stay in the cache.
 _STRETCH = 2**12
+_TOO_LARGE_TO_COPY = 2**27  # bytes
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Design:
     def stretches(self) -> list[tuple[slice, Floats]]:
         """The matrix in contiguous pieces, which ``np.dot`` would otherwise copy at each use."""
         pieces = [slice(at, at + _STRETCH) for at in range(0, len(self.weight), _STRETCH)]
+        if self.matrix.nbytes > _TOO_LARGE_TO_COPY:
+            return [(rows, self.matrix[:, rows]) for rows in pieces]
         return [(rows, np.ascontiguousarray(self.matrix[:, rows])) for rows in pieces]
 
     def covariance_times(self, slopes: Floats) -> Floats:

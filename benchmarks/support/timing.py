@@ -1,0 +1,56 @@
+"""Time jobs, beside one plain NumPy pass over the same data."""
+
+import argparse
+import timeit
+import tracemalloc
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtr
+
+from .tables import add_data_option, add_write_option
+
+Job = Callable[[], object]
+
+
+def seconds(*jobs: Job, repeats: int = 7) -> list[float]:
+    """Return each job's median time. They take turns, so a slow spell hits them alike."""
+    counts = [max(int(0.1 / timeit.timeit(job, number=1)), 1) for job in jobs]
+    rounds = [
+        [timeit.timeit(job, number=count) / count for job, count in zip(jobs, counts, strict=True)]
+        for _ in range(repeats)
+    ]
+    return np.median(rounds, axis=0).tolist()
+
+
+def peak_bytes(job: Job) -> int:
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def one_pass(X: np.ndarray, Y: np.ndarray) -> Job:
+    """The objective and its gradient at setting 1's rule, on the scale of the bandwidth."""
+    D, g = (
+        np.column_stack([np.ones(len(X)), (X - X.mean(axis=0)) / (X.std(axis=0) + 1e-300)]),
+        Y.astype(float),
+    )
+    b = np.zeros(D.shape[1])
+    b[:4] = np.array([-1, -1, 1, 1]) / (np.sqrt(3) * 1.1 * len(D) ** -0.2)
+
+    def evaluate() -> object:
+        u = D @ b
+        return ndtr(u) @ g, (np.exp(-u * u / 2) * g) @ D
+
+    return evaluate
+
+
+def timing_options(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--quick", action="store_true", help="small sizes, to check the code")
+    add_write_option(mode)
+    add_data_option(parser)
+    return parser.parse_args()
