@@ -1,13 +1,14 @@
 """One simulated study, analysed once. Each function returns the numbers of one run."""
 
 import time
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 import sklearn_otr as otr
-from sklearn_otr._inference.intervals import KINDS, IntervalRule
+from sklearn_otr._inference.intervals import KINDS
 from sklearn_otr.datasets import SimulatedStudy
 
 from . import methods
@@ -98,7 +99,7 @@ def _coefficient_intervals(fitted: otr.BootstrapOTR, study: SimulatedStudy) -> d
     samples = np.column_stack([fitted.intercept_samples_, fitted.coef_samples_])[:, :4]
     run = {"anchor": -1.0 if fitted.anchor_ is None else fitted.anchor_}
     for kind in KINDS:
-        limits = IntervalRule(kind, 0.95, fitted.degrees_of_freedom_)(estimate, samples)
+        limits = replace(fitted.record_.interval, kind=kind)(estimate, samples)
         for term, true, (low, high) in zip(TERMS, truth, limits, strict=True):
             run |= {
                 f"{kind} {term} covered": low <= true <= high,
