@@ -78,9 +78,9 @@ def tied_times(design: str, n: int, model: str, rng: np.random.Generator) -> dic
     X, A, visits = rng.standard_normal((n, 2)), rng.integers(2, size=n), VISITS[design]
     time = np.ceil(visits * rng.exponential(3 * np.exp(-0.5 * X[:, 0]))) / visits
     lost = np.ceil(visits * rng.exponential(np.where(A, 4, 12) * np.exp(-0.3 * X[:, 0]))) / visits
-    forest = RandomSurvivalForest(20, min_samples_leaf=50, max_features=None)
+    forest = RandomSurvivalForest(20, min_samples_leaf=30, max_features=None)
     rewards = otr.AIPW(
-        horizon=4, cv=2, censoring_model=CoxPHSurvivalAnalysis() if model == "Cox" else forest
+        horizon=4, censoring_model=CoxPHSurvivalAnalysis() if model == "Cox" else forest
     )
     result = otr.evaluate_policy(
         1, X, A, np.minimum(time, lost), event=time <= lost, rewards=rewards

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from .._evaluation.cross_validation import hold_out
 from .._evaluation.effects import effects_of
 from .._evaluation.folds import Plan
@@ -19,7 +17,7 @@ from .._solver.linear_fit import LinearFit, Refittable
 from .._study.study import Study
 from . import diagnostics
 from .conclusions import Conclusions, all_terms, find_borders, replicate_rules
-from .intervals import IntervalRule, shortening_for
+from .intervals import coefficient_rule
 from .replicates import Job, Replicates, run_replicates
 from .value import best_value, blind_policy, gain_bound
 from .weights import Draw
@@ -85,7 +83,7 @@ def analyse(
     names = fitted.layers.column_names(study.covariates.schema, record.schema)
     own_names = [names[at] for at in record.own_positions]
     samples, design = replicate_rules(job, replicates.theta, line), job.fit.design
-    interval = IntervalRule(kind, level, np.inf, shortening_for(job.fit, replicates.theta))
+    interval = coefficient_rule(kind, level, job.fit, replicates.theta)
     borders = find_borders(resampled, job, samples, interval, helps, traits.needs_people_near)
     shown = [border for border in borders.values() if border.flaw != "no evidence"]
     only_arm = study.classes.tolist()[resampled.arms[0]]

@@ -7,6 +7,8 @@ from scipy.special import ndtri, stdtrit
 
 from .._numerics.arrays import Floats
 from .._solver.linear_fit import LinearFit
+from .._solver.many_arms import SoftmaxFit
+from .._solver.rationed import unrationed
 from .._solver.smooth import SmoothFit
 
 KINDS = ("expanded", "percentile", "basic", "normal")
@@ -20,8 +22,9 @@ class IntervalRule:
 
     kind: str
     level: float
-    degrees_of_freedom: float  # this and the next are used by "expanded" alone
+    degrees_of_freedom: float  # this and the rest are used by "expanded" alone
     shortening: float = 1.0
+    is_off_centre: bool = False  # whether the replicates are those of a fit that smooths less
 
     def __call__(self, estimate: Floats | float, samples: Floats) -> Floats:
         """Return ``(..., 2)`` limits for samples of shape ``(replicates, ...)``."""
@@ -35,21 +38,25 @@ class IntervalRule:
             middle = np.median(samples, axis=0)
             widening = self.shortening * stdtrit(self.degrees_of_freedom, upper) / ndtri(upper)
             limits = middle + widening * (quantiles - middle)
+            if self.is_off_centre:
+                # That fit has the less bias and the estimate the less noise, so span both.
+                moved = limits + (estimate - middle)
+                limits = np.array([np.minimum(limits, moved)[0], np.maximum(limits, moved)[1]])
         else:
             quantiles = np.quantile(samples, [1 - upper, upper], axis=0)
             limits = quantiles if self.kind == "percentile" else 2 * estimate - quantiles[::-1]
         return np.moveaxis(limits, 0, -1)
 
 
-def shortening_for(fit: LinearFit, replicates: Floats) -> float:
-    """Allow for replicates that wander further than the estimate does.
-
-    With a modest effect the smoothed value has many local maxima, and random weights add more.
-    """
-    if type(fit) is not SmoothFit or fit.design.rotation is None:
-        return 1.0
-    distance = np.median(np.linalg.norm((replicates - fit.theta)[:, 0], axis=1))
-    return float(np.interp(distance, _WANDERING, (1.0, _SHORTEST)))
+def coefficient_rule(kind: str, level: float, fit: LinearFit, replicates: Floats) -> IntervalRule:
+    """Return the rule for a fit's coefficients; each boundary adds its degrees of freedom."""
+    shortening = 1.0
+    if type(fit) is SmoothFit and fit.design.rotation is not None:
+        # With a modest effect the smoothed value has many local maxima. Random weights add more,
+        # so the replicates wander further than the estimate does.
+        distance = np.median(np.linalg.norm((replicates - fit.theta)[:, 0], axis=1))
+        shortening = float(np.interp(distance, _WANDERING, (1.0, _SHORTEST)))
+    return IntervalRule(kind, level, np.inf, shortening, isinstance(unrationed(fit), SoftmaxFit))
 
 
 def unbounded(*shape: int) -> Floats:

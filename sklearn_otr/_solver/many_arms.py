@@ -1,6 +1,7 @@
 """The smoothed estimator for any number of arms, with or without a budget."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -21,7 +22,10 @@ from .surface import index_std
 from .track import Limits
 
 _PRICE_UPDATES = 2
-_MAX_PAIRS = 10
+_MAX_PAIRS, _RIVALS = 10, 3
+# Boundaries that share one scale, or a budget, keep some bias after extrapolation. That costs the
+# rule little, but the intervals would miss, so their replicates smooth less.
+_UNDERSMOOTHING = 0.55
 
 
 @dataclass(frozen=True)
@@ -31,25 +35,31 @@ class SoftmaxFit(SmoothFit):
     order: Indices
     price: float  # of a unit of budget, in the units of the benefit
 
-    @property
-    def _surface(self) -> Softmax:
-        assert isinstance(self.summit.surface, Softmax)
-        return self.summit.surface
+    @cached_property
+    def _sharper(self) -> Summit:
+        summit, limits = self.summit, self.settings.limits.loosened()
+        if not self.settings.bias_correction:
+            return summit
+        surface, gains = summit.surface.widened(_UNDERSMOOTHING), summit.gains[None]
+        start, tol = summit.peaks.theta[:_RIVALS], limits.tol * summit.std_error
+        theta = climb(surface, start, gains, tol=tol, max_iter=limits.max_iter).theta
+        order = np.argsort(-(height := surface.value(theta, gains)), kind="stable")
+        peaks = replace(summit.peaks, theta=theta[order], height=height[order])
+        return replace(summit, surface=surface, peaks=peaks, drift=None).corrected(limits)
 
     def pull(self, first: int, second: int) -> Floats:
-        pair, surface = np.argsort(self.order)[[first, second]], self._surface
-        gains = self.summit.gains[pair]
-        if surface.ceiling is not None:
-            gains = gains - surface.ceiling.multiplier * np.outer(
-                surface.ceiling.prices[pair], self.design.weight
-            )
-        return (gains[1] - gains[0]) * surface.chances(self.summit.peaks.theta[0])[pair].prod(
-            axis=0
-        )
+        summit, pair = self._sharper, np.argsort(self.order)[[first, second]]
+        surface, gains = summit.surface, summit.gains[pair]
+        assert isinstance(surface, Softmax)
+        if (ceiling := surface.ceiling) is not None:
+            gains = gains - ceiling.multiplier * np.outer(ceiling.prices[pair], self.design.weight)
+        return (gains[1] - gains[0]) * surface.chances(summit.peaks.theta[0])[pair].prod(axis=0)
 
     def refit(self, multipliers: Floats, rough: bool = False) -> tuple[Floats, Bools]:
-        theta, single_arm, converged = self.summit.refit(multipliers, rough)
-        rules, constant = from_order(self._surface.arm_rules(theta), self.order), single_arm >= 0
+        summit = self.summit if rough else self._sharper
+        assert isinstance(summit.surface, Softmax)
+        theta, single_arm, converged = summit.refit(multipliers, rough)
+        rules, constant = from_order(summit.surface.arm_rules(theta), self.order), single_arm >= 0
         rules[constant] = one_arm_rules(self.order[single_arm[constant]], self.theta.shape)
         return rules, converged
 
