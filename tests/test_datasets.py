@@ -36,6 +36,14 @@ def test_the_stated_truth_is_that_of_the_simulated_people(make):
     assert_array_equal(study.effect(study.X) > 0, best)
 
 
+@pytest.mark.parametrize("effect", ["linear", "curved", "none"])
+def test_the_truth_of_three_arms_is_that_of_the_simulated_people(effect):
+    study = datasets.make_three_arms(300_000, effect=effect, random_state=0)
+    best = study.best_arm(study.X)
+    assert 3 * np.mean(study.Y * (best == study.A)) == pytest.approx(study.value, abs=0.02)
+    assert study.regret(study.X, best) == 0
+
+
 def test_true_values_of_the_papers_settings():
     values = [datasets.make_paper_setting(setting, 1).value for setting in range(1, 6)]
     assert values == pytest.approx([1.140, 0.934, 1.930, 0.678, 0.730], abs=0.002)

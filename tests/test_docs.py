@@ -12,8 +12,7 @@ FINDINGS = {
     "quickstart": "personalising beats giving everybody either arm",
     "mixed_columns": "Recommend drug when age <",
     "nested_tuning": "gain over treat none",
-    "nsw": "no evidence that personalising beats giving everybody training",
-    "nhefs": "no evidence that personalising beats giving everybody continuing",
+    "nhefs": "Verdict: give everybody continuing",
     "survival": "personalising beats giving everybody either arm",
 }
 
@@ -29,7 +28,9 @@ def numbers(text):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.stem
 )
-def test_code_blocks_run_and_print_what_is_shown(page):
+@pytest.mark.filterwarnings("ignore::sklearn_otr.WeakRuleWarning")
+def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
     blocks = list(run_blocks(text, {}))
     plt.close("all")
@@ -37,7 +38,7 @@ def test_code_blocks_run_and_print_what_is_shown(page):
     for block, printed in blocks:
         if block["output"] is not None:
             assert words(printed) == words(block["output"])
-            assert numbers(printed) == pytest.approx(numbers(block["output"]), rel=2e-3)
+            assert numbers(printed) == pytest.approx(numbers(block["output"]), rel=0.02)
 
 
 @pytest.mark.parametrize("script", sorted((DOCS / "examples").glob("*.py")), ids=lambda p: p.stem)

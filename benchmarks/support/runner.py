@@ -3,11 +3,13 @@
 import argparse
 import hashlib
 import json
+import sys
 import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
 
@@ -64,6 +66,9 @@ class Runner:
         self, trial: Trial, design: str, n: int, method: str, runs: int = 1000
     ) -> pd.DataFrame:
         """Return a row per run. Every method meets the same studies."""
+        if trial.__module__ == "__main__":
+            # Workers import it by name, since SciPy's functions in its globals do not pickle.
+            trial = getattr(import_module(sys.modules["__main__"].__spec__.name), trial.__name__)
         runs = 2 if self.quick else max(round(runs * self.fraction), 2)
         folder = self.folder / f"{trial.__name__} {design} {n} {method}".replace(" ", "_")
         folder.mkdir(parents=True, exist_ok=True)

@@ -102,8 +102,7 @@ def policy_value(
     extra: float = 0.0,
 ) -> PolicyValue:
     """Value a policy, with ``extra`` variance in every estimate."""
-    shares = payoffs.sampling.weight @ policy
-    shares, labels = shares / shares.sum(), classes.tolist()
+    shares, labels = payoffs.sampling.shares(policy), classes.tolist()
     gains = [payoffs.gain(policy, payoffs.for_all(arm), level, extra) for arm in range(len(labels))]
     return PolicyValue(
         float(shares[1:].sum()),
@@ -112,7 +111,7 @@ def policy_value(
         gains[0],
         gain_over=dict(zip(labels, gains, strict=True)),
         shares=dict(zip(labels, shares.tolist(), strict=True)),
-        spend=float(shares @ budget.prices),
+        spend=budget.spend(shares),
         gain_over_lottery=payoffs.gain_over_lottery(policy, level, extra),
         budget=budget.limit if budget.is_set else None,
     )

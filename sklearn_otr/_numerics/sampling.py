@@ -54,6 +54,12 @@ class Sampling:
     def mean(self, values: Floats | Bools) -> float:
         return float(self.weight @ values)
 
+    def shares(self, policy: Floats) -> Floats:
+        """Return the means of the columns of ``(n, arms)``: exact fractions, for equal weights."""
+        relative = self.weight / self.weight.max()
+        totals = np.array([np.sum(relative * column) for column in policy.T])
+        return totals / totals.sum()
+
     def std(self, values: Floats) -> float:
         return float(np.sqrt(self.mean((values - self.mean(values)) ** 2)))
 

@@ -15,7 +15,7 @@ NEED = Need(
 
 _PENALTIES = np.geomspace(1e-6, 1e6, 49)
 # Among many columns, one penalty for all would drown the few that matter. Stretching a
-# column by this much all but frees it from the penalty.
+# column by this much nearly frees it from the penalty.
 _STRETCH = 100.0
 # Keeps the update finite where one unit alone determines a coefficient.
 _ONE = 1 + 1e-10

@@ -234,7 +234,7 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
     training = rule._learn(
         Task(narrow, rewards, payoffs, goal, seed, budget, anchor, adjusts_for_more)
     )
-    shares = np.bincount(training.arms, study.sampling.weight, len(study.classes))
+    shares = study.sampling.shares(indicators(training.arms, len(study.classes)))
     record = RuleRecord(
         schema=schema,
         own=own,
@@ -243,7 +243,7 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
         nuisances=nuisances,
         n_rows=len(study),
         value=study.sampling.mean(payoffs.following(training.policy)),
-        shares=shares / shares.sum(),
+        shares=shares,
         cautions=rewards.cautions + training.cautions,
         line=training.line,
         spending=training.spending,
@@ -252,7 +252,7 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
     rule.record_, rule.classes_, rule.value_ = record, record.classes, record.value
     rule.share_treated_, rule.warnings_ = float(record.shares[1:].sum()), record.cautions
     rule.shares_ = dict(zip(record.classes.tolist(), record.shares.tolist(), strict=True))
-    rule.spend_ = float(record.shares @ budget.prices)
+    rule.spend_ = budget.spend(record.shares)
     rule.shadow_price_ = record.spending.price if record.spending else 0.0
     set_columns(rule, schema)
     rule._publish(training)

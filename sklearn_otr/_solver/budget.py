@@ -32,6 +32,11 @@ class Budget:
         """Whether anybody could be given more than the cheapest arm."""
         return bool(self.limit > self.prices.min())
 
+    def spend(self, shares: Floats) -> float:
+        """Return the mean price, which rounding must not put above a limit that it meets."""
+        spend = float(shares @ self.prices)
+        return min(spend, self.limit) if self.covers(spend) else spend
+
     def covers(self, spend: float) -> bool:
         return spend <= self.limit * _ROUNDING
 

@@ -14,8 +14,8 @@ from .rule import RuleDescription, coefficient_table, frame_of, in_words, remark
 from .verdict import Verdict, verdict_in_words
 
 _SMOOTHED = (
-    "A shrunken rule has no valid bootstrap, so the intervals below, and the estimates beside "
-    "them, are SmoothOTRClassifier's for the best linear rule."
+    "A shrunken rule has no valid bootstrap, so the figures for the best linear rule, and all that "
+    "follows, come from SmoothOTRClassifier."
 )
 
 

@@ -15,6 +15,7 @@ from sklearn_otr import datasets
 
 RULES = [
     otr.SmoothOTRClassifier(n_starts=8),
+    otr.AdaptiveOTRClassifier(),
     otr.HingeOTRClassifier(),
     otr.LogisticOTRClassifier(),
     otr.NonsmoothOTRClassifier(),

@@ -24,6 +24,9 @@ class TakesPlainY:
 class Smooth(TakesPlainY, otr.SmoothOTRClassifier): ...
 
 
+class Adaptive(TakesPlainY, otr.AdaptiveOTRClassifier): ...
+
+
 class Hinge(TakesPlainY, otr.HingeOTRClassifier): ...
 
 
@@ -53,6 +56,7 @@ CANNOT_APPLY = {
 
 ESTIMATORS = [
     Smooth(n_starts=8),
+    Adaptive(),
     Hinge(),
     Logistic(),
     Nonsmooth(),

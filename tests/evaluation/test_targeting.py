@@ -1,0 +1,177 @@
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import sklearn_otr as otr
+from sklearn_otr import cross_val_targeting, datasets, targeting_curve
+from sklearn_otr._evaluation import curve as curve_module
+
+
+def curve_of(g, priority, **options):
+    """Build a trial whose contrasts are ``g``."""
+    A = np.arange(len(g)) % 2
+    return targeting_curve(
+        priority, np.zeros((len(g), 1)), A, g * (A - 0.5), rewards="ipw", propensity=0.5, **options
+    )
+
+
+def by_hand(g, priority, weight):
+    """Return AUTOC, Qini and the gain at 0.3."""
+    table = pd.DataFrame({"total": g * weight, "weight": weight, "priority": priority})
+    sums = table.groupby("priority").transform("sum")
+    table = table.assign(g=sums.total / sums.weight).sort_values(
+        ["priority", "weight"], ascending=[False, True]
+    )
+    weight = table.weight.to_numpy() / weight.sum()
+    share, gain = weight.cumsum(), (weight * table.g.to_numpy()).cumsum()
+    toc = gain / share - gain[-1]
+    return np.array([weight @ toc, weight @ (share * toc), np.interp(0.3, share, gain)])
+
+
+@pytest.mark.parametrize("digits", [0, 9])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_estimates_and_standard_errors_match_a_naive_bootstrap(digits, is_weighted):
+    rng = np.random.default_rng(0)
+    priority, weight = rng.standard_normal(600).round(digits), 1 + is_weighted * rng.random(600)
+    g = 2 + priority + rng.standard_normal(600)
+    curve = curve_of(g, priority, sample_weight=weight)
+    found = curve.autoc, curve.qini, curve.at(0.3)
+    samples = [by_hand(g, priority, weight * rng.exponential(size=600)) for _ in range(250)]
+    assert_allclose([each.estimate for each in found], by_hand(g, priority, weight))
+    assert_allclose([each.std_error for each in found], np.std(samples, axis=0), rtol=0.15)
+    assert curve.over_lottery(0.3).estimate == pytest.approx(
+        found[2].estimate - 0.3 * curve.gain[-1]
+    )
+
+
+def test_the_ends_are_the_single_arms_and_equal_scores_are_a_lottery(data):
+    curve, everybody = (
+        targeting_curve(np.ones(400), *data),
+        otr.evaluate_policy(1, *data).gain_over[0],
+    )
+    assert_allclose(curve.gain, curve.share * everybody.estimate)
+    assert_allclose(curve.high, curve.share * everybody.high)
+    assert curve.autoc == curve.over_lottery(0.4) == otr.Estimate(0, 0, 0, 0)
+    assert str(pickle.loads(pickle.dumps(curve))) == str(curve)
+
+
+def test_the_one_pass_band_equals_the_general_one(monkeypatch, study):
+    def std_errors(limit):
+        monkeypatch.setattr(curve_module, "_MANY_PEOPLE", limit)
+        curve = cross_val_targeting(
+            otr.QLearningOTRClassifier(),
+            study.X.round(),
+            study.A,
+            study.Y,
+            sample_weight=1 + np.arange(400) % 3,
+        )
+        return [(curve.at(q).std_error, curve.over_lottery(q).std_error) for q in curve.share]
+
+    assert_allclose(std_errors(0), std_errors(10**9), rtol=0.002)
+
+
+def test_copies_in_a_cluster_add_nothing(data, study):
+    twice = np.repeat(np.arange(400), 2)
+    X, A, Y = (each[twice] for each in data)
+    once, copied = (
+        targeting_curve(study.X[:, 1], *data),
+        targeting_curve(X[:, 1], X, A, Y, groups=twice),
+    )
+    assert copied.qini.std_error == pytest.approx(once.qini.std_error, rel=0.02)
+    assert copied.at(0.5).std_error == pytest.approx(once.at(0.5).std_error, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("make", "rewards"),
+    [
+        (datasets.make_observational, otr.AIPW(LogisticRegression(), clip=0.001)),
+        (datasets.make_survival, otr.AIPW(horizon=3)),
+    ],
+)
+def test_other_kinds_of_study_give_the_true_curve(make, rewards):
+    study = make(4000, random_state=0)
+    y, effect = otr.make_target(study.A, study.Y, event=study.event), study.effect(study.X)
+    truth = np.sort(effect)[-800:].sum() / 4000
+    given = targeting_curve(effect, study.X, y, rewards=rewards).at(0.2)
+    pipeline = make_pipeline(StandardScaler(), otr.AdaptiveOTRClassifier(rewards=rewards))
+    for found in (given, cross_val_targeting(pipeline, study.X, y).at(0.2)):
+        assert abs(found.estimate - truth) < 3 * found.std_error + 0.05 * truth
+
+
+@pytest.mark.parametrize(
+    "rule", [otr.SmoothOTRClassifier, otr.AdaptiveOTRClassifier, otr.HingeOTRClassifier]
+)
+def test_a_rule_that_treats_everybody_still_ranks(rule, data):
+    X, A, Y = data
+    fitted = rule(greater_is_better=False, treatment_cost=2).fit(X, A, -Y - 100 * A)
+    curve = targeting_curve(fitted, X, A, -Y - 100 * A)
+    assert not fitted.coef_.any()
+    assert curve.autoc.low > 2
+    assert curve.gain[-1] == pytest.approx(96, abs=1)
+
+
+def test_a_rule_with_more_arms_ranks_for_the_two_at_hand():
+    study = datasets.make_three_arms(random_state=0)
+    rule = otr.QLearningOTRClassifier(treatment_cost={1: 9, 2: 1}).fit(study.X, study.A, study.Y)
+    rows = [each[study.A != 1] for each in (study.X, study.A, study.Y)]
+    scores = rule.decision_function(rows[0])[:, [2]]
+    assert_allclose(
+        targeting_curve(rule, *rows).gain, targeting_curve(scores, *rows, treatment_cost=1).gain
+    )
+    with pytest.raises(ValueError, match="compares two arms"):
+        cross_val_targeting(rule, study.X, study.A, study.Y)
+
+
+def test_no_heterogeneity_gives_standard_normal_z_scores():
+    studies = (datasets.make_no_effect(200, random_state=seed) for seed in range(60))
+    found = [
+        cross_val_targeting(otr.QLearningOTRClassifier(), s.X, s.A, s.Y + s.A).autoc
+        for s in studies
+    ]
+    scores = [each.estimate / each.std_error for each in found]
+    assert abs(np.mean(scores)) < 0.4
+    assert 0.75 < np.std(scores) < 1.25
+
+
+def test_curves_share_an_axis_and_one_lottery(data, study):
+    first, second = (targeting_curve(study.X[:, at], *data) for at in (0, 1))
+    ax = otr.ValueCurveDisplay.from_curve(first, name="$a^$").ax_
+    otr.ValueCurveDisplay.from_curve(second, name="_b", ax=ax).figure_.canvas.draw()
+    one, lottery, two = ax.lines
+    assert_allclose(two.get_ydata(), second.gain)
+    assert_allclose(lottery.get_ydata(), [0, first.gain[-1]])
+    assert one.get_color() != two.get_color()
+    assert {"$a^$", "_b"} < {text.get_text().strip() for text in ax.get_legend().get_texts()}
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("priority", "cause"),
+    [
+        (np.append(np.nan, np.ones(399)), "priority has 1 missing"),
+        (np.ones(399), "priority has 399 rows"),
+        (np.ones((400, 2)), "one-dimensional"),
+        (["a"] * 400, "must be numeric"),
+        (LinearRegression(), "Pass its scores"),
+    ],
+)
+def test_bad_scores_are_refused(priority, cause, data):
+    with pytest.raises(ValueError, match=cause):
+        targeting_curve(priority, *data)
+
+
+def test_text_labels_need_a_control_and_a_share_is_no_percentage(data):
+    X, A, Y = data
+    with pytest.raises(ValueError, match="Name it with control="):
+        targeting_curve(Y, X, A.astype(str), Y)
+    with pytest.raises(ValueError, match="Name it with control="):
+        cross_val_targeting(otr.AdaptiveOTRClassifier(), X, A.astype(str), Y)
+    with pytest.raises(ValueError, match="above 1"):
+        targeting_curve(Y, *data).at(20)

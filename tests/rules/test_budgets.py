@@ -1,0 +1,159 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+from scipy.optimize import linprog
+from sklearn.base import clone
+from sklearn.tree import DecisionTreeClassifier
+
+import sklearn_otr as otr
+from sklearn_otr import BootstrapOTR, SmoothOTRClassifier, datasets
+from sklearn_otr._solver.budget import Ladder
+
+MAIN = [SmoothOTRClassifier(), otr.AdaptiveOTRClassifier(), otr.QLearningOTRClassifier()]
+LINEAR = [
+    *MAIN,
+    otr.HingeOTRClassifier(),
+    otr.LogisticOTRClassifier(),
+    otr.NonsmoothOTRClassifier(),
+]
+TREE = otr.WeightedOTRClassifier(DecisionTreeClassifier(max_depth=4))
+
+
+def each_of(rules):
+    return pytest.mark.parametrize("rule", rules, ids=lambda rule: type(rule).__name__)
+
+
+def best_gain(effects, prices, budget):
+    n, arms = effects.shape
+    one_each = np.kron(np.eye(n), np.ones(arms))
+    return (
+        -linprog(-effects.ravel(), [np.tile(prices, n)], [budget * n], one_each, np.ones(n)).fun / n
+    )
+
+
+@given(st.integers(0, 10**6), st.integers(2, 5), st.floats(0, 1))
+def test_the_ladder_solves_the_linear_program_and_never_overspends(seed, arms, share):
+    rng = np.random.default_rng(seed)
+    effects, prices = (
+        rng.integers(-3, 4, (30, arms)) * 1.0,
+        np.append([0.5, 3], rng.integers(1, 4, arms - 2)),
+    )
+    budget, ladder = 0.5 + 2.5 * share, Ladder.of(effects.T, prices)
+    chances, best = (
+        ladder.chances(budget, 0.0, np.full(30, 1 / 30)),
+        best_gain(effects, prices, budget),
+    )
+    allocated = ladder.allocate(budget, 0.0, rng.permutation(30))
+    assert np.sum(chances * effects) / 30 == pytest.approx(best, abs=1e-6)
+    assert prices[allocated].mean() <= budget + 1e-9
+    assert np.choose(allocated, effects.T).mean() >= best - 6 / 30
+
+
+@each_of([*LINEAR, TREE])
+def test_a_budget_is_met_and_is_only_a_ceiling(rule, data, study):
+    X, effect = study.X, study.effect(study.X)
+    tight, none, loose = (
+        clone(rule).set_params(budget=budget).fit(*data) for budget in (0.1, 0, 0.9)
+    )
+    assert 0.05 < tight.spend_ == tight.predict(X).mean() <= 0.1
+    assert np.mean(effect * tight.predict(X)) > 0.6 * np.sort(effect)[-40:].sum() / 400
+    assert tight.allocate(X - [2, 0, 0]).mean() <= 0.1
+    assert not none.predict(5 * X).any()
+    assert_array_equal(loose.allocate(X), clone(rule).fit(*data).predict(X))
+    assert loose.shadow_price_ == 0 < tight.shadow_price_
+
+
+@each_of(MAIN)
+def test_the_shadow_price_is_the_benefit_of_the_last_person_treated(rule):
+    study = datasets.make_paper_setting(1, 5000, random_state=0)
+    fitted = clone(rule).set_params(budget=0.1).fit(study.X, study.A, study.Y)
+    assert fitted.shadow_price_ == pytest.approx(np.quantile(study.effect(study.X), 0.9), rel=0.15)
+
+
+def test_the_boundary_turns_as_well_as_moves():
+    study = datasets.make_curved_effect(4000, random_state=0)
+    data, effect = (study.X, study.A, study.Y), study.effect(study.X)
+    scores = SmoothOTRClassifier().fit(*data).decision_function(study.X)
+    turned = np.mean(effect * SmoothOTRClassifier(budget=0.1).fit(*data).predict(study.X))
+    assert turned > 1.05 * np.mean(effect * (scores > np.quantile(scores, 0.9)))
+
+
+@each_of(MAIN)
+def test_unequal_prices_come_close_to_a_linear_program(rule):
+    study, prices = datasets.make_three_arms(5000, random_state=0), np.array([0, 1, 2.5])
+    fitted = clone(rule).set_params(budget=0.4, prices={2: 2.5}).fit(study.X, study.A, study.Y)
+    effects, arms = study.effect(study.X[:600]), fitted.allocate(study.X[:600])
+    assert prices[arms].mean() <= 0.4
+    assert np.choose(arms, effects.T).mean() > 0.95 * best_gain(effects, prices, 0.4)
+
+
+@pytest.fixture(scope="module")
+def tied():
+    rng = np.random.default_rng(0)
+    X, A = rng.integers(2, size=(4000, 1)), rng.integers(2, size=4000)
+    return X, A, A * (1 + X[:, 0]) + rng.standard_normal(4000)
+
+
+@each_of(LINEAR)
+def test_thousands_who_tie_draw_lots(rule, tied):
+    X, fitted = tied[0], clone(rule).set_params(budget=0.2).fit(*tied)
+    first, again, other = (fitted.allocate(X, seed) for seed in (1, 1, 2))
+    assert first.sum() == first @ X[:, 0] == 800
+    assert_array_equal(first, again)
+    assert (first != other).any()
+    assert fitted.predict(X).mean() <= 0.2
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_otr.WeakRuleWarning")
+def test_the_verdict_compares_with_a_lottery_and_not_with_an_unaffordable_arm(tied):
+    X, A, Y = tied
+    fitted = BootstrapOTR(SmoothOTRClassifier(budget=0.2), n_bootstrap=20, n_repeats=1).fit(X, A, Y)
+    result, text = fitted.held_out_, " ".join(str(fitted.summary()).split())
+    assert result.gain_over_treat_all.high < 0
+    high, low = (
+        Y[(X[:, 0] == x) & (A == 1)].mean() - Y[(X[:, 0] == x) & (A == 0)].mean() for x in (1, 0)
+    )
+    assert result.gain_over_lottery.estimate == pytest.approx(0.2 * (high - low) / 2, rel=0.05)
+    assert result.spend == pytest.approx(0.2)
+    assert fitted.value_interval_[0] < 0.4 < fitted.value_interval_[1]
+    assert "beats a lottery" in text
+    assert "arm 1 for all" not in text
+    assert "budget does not cover everybody" in " ".join(
+        str(fitted.fit(X, A, Y - A * X[:, 0]).summary()).split()
+    )
+
+
+def test_the_summarys_rounded_rule_is_the_rule_where_the_budget_cuts_a_crowd(tied):
+    X = np.column_stack([tied[0], np.random.default_rng(1).random(4000)])
+    fitted = otr.AdaptiveOTRClassifier(budget=0.2).fit(X, *tied[1:])
+    condition = " ".join(str(fitted.summary()).split()).split(" when ")[1].split(", and")[0]
+    assert fitted.share_treated_ == pytest.approx(0.2)
+    assert np.mean(eval(condition, {"x0": X[:, 0], "x1": X[:, 1]}) == fitted.predict(X)) > 0.995
+
+
+@each_of(MAIN)
+def test_replicates_meet_the_budget(rule, data):
+    fitted = BootstrapOTR(clone(rule).set_params(budget=0.15), n_bootstrap=100, cv=None).fit(*data)
+    shares = np.mean(data[0] @ fitted.coef_samples_.T + fitted.intercept_samples_ > 0, axis=0)
+    assert shares.mean() == pytest.approx(0.15, abs=0.01)
+    assert fitted.allocate(data[0]).mean() <= 0.15
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"budget": -0.1}, "at least 0"),
+        ({"budget": np.inf}, "finite"),
+        ({"budget": np.nan}, "finite"),
+        ({"budget": 20}, "not a count or a percentage"),
+        ({"budget": 1, "prices": {"a": 2, "b": 3}}, "below the price of the cheapest arm"),
+        ({"budget": 1, "prices": {"c": 2}, "control": "a"}, r"prices names \['c'\]"),
+        ({"budget": 1, "prices": [0, 1]}, "dict from arm to price"),
+        ({"budget": 0.2}, "Name it with control="),
+    ],
+)
+def test_bad_budgets_are_refused(options, cause, study):
+    with pytest.raises(ValueError, match=cause):
+        SmoothOTRClassifier(**options).fit(study.X, np.array(["a", "b"])[study.A], study.Y)

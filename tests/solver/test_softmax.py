@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from scipy.special import softmax
+
+from sklearn_otr import datasets
+from sklearn_otr._numerics.design import whiten
+from sklearn_otr._solver.softmax import Ceiling, Softmax
+from sklearn_otr._solver.solver import climb
+from sklearn_otr._solver.surface import with_unit_slopes
+
+STUDY = datasets.make_three_arms(500, random_state=0)
+DESIGN = whiten(STUDY.X, np.full(500, 1 / 500))
+GAINS = np.vstack([STUDY.effect(STUDY.X).T, np.ones(500)])[None] / 500
+START = with_unit_slopes(DESIGN, np.array([[0.3, 1, -1, -1, 0.2, -1, -0.5, 1]]))
+SURFACES = [
+    Softmax(DESIGN, 3, 0.4),
+    Softmax(DESIGN, 3, 0.4, ceiling=Ceiling(np.array([0, 0.5, 1]), 0.2, 0.3)),
+]
+
+
+def test_the_value_is_the_softmax_formula():
+    surface = SURFACES[0]
+    chances = softmax(surface.arm_rules(START)[0] @ DESIGN.matrix / (0.6 * 0.4), axis=0)
+    assert surface.value(START, GAINS)[0] == pytest.approx(np.sum(chances * GAINS[0, :3]))
+
+
+@pytest.mark.parametrize("surface", SURFACES)
+def test_the_gradient_matches_differences(surface):
+    numeric = optimize.approx_fprime(START[0], lambda theta: surface.value(theta[None], GAINS)[0])
+    assert_allclose(surface.gradient(START, GAINS)[0], numeric, atol=1e-5)
+
+
+@pytest.mark.parametrize("surface", SURFACES)
+def test_the_climb_reaches_scipys_maximum(surface):
+    def loss(theta):
+        return -surface.value(with_unit_slopes(DESIGN, theta[None]), GAINS)[0]
+
+    ascent = climb(surface, START, GAINS, tol=1e-7, max_iter=100)
+    assert ascent.converged[0]
+    assert loss(ascent.theta[0]) == pytest.approx(optimize.minimize(loss, START[0]).fun, abs=1e-7)
