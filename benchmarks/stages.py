@@ -114,7 +114,7 @@ def opioid_trial(runner: Runner) -> None:
 def main(runner: Runner) -> None:
     cells = [(observational, "polle's", 2000, method, 200) for method in RULES]
     cells += [
-        (discrete, design, n, method, 400)
+        (discrete, design, n, method, 200)
         for design in DISCRETE
         for n in (300, 1000)
         for method in RULES

@@ -109,6 +109,9 @@ class AdaptiveOTRClassifier(LinearRule):
     def _ranking(self, fit: LinearFit, task: Task) -> Floats:
         return fit.ranking if isinstance(fit, _Answer) else super()._ranking(fit, task)
 
+    def _is_searched(self, fit: LinearFit) -> bool:
+        return isinstance(fit, _Answer) and fit.kind == "smoothed"
+
     def _explanation(self, fit: LinearFit) -> str:
         kind, reason = (
             (fit.kind, fit.reason) if isinstance(fit, _Answer) else ("one arm", _NOTHING_TO_LEARN)

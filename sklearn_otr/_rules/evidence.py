@@ -6,10 +6,12 @@ from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
 from .._rewards.payoffs import Payoffs
 from .._solver.budget import Budget
+from .._solver.track import chance_bound
 from .._summary.verdict import Ranking
 
 # Verdicts are about the data, so they do not follow confidence_level.
 LEVEL = 0.95
+_BOTH_SIDES = 2**0.5
 
 
 def rank_arms(payoffs: Payoffs) -> Ranking:
@@ -22,13 +24,23 @@ def rank_arms(payoffs: Payoffs) -> Ranking:
     return Ranking(best, leads)
 
 
-def gains_to_show(payoffs: Payoffs, policy: Floats, budget: Budget) -> list[Estimate]:
-    """Return the gains over each arm that all could be given, and over a lottery if any cannot."""
-    gains = [
-        payoffs.gain(policy, payoffs.for_all(arm), LEVEL)
+def training_margin(
+    payoffs: Payoffs, policy: Floats, budget: Budget, n_slopes: int, is_searched: bool
+) -> float:
+    """Return by how many standard errors the least of the gains that count exceeds chance.
+
+    Those are over each arm that all could be given, and over a lottery if any cannot.
+    """
+    bound = chance_bound((n_slopes + 1) * (payoffs.n_arms - 1) - 1)
+    margins = [
+        z_score(payoffs.gain(policy, payoffs.for_all(arm), LEVEL)) - bound
         for arm in np.flatnonzero(budget.affordable).tolist()
     ]
-    return gains if budget.affordable.all() else [*gains, payoffs.gain_over_lottery(policy, LEVEL)]
+    if not budget.affordable.all():
+        # A direct search finds luck on both sides of the boundary, and this gain counts both.
+        bound *= _BOTH_SIDES if is_searched else 1.0
+        margins.append(z_score(payoffs.gain_over_lottery(policy, LEVEL)) - bound)
+    return min(margins)
 
 
 def z_score(gain: Estimate) -> float:

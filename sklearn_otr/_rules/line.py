@@ -10,10 +10,9 @@ from .._numerics.design import Design
 from .._solver.budget import Ladder
 from .._solver.linear_fit import LinearFit
 from .._solver.rationed import RationedFit
-from .._solver.track import chance_bound
 from .anchor import choose_anchor
 from .base import Task
-from .evidence import LEVEL, clearance, gains_to_show, z_score
+from .evidence import LEVEL, clearance, training_margin
 from .groups import find_groups
 from .record import Line, Spending
 
@@ -23,7 +22,7 @@ _MAX_DIGITS = 10
 
 
 def draw_line(
-    fit: LinearFit, theta: Floats, arms: Indices, task: Task
+    fit: LinearFit, theta: Floats, arms: Indices, task: Task, is_searched: bool
 ) -> tuple[Line, Spending | None, Floats]:
     """Also return the policy: ``arms``, with a lottery if many tie for the last of a budget."""
     design, study, payoffs = fit.design, task.study, task.payoffs
@@ -51,10 +50,7 @@ def draw_line(
         leads = (payoffs.gain(policy, payoffs.for_all(arm), LEVEL) for arm in others)
         margin = min(map(clearance, leads), default=np.inf)
     else:
-        n_slopes = (design.n_slopes + 1) * (payoffs.n_arms - 1) - 1
-        margin = min(map(z_score, gains_to_show(payoffs, policy, task.budget))) - chance_bound(
-            n_slopes
-        )
+        margin = training_margin(payoffs, policy, task.budget, design.n_slopes, is_searched)
     groups = find_groups(study.covariates.numbers(), np.flatnonzero(reach), told)
     rules = np.column_stack([intercept, coef]) / scale
     digits = _digits_needed(reach, design)

@@ -111,7 +111,9 @@ class LinearRule(BaseRule[LinearFit]):
         if isinstance(fit, RationedFit) and fit.binds and task.budget.has_room:
             # Even if ties leave nobody treated, allocate needs the order of the scores.
             theta = fit.theta[None]
-        line, spending, policy = draw_line(fit, theta[0], arms[0], task)
+        line, spending, policy = draw_line(
+            fit, theta[0], arms[0], task, self._is_searched(unrationed(fit))
+        )
         if line.anchor is None:
             slopes, levels = fit.design.in_user_units(self._ranking(unrationed(fit), task))
             line = replace(line, ranking=np.column_stack([levels, slopes]))
@@ -172,6 +174,10 @@ class LinearRule(BaseRule[LinearFit]):
         if fit.theta[:, 1:].any():
             return fit.theta
         return (task.payoffs.benefit.T[1:] * fit.design.weight) @ fit.design.matrix.T
+
+    def _is_searched(self, fit: LinearFit) -> bool:
+        """Tell whether the rule came from a direct search on its value."""
+        return self._traits().needs_people_near
 
     def _explanation(self, fit: LinearFit) -> str | None:
         return None

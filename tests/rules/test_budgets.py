@@ -125,6 +125,13 @@ def test_the_verdict_compares_with_a_lottery_and_not_with_an_unaffordable_arm(ti
     )
 
 
+@each_of(MAIN)
+def test_many_idle_columns_do_not_pass_for_targeting(rule):
+    studies = [datasets.make_no_effect(600, 12, random_state=seed) for seed in range(10)]
+    fits = [clone(rule).set_params(budget=0.2).fit(s.X, s.A, s.Y + s.A) for s in studies]
+    assert sum("Exploratory" in str(fit.summary()) for fit in fits) >= 9
+
+
 def test_the_summarys_rounded_rule_is_the_rule_where_the_budget_cuts_a_crowd(tied):
     X = np.column_stack([tied[0], np.random.default_rng(1).random(4000)])
     fitted = otr.AdaptiveOTRClassifier(budget=0.2).fit(X, *tied[1:])
