@@ -3,11 +3,12 @@
 import contextlib
 import io
 import re
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-DOCS = Path(__file__).parent
+DOCS = Path(__file__).resolve().parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 # A text block straight after a Python block is its output.
 BLOCK = re.compile(r"```python\n(?P<code>.*?)```\n(?:\n```text\n(?P<output>.*?)```)?", re.DOTALL)
@@ -33,5 +34,7 @@ def refresh(page: Path) -> None:
 
 
 if __name__ == "__main__":
-    for each in PAGES:
-        refresh(each)
+    # Some blocks write files.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for each in PAGES:
+            refresh(each)

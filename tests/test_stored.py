@@ -29,7 +29,27 @@ def test_stored_estimators_still_answer_alike(file):
         assert estimator.score(X, y) == pytest.approx(score)
         assert "Recommend" in str(estimator.summary())
         if isinstance(estimator, BootstrapOTR):
-            assert estimator.decision_interval(X).shape == (len(X), 2)
+            assert estimator.decision_interval(X).shape == (*decisions.shape, 2)
+
+
+@pytest.mark.parametrize(
+    "file", sorted(STORED.glob("results/*.pickle")), ids=lambda file: file.stem
+)
+def test_stored_regimes_and_results_still_answer_alike(file):
+    with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
+        stored = pickle.loads(file.read_bytes())
+    X, (regime, y, score) = stored["X"], stored["regime"]
+    assert regime.score(X, y) == pytest.approx(score)
+    assert_allclose(stored["effects"][0].predict_interval(X), stored["effects"][1])
+    assert stored["curve"][0].at(0.25).high == pytest.approx(stored["curve"][1])
+    assert stored["value"][0].gain_over[0, 1].low == stored["value"][1]
+    assert_allclose(stored["exported"][0].predict(X), stored["exported"][1])
+
+
+def test_a_pickle_from_a_later_release_is_refused():
+    state = BootstrapOTR().__getstate__()
+    with pytest.raises(ValueError, match="later sklearn_otr"):
+        BootstrapOTR().__setstate__(state | {"_pickle_format": state["_pickle_format"] + 1})
 
 
 @pytest.fixture(params=sorted(STORED.glob("wrapped/*.pickle")), ids=lambda file: file.stem)

@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sklearn_otr import AIPW, BootstrapOTR, SmoothOTRClassifier, evaluate_policy
+from sklearn_otr import AIPW, AdaptiveOTRClassifier, BootstrapOTR
 
 people = nhefs.load_pandas().data.dropna(subset="wt82_71")
 confounders = ["age", "sex", "race", "school", "smokeintensity", "smokeyrs", "wt71"]
@@ -17,8 +17,5 @@ X, gain = people[confounders].astype(float), people.wt82_71
 arm = people.qsmk.map({0: "continuing", 1: "quitting"})
 rewards = AIPW(propensity_model=make_pipeline(StandardScaler(), LogisticRegression()))
 
-effect = evaluate_policy("quitting", X, arm, gain, rewards=rewards, control="continuing")
-print("Average effect of quitting on weight, kg:", effect.gain_over_treat_none, end="\n\n")
-
-rule = SmoothOTRClassifier(rewards=rewards, control="continuing", greater_is_better=False)
+rule = AdaptiveOTRClassifier(rewards=rewards, control="continuing", greater_is_better=False)
 print(BootstrapOTR(rule).fit(X, arm, gain).summary())
