@@ -41,11 +41,8 @@ def evaluate_regime(regime: SequentialOTR, sample: Sample, rewards: str | IPW) -
     given = None if rewards == "aipw" else rewards
     paths = follow_paths(record, whole, np.zeros(len(whole), bool), given)
     # These rewards see the columns through the same transformers as those of the fit.
-    hidden = [
-        each
-        for each in record.cautions
-        if isinstance(each, ConfoundingWarning) and "Pipeline" in str(each)
-    ]
+    piped = [fitted for fitted in record.stages if fitted.layers.transformers]
+    hidden = [c for fitted in piped for c in fitted.cautions if isinstance(c, ConfoundingWarning)]
     return replace(paths, cautions=(*hidden, *paths.cautions, *paths.noise.cautions()))
 
 

@@ -174,8 +174,8 @@ def _read_priority(priority: Any, X: Any, classes: Labels, n_rows: int) -> Float
         return scores[treated] - scores[control]
     if hasattr(priority, "fit") or callable(priority):
         raise ValueError(
-            f"priority is a {type(priority).__name__}, not a rule of this library. Pass its scores "
-            "for the rows of X, such as model.effect(X), the highest to be treated first."
+            f"priority is a {type(priority).__name__}, not a rule for one decision. Pass its "
+            "scores for the rows of X, such as model.effect(X), the highest to be treated first."
         )
     array = as_array(priority)
     values = read_labels("priority", array[:, 0] if array.shape[1:] == (1,) else array)

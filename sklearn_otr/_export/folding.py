@@ -7,7 +7,6 @@ import numpy as np
 from sklearn.compose import ColumnTransformer
 from sklearn.feature_selection import SelectorMixin
 from sklearn.impute import SimpleImputer
-from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import (
     FunctionTransformer,
     MaxAbsScaler,
@@ -18,7 +17,7 @@ from sklearn.preprocessing import (
 )
 
 from .._study.vectors import is_unusable
-from .._wrappers.layers import is_skipped, thawed
+from .._wrappers.layers import flattened
 from .features import UNDEFINED, Feature
 
 Features = list[Feature]
@@ -30,9 +29,7 @@ class _Refused(ValueError):
 
 def fold(steps: Sequence[Any], features: Features) -> Features:
     """Return the columns that come out of the last step."""
-    for step in map(thawed, steps):
-        if is_skipped(step):
-            continue
+    for step in flattened(steps):
         try:
             # A subclass may do anything, so only these very types are known.
             features = _FOLDERS.get(type(step), _other)(step, features)
@@ -133,5 +130,4 @@ _FOLDERS: dict[type, Callable[[Any, Features], Features]] = {
     SimpleImputer: _impute,
     OneHotEncoder: _encode,
     ColumnTransformer: _by_column,
-    Pipeline: lambda step, features: fold([inner for _, inner in step.steps], features),
 }

@@ -12,7 +12,7 @@ from .._rules.finding import unwrap
 from .._study.covariates import read_covariates
 from .._study.schema import Schema, preview
 from .._versions import Versioned
-from .._wrappers.layers import Layers
+from .._wrappers.layers import Layers, flattened
 from .document import read_json, write_json
 from .features import Feature, add_up
 from .folding import fold
@@ -113,9 +113,9 @@ def export_rule(estimator: Any) -> PortableRule:
 
 
 def _raw_schema(layers: Layers) -> Schema:
-    for step in layers.transformers[:1]:
-        if not hasattr(step, "n_features_in_"):
-            fold([step], [])  # refuses it by name, if it is not known
-        names = getattr(step, "feature_names_in_", None)
-        return Schema(step.n_features_in_, None if names is None else tuple(map(str, names)))
-    return layers.core.record_.schema
+    if not (steps := flattened(layers.transformers)):
+        return layers.core.record_.schema
+    if not hasattr(steps[0], "n_features_in_"):
+        fold(steps[:1], [])  # refuses it by name
+    names = getattr(steps[0], "feature_names_in_", None)
+    return Schema(steps[0].n_features_in_, None if names is None else tuple(map(str, names)))

@@ -1,6 +1,6 @@
 """Look inside estimators that wrap others."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +55,17 @@ def thawed(estimator: Any) -> Any:
     while isinstance(estimator, FrozenEstimator):
         estimator = estimator.estimator
     return estimator
+
+
+def flattened(steps: Iterable[Any]) -> list[Any]:
+    """Return the transformers that do the work, with Pipelines opened and none frozen."""
+    found = []
+    for step in map(thawed, steps):
+        if type(step) is Pipeline:
+            found += flattened(inner for _, inner in step.steps)
+        elif not is_skipped(step):
+            found.append(step)
+    return found
 
 
 def peel(estimator: Any) -> Layers:

@@ -133,7 +133,13 @@ def test_json_and_sql_give_the_arms_of_predict_on_a_real_trial(name, colon):
         otr.SmoothOTRClassifier(rule_features=["age", "cd4"], budget=0.2),
         otr.AdaptiveOTRClassifier(control=1, greater_is_better=False),
         otr.HingeOTRClassifier(),
-        GridSearchCV(make_pipeline(StandardScaler(), otr.LogisticOTRClassifier()), {}, cv=2),
+        GridSearchCV(
+            make_pipeline(
+                make_pipeline("passthrough", StandardScaler()), otr.LogisticOTRClassifier()
+            ),
+            {},
+            cv=2,
+        ),
     ],
     ids=lambda rule: type(rule).__name__,
 )

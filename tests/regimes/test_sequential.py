@@ -175,7 +175,7 @@ def test_it_works_in_scikit_learn(smart):
     X, A, Y = smart
     y, folds, template = otr.make_target(A, Y), otr.TreatmentKFold(2), regime()
     grid = {
-        "second__treatment_cost": [9.0, 0.0],
+        "second__treatment_cost": [{"boost": 9.0}, 0.0],
         "second__rule_features": [["first", "response"]],
         "first": [otr.AdaptiveOTRClassifier()],
     }

@@ -121,7 +121,7 @@ def test_the_verdict_compares_with_a_lottery_and_not_with_an_unaffordable_arm(ti
     assert "beats a lottery" in text
     assert "arm 1 for all" not in text
     assert "budget does not cover everybody" in " ".join(
-        str(fitted.fit(X, A, Y - A * X[:, 0]).summary()).split()
+        str(fitted.fit(X[::-1], A, Y).summary()).split()
     )
 
 
