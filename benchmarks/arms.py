@@ -130,7 +130,7 @@ def main(runner: Runner) -> None:
     publish("arms values", ["design", *keys], rows, runner.write)
 
     rows = [
-        [lead, *map(percent, runner.cell(claims, lead, 1500, "default", 200).to_numpy().T)]
+        [lead, *map(percent, runner.cell(claims, lead, 1500, "default", 120).to_numpy().T)]
         for lead in ("0", "0.15")
     ]
     publish(

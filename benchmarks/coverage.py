@@ -45,7 +45,7 @@ def other_designs(runner: Runner) -> None:
     cells += [("observational 1", 1000), ("survival", 2000)]
     rows = []
     for design, n in cells:
-        runs = runner.cell(inference, design, n, "default")
+        runs = runner.cell(inference, design, n, "default", 500)
         value = "" if design in UNLIKE_THE_PAPER else coverage_and_length(runs, "value")
         rows.append([design, n, *coefficient_coverage(runs), value, percent(runs["weak"])])
     publish("other designs", ["design", "n", *FREE_TERMS, "value", "weak"], rows, runner.write)
@@ -74,7 +74,7 @@ def choice_of_defaults(runner: Runner) -> None:
     ):
         row = [method]
         for design, n in (("setting 1", 300), ("skewed", 500)):
-            runs = runner.cell(inference, design, n, method)
+            runs = runner.cell(inference, design, n, method, 500)
             # Each run is judged on the three coefficients that its own anchor leaves free.
             free = np.arange(4) != runs[["anchor"]].to_numpy() + 1
             covered = runs[[f"expanded {term} covered" for term in TERMS]].where(free).mean()

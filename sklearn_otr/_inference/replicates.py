@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.sampling import Sampling
 from .._progress import progress_line
 from .._rewards.payoffs import Payoffs
@@ -64,10 +64,15 @@ class Job:
         return self.payoffs.noise.influence(self._priced.following(self.policy), self.policy)
 
     @cached_property
-    def switches(self) -> list[tuple[int, Floats]]:
-        """What each row would add to the value if it got each arm, not the one recommended."""
-        gains = self._priced.benefit.T - self._priced.benefit_of(self.arms)
-        return list(enumerate(self.sampling.weight * gains))
+    def switches(self) -> list[tuple[Labels, Floats]]:
+        """Each row's other arms in turn, and what giving it those would add to the value."""
+        count, own = self.payoffs.n_arms, self._priced.benefit_of(self.arms)
+        others: list[Labels] = [
+            ((self.arms + step) % count).astype(np.int8) for step in range(1, count)
+        ]
+        return [
+            (arms, self.sampling.weight * (self._priced.benefit_of(arms) - own)) for arms in others
+        ]
 
     def multipliers(self, numbers: range) -> Floats:
         """Draw each replicate's weights from a stream of its own, one weight per unit."""

@@ -1,17 +1,19 @@
 """From scores to arms. An arm is an integer, and the control is 0."""
 
+from typing import Any
+
 import numpy as np
 
 from .arrays import Floats, Indices
 
 
-def choose_arms(scores: Floats) -> Indices:
+def choose_arms(scores: Floats, dtype: type[np.integer] = np.intp) -> Indices:
     """Return the best arm ``(..., n)`` from scores ``(..., arms - 1, n)`` over the control's.
 
     A tie goes to the earlier arm.
     """
     best = scores[..., 0, :]
-    arms = (best > 0).astype(np.intp)
+    arms: Any = (best > 0).astype(dtype)
     for arm in range(2, scores.shape[-2] + 1):
         own = scores[..., arm - 1, :]
         arms[(own > best) & (own > 0)] = arm

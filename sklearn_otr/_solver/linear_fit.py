@@ -115,6 +115,7 @@ def scores_of(design: Design, theta: Floats) -> Floats:
 
 def decide(design: Design, theta: Floats) -> tuple[Floats, Indices]:
     """Return the rules, without slopes where they treat all rows alike, and their arms."""
-    arms = choose_arms(scores_of(design, theta))
+    # A block of replicates is quicker in single bytes.
+    arms = choose_arms(scores_of(design, theta), np.intp if len(theta) == 1 else np.int8)
     alike = arms.min(axis=1) == arms.max(axis=1)
     return np.where(alike[:, None, None], one_arm_rules(arms[:, 0], theta.shape[1:]), theta), arms

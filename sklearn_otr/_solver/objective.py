@@ -37,15 +37,15 @@ class Objective(Surface):
         return total
 
     def gradient(self, theta: Floats, gains: Floats) -> Floats:
-        total, scaled = np.zeros(theta.shape), self._scaled(theta)
+        scaled, factor = self._scaled(theta), self.kernel.height / self.bandwidth
+        cells, whole = len(theta) * gains.shape[1], self.design.matrix
+        if cells * scaled.itemsize <= _TILE:
+            pull = self.kernel.bump(np.dot(scaled, whole))
+            pull *= gains
+            return np.multiply(np.dot(pull, whole.T), factor, dtype=float)
         # Asking the system for a new tile each time would take as long as filling it.
-        room = np.empty(
-            min(
-                len(theta) * gains.shape[1],
-                max(_TILE // scaled.itemsize, self.design.stretches[0][1].shape[1]),
-            ),
-            scaled.dtype,
-        )
+        size = max(_TILE // scaled.itemsize, self.design.stretches[0][1].shape[1])
+        total, room = np.zeros(theta.shape), np.empty(size, scaled.dtype)
         for rules, matrix, tile in self._tiles(len(theta), gains):
             block = scaled[rules]
             index = room[: len(block) * matrix.shape[1]].reshape(len(block), -1)
@@ -53,7 +53,7 @@ class Objective(Surface):
             pull = self.kernel.bump(np.dot(block, matrix, out=index))
             pull *= tile
             total[rules] += np.dot(pull, matrix.T)
-        return total * (self.kernel.height / self.bandwidth)
+        return total * factor
 
     def contrasts(self, gains: Floats) -> Floats:
         return gains[None]

@@ -12,6 +12,7 @@ from .surface import Surface, column_sizes, index_std, slopes_of
 _PATIENCE = 100
 _SAFE_STEP = 0.01  # in bandwidths: too short for the trapezoid rule to err
 _ROUNDING = 1e-13
+_NO_NARROW_PEAKS = 20_000  # among this many rows, a few outlying ones cannot make the highest peak
 _TINY = 1e-300
 
 
@@ -55,6 +56,8 @@ def climb(
     stride = first_stride(objective, start, alpha)
     height: Floats = np.full(len(start), np.nan)  # until a step needs it
     verify_from, safe_length = 0 if verify else _PATIENCE, _SAFE_STEP * objective.bandwidth
+    if gains.shape[-1] >= _NO_NARROW_PEAKS:
+        verify_from = _PATIENCE
     if gains.dtype != np.float64:
         verify_from = max_iter  # rough values cannot tell a small gain from a loss
     for iteration in range(max_iter + 1):
@@ -90,7 +93,7 @@ def _gradient_along_constraint(objective: Surface, theta: Floats, gains: Floats)
     """Subtract the Lagrange term of ``sd(z) = 1``, so that a peak is a fixed point."""
     gradient = objective.gradient(theta, gains)
     pull, slopes = slopes_of(objective.design, gradient), slopes_of(objective.design, theta)
-    multiplier = np.einsum("rsk,rsk->r", pull, slopes)
+    multiplier = np.add.reduce(pull * slopes, axis=(1, 2))
     if objective.penalty:
         multiplier -= objective.penalty_at(theta)
     pull -= multiplier[:, None, None] * objective.design.covariance_times(slopes)

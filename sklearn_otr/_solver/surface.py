@@ -79,9 +79,8 @@ def column_sizes(slopes: Floats) -> Floats:
 def index_std(design: Design, theta: Floats) -> Floats:
     """Return ``sd(z)`` of each rule, over all its scores, as a column."""
     slopes = slopes_of(design, theta)
-    return np.sqrt(np.einsum("rsk,rsk->r", slopes, design.covariance_times(slopes)) + _TINY)[
-        :, None
-    ]
+    variance = np.add.reduce(slopes * design.covariance_times(slopes), axis=(1, 2))
+    return np.sqrt(variance + _TINY)[:, None]
 
 
 def with_unit_slopes(design: Design, theta: Floats) -> Floats:
