@@ -3,6 +3,7 @@ import os
 import pandas as pd
 import pytest
 from hypothesis import settings
+from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
 from sklearn_otr import datasets
@@ -38,3 +39,12 @@ def nsw():
     from causaldata import nsw_mixtape
 
     return nsw_mixtape.load_pandas().data
+
+
+@pytest.fixture
+def skip_unless_scikit_learn_reads_polars():
+    def skip(table):
+        if not hasattr(StandardScaler().fit(table[["age"]]), "feature_names_in_"):
+            pytest.skip("this scikit-learn cannot read the column names of this polars")
+
+    return skip

@@ -205,8 +205,9 @@ def test_an_unseen_category_follows_the_encoder(unknown, colon):
         return rule.predict(new)
 
 
-def test_polars_nulls_are_gaps(colon):
+def test_polars_nulls_are_gaps(colon, skip_unless_scikit_learn_reads_polars):
     X, y = colon
+    skip_unless_scikit_learn_reads_polars(pl.from_pandas(X))
     fitted = make_pipeline(*STEPS["gaps as a category"], Rule()).fit(pl.from_pandas(X), y)
     assert_array_equal(export_rule(fitted).predict(X), fitted.predict(pl.from_pandas(X)))
 

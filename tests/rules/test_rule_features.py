@@ -69,9 +69,10 @@ def test_the_confounding_check_sees_every_column_even_text(cohort):
 
 
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame])
-def test_text_reaches_a_users_model_untouched(data, library):
+def test_text_reaches_a_users_model_untouched(data, library, skip_unless_scikit_learn_reads_polars):
     X, A, Y = data
     table = library({"site": ["north", "south"] * 200, "age": X[:, 0]})
+    skip_unless_scikit_learn_reads_polars(table)
     model = make_pipeline(
         make_column_transformer((OneHotEncoder(), [0]), remainder="passthrough"), Ridge()
     )
