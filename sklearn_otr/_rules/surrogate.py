@@ -75,6 +75,9 @@ class _SurrogateRule(LinearRule):
 def _solve(classifier: Any, design: Design, benefit: Floats, seed: int, weight: Floats) -> Solution:
     examples, fitted = as_examples(benefit, weight), seeded_copy(classifier, seed)
     weights = examples.weights * (len(weight) / examples.weights.sum())
+    if benefit.shape[1] > 2:
+        # That solver stops early, so rounding that depends on the control could change its answer.
+        weights = weights.astype(np.float32).astype(float)
     fitted.fit(design.matrix[1:].T[examples.rows], examples.labels, sample_weight=weights)
     rules = np.column_stack([fitted.intercept_, fitted.coef_])
     rules = with_control(rules) if len(rules) == 1 else rules
@@ -111,7 +114,7 @@ class HingeOTRClassifier(_SurrogateRule):
         # liblinear penalises the intercept; scaling its column makes that negligible.
         if n_arms > 2:
             return LinearSVC(
-                C=C, multi_class="crammer_singer", intercept_scaling=3.0, tol=0.01, max_iter=100_000
+                C=C, multi_class="crammer_singer", intercept_scaling=3.0, tol=0.1, max_iter=100_000
             )
         return LinearSVC(C=C, loss="hinge", intercept_scaling=3.0, tol=1e-3, max_iter=1_000_000)
 
