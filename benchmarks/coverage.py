@@ -74,7 +74,7 @@ def choice_of_defaults(runner: Runner) -> None:
     ):
         row = [method]
         for design, n in (("setting 1", 300), ("skewed", 500)):
-            runs = runner.cell(inference, design, n, method, 500)
+            runs = runner.cell(inference, design, n, method)
             # Each run is judged on the three coefficients that its own anchor leaves free.
             free = np.arange(4) != runs[["anchor"]].to_numpy() + 1
             covered = runs[[f"expanded {term} covered" for term in TERMS]].where(free).mean()

@@ -26,6 +26,7 @@ SPARSE = {
     "5% lognormal, 1:1": (0.05, True, 0.5, 5000),
     "all lognormal, 90:10": (1.0, True, 0.1, 1000),
 }
+LEAVES = {"forest, leaves of 50": 50, "forest, leaves of 100": 100}
 VISITS = {"yearly": 1, "quarterly": 4, "monthly": 12}
 
 
@@ -78,9 +79,9 @@ def tied_times(design: str, n: int, model: str, rng: np.random.Generator) -> dic
     X, A, visits = rng.standard_normal((n, 2)), rng.integers(2, size=n), VISITS[design]
     time = np.ceil(visits * rng.exponential(3 * np.exp(-0.5 * X[:, 0]))) / visits
     lost = np.ceil(visits * rng.exponential(np.where(A, 4, 12) * np.exp(-0.3 * X[:, 0]))) / visits
-    forest = RandomSurvivalForest(20, min_samples_leaf=30, max_features=None)
+    forest = RandomSurvivalForest(20, min_samples_leaf=LEAVES.get(model, 1), max_features=None)
     rewards = otr.AIPW(
-        horizon=4, censoring_model=CoxPHSurvivalAnalysis() if model == "Cox" else forest
+        horizon=4, cv=2, censoring_model=CoxPHSurvivalAnalysis() if model == "Cox" else forest
     )
     result = otr.evaluate_policy(
         1, X, A, np.minimum(time, lost), event=time <= lost, rewards=rewards
@@ -204,7 +205,7 @@ def outcomes(runner: Runner) -> None:
 
 
 def censoring(runner: Runner) -> None:
-    rows = [[model] for model in ("Cox", "forest")]
+    rows = [[model] for model in ("Cox", *LEAVES)]
     for row in rows:
         for design in VISITS:
             runs = runner.cell(tied_times, design, 2000, row[0], 200)
