@@ -54,7 +54,7 @@ def other_designs(runner: Runner) -> None:
 def modest_effects(runner: Runner) -> None:
     rows = []
     for design in MODEST:
-        runs = runner.cell(inference, design, 1000, "default", 400)
+        runs = runner.cell(inference, design, 1000, "default", 300)
         kept = runs[runs["weak"] == 0]
         value = coverage_and_length(runs, "value")
         rows.append([design, *coefficient_coverage(kept), value, percent(runs["weak"])])

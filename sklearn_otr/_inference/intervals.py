@@ -12,8 +12,9 @@ from .._solver.rationed import unrationed
 from .._solver.smooth import SmoothFit
 
 KINDS = ("expanded", "percentile", "basic", "normal")
-# In standard deviations of the index. These and the factor were set by simulation.
-_WANDERING, _SHORTEST = (0.15, 0.35), 0.82
+# Distances in standard deviations of the index, and their factors, set by simulation. Beyond the
+# last, a rule is identified only in lucky samples, whose intervals need all their length.
+_WANDERING, _SHORTENING = (0.15, 0.3, 0.4, 0.5), (1.0, 0.85, 0.85, 1.0)
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def coefficient_rule(kind: str, level: float, fit: LinearFit, replicates: Floats
         # With a modest effect the smoothed value has many local maxima. Random weights add more,
         # so the replicates wander further than the estimate does.
         distance = np.median(np.linalg.norm((replicates - fit.theta)[:, 0], axis=1))
-        shortening = float(np.interp(distance, _WANDERING, (1.0, _SHORTEST)))
+        shortening = float(np.interp(distance, _WANDERING, _SHORTENING))
     return IntervalRule(kind, level, np.inf, shortening, isinstance(unrationed(fit), SoftmaxFit))
 
 
