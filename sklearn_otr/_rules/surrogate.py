@@ -75,9 +75,6 @@ class _SurrogateRule(LinearRule):
 def _solve(classifier: Any, design: Design, benefit: Floats, seed: int, weight: Floats) -> Solution:
     examples, fitted = as_examples(benefit, weight), seeded_copy(classifier, seed)
     weights = examples.weights * (len(weight) / examples.weights.sum())
-    if benefit.shape[1] > 2:
-        # That solver stops early, so rounding that depends on the control could change its answer.
-        weights = weights.astype(np.float32).astype(float)
     fitted.fit(design.matrix[1:].T[examples.rows], examples.labels, sample_weight=weights)
     rules = np.column_stack([fitted.intercept_, fitted.coef_])
     rules = with_control(rules) if len(rules) == 1 else rules
@@ -93,7 +90,8 @@ def _solve(classifier: Any, design: Design, benefit: Floats, seed: int, weight: 
 class HingeOTRClassifier(_SurrogateRule):
     """Outcome weighted learning: minimise ``mean(|g| * max(0, 1 - sign(g) z))``.
 
-    The problem is convex, but its solution need not approach the best linear rule. The
+    The problem is convex, but its solution need not approach the best linear rule. With more
+    than two arms the loss is the squared hinge of each arm against the rest. The
     other parameters and the attributes are as for :class:`SmoothOTRClassifier`.
 
     Parameters
@@ -113,9 +111,8 @@ class HingeOTRClassifier(_SurrogateRule):
     def _classifier(self, C: float, n_arms: int) -> Any:
         # liblinear penalises the intercept; scaling its column makes that negligible.
         if n_arms > 2:
-            return LinearSVC(
-                C=C, multi_class="crammer_singer", intercept_scaling=3.0, tol=0.1, max_iter=100_000
-            )
+            # Its Crammer-Singer solver does not give the same answer twice with sample weights.
+            return LinearSVC(C=C, dual=False, intercept_scaling=3.0, tol=1e-8)
         return LinearSVC(C=C, loss="hinge", intercept_scaling=3.0, tol=1e-3, max_iter=1_000_000)
 
 
