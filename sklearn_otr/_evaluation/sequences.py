@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import product
 from typing import Self
 
@@ -62,7 +62,7 @@ class Paths:
             cautions=tuple(caution for part in parts for caution in part.cautions),
         )
 
-    @property
+    @cached_property
     def taken(self) -> list[Floats]:
         taken = []
         for fitted, faced in zip(self.record.stages, self._faced, strict=True):
@@ -73,7 +73,7 @@ class Paths:
             taken.append(indicators(arm, len(stage.classes)))
         return taken
 
-    @property
+    @cached_property
     def noise(self) -> Noise:
         """Treat each sequence as an arm, for the safeguards of the intervals."""
         chance = _over_sequences([step.propensity for step in self.steps])

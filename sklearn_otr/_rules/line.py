@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices
-from .._numerics.choice import choose_arms, indicators, with_control
+from .._numerics.choice import choose_arms, indicators, linear_scores, with_control
 from .._numerics.design import Design
 from .._solver.budget import Ladder
 from .._solver.linear_fit import LinearFit
@@ -71,6 +71,7 @@ def _digits_to_reproduce(rules: Floats, X: Floats, arms: Indices, least: int) ->
     """A budget can cut through a crowd, where small terms decide."""
     for digits in range(least, _MAX_DIGITS):
         rounded = np.reshape([float(f"{term:.{digits}g}") for term in rules.flat], rules.shape)
-        if np.mean(choose_arms(rounded[:, 1:] @ X.T + rounded[:, :1]) != arms) < _MANY_TIED / 2:
+        scores = linear_scores(rounded[:, 1:], rounded[:, 0], X)
+        if np.mean(choose_arms(scores) != arms) < _MANY_TIED / 2:
             return digits
     return max(least, _MAX_DIGITS)

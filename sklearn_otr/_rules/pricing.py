@@ -50,8 +50,7 @@ def fit_at_shadow_price(
         return RationedFit.of(free, budget, 0.0)
     price = max(regression_price(design, task), typical_price(task) / 100)
     low, high, tried = 0.0, np.inf, []
-    # Where every price gives everybody one arm, least squares still ranks people.
-    fallback = (np.inf, price, least_squares(design, task))
+    first_price = price
     for _ in range(_REFITS):
         priced = fit(at_price(task, price))
         excess = spend_of(priced, task) - budget.limit
@@ -59,5 +58,8 @@ def fit_at_shadow_price(
             tried.append((abs(excess), price, priced))
         low, high = (price, high) if excess > 0 else (low, price)
         price = (low + high) / 2 if np.isfinite(high) else 1.5 * price
-    _, price, best = min(tried or [fallback], key=lambda each: each[0])
+    if not tried:
+        # Every price gives everybody one arm, but least squares still ranks people.
+        return RationedFit.of(least_squares(design, task), budget, first_price, wanted)
+    _, price, best = min(tried, key=lambda each: each[0])
     return RationedFit.of(best, budget, price, wanted)
