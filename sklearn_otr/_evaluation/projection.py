@@ -111,7 +111,7 @@ def _sandwich(noise: Noise, matrix: Floats, residuals: Floats) -> tuple[Floats, 
         terms += [noise.censoring_influence(np.outer(row, c)) for c in contrasts for row in matrix]
     totals = sampling.unit_totals(terms)
     covariance = totals @ totals.T
-    for arm, loading in enumerate(contrasts.T):
+    for arm, loading in enumerate(contrasts.T if noise.irregularity else ()):
         covariance += np.kron(np.outer(loading, loading), noise.missing_covariance(matrix, arm))
     return covariance, sampling.degrees_of_freedom(terms)
 

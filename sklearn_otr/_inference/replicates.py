@@ -78,7 +78,8 @@ class Job:
         """Draw each replicate's weights from a stream of its own, one weight per unit."""
         weights = np.empty((len(numbers), self.sampling.n_units))
         for row, number in zip(weights, numbers, strict=True):
-            seed = np.random.SeedSequence(self.seed, spawn_key=(number,))
+            # The same as SeedSequence(seed, spawn_key=(number,)), in half the time.
+            seed = np.random.SeedSequence(np.array([self.seed, 0, 0, 0, number], np.uint32))
             row[:] = self.draw(np.random.Generator(np.random.SFC64(seed)), len(row))
         return weights if self.sampling.cluster is None else weights[:, self.sampling.cluster]
 

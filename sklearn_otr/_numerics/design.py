@@ -97,9 +97,10 @@ def _distinct_columns(covariates: Floats, columns: Indices) -> Indices:
     # One projection finds the candidates without a p x p matrix.
     probe = np.arange(covariates.shape[1], dtype=float)
     probe *= np.sqrt(probe)
-    probe = (probe - np.floor(probe)) / np.sqrt(len(probe))
-    fingerprint = np.abs(covariates @ probe)[columns]
-    if not (np.diff(np.sort(fingerprint)) < 1e-6).any():
+    probe -= np.floor(probe)
+    fingerprint = np.abs(covariates @ probe)[columns] / len(probe) ** 0.5
+    ordered = np.sort(fingerprint)
+    if not (ordered[1:] - ordered[:-1] < 1e-6).any():
         return columns
     distinct = np.ones(len(columns), dtype=bool)
     for position, column in enumerate(columns):

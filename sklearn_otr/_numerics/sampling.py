@@ -86,9 +86,9 @@ class Sampling:
         ``contributions`` is ``(n,)``, or ``(k, n)`` for a vector. With ``q`` the squared
         length of a unit's total, the count is ``sum(q) ** 2 / sum(q ** 2)``.
         """
-        totals = self.unit_totals(np.atleast_2d(contributions))
-        squares = np.einsum("ji,ji->i", totals, totals)
-        count = kish_size(squares / squares.max()) if squares.any() else self.n_units
+        totals = self.unit_totals(contributions)
+        squares = totals * totals if totals.ndim == 1 else np.einsum("ji,ji->i", totals, totals)
+        count = kish_size(squares / largest) if (largest := squares.max()) else self.n_units
         return float(max(min(count, self.n_units - 1), 1))
 
     def influence(self, values: Floats) -> Floats:
@@ -102,4 +102,4 @@ class Sampling:
         ranks = np.searchsorted(cumulative, [levels - 1e-10, levels + 1e-10])
         # Equal weights fix the ranks in advance, which spares a full sort.
         ordered = np.partition(values, ranks.ravel()) if order is None else values[order]
-        return ordered[ranks].mean(axis=0)
+        return np.asarray((ordered[ranks[0]] + ordered[ranks[1]]) / 2)

@@ -74,7 +74,7 @@ def _combine(
 ) -> Rewards:
     rows = np.arange(len(study))
     residual = observed.weight * (observed.outcome - expected[rows, study.arm])
-    by_arm = expected + (study.arms * (residual / propensity[rows, study.arm])).T
+    by_arm = (expected.T + study.arms * (residual / propensity[rows, study.arm])).T
     noise = Noise(
         study.sampling, study.arms.T, propensity, residual, observed.outcome, observed.seen
     )

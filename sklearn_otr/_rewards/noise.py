@@ -60,7 +60,8 @@ class Noise:
 
         ``loadings`` is ``(n, arms)``: how much of each arm's reward a row's value holds.
         """
-        return self.sampling.influence(values) + self.censoring_influence(loadings)
+        influence = self.sampling.influence(values)
+        return influence if self.seen is None else influence + self.censoring_influence(loadings)
 
     def censoring_influence(self, loadings: Floats) -> Floats:
         """Return what each row does to the mean through the estimated censoring weights."""
@@ -103,9 +104,11 @@ class Noise:
             extra += floor
         std_error = float(np.sqrt(own + extra))
         margin = float(stdtrit(min(freedom, units - 1), (1 + level) / 2)) * std_error
-        z = float(ndtri((1 + level) / 2))
-        shift = z**2 * abs(tilt) / 2
-        longer = max(shift + float(np.hypot(shift, z * std_error)), margin) if tilt else margin
+        longer = margin
+        if tilt:
+            z = float(ndtri((1 + level) / 2))
+            shift = z**2 * abs(tilt) / 2
+            longer = max(shift + float(np.hypot(shift, z * std_error)), margin)
         below, above = (margin, longer) if tilt > 0 else (longer, margin)
         return Estimate(estimate, std_error, estimate - below, estimate + above)
 
@@ -181,7 +184,7 @@ class Noise:
 
     @cached_property
     def _is_sparse(self) -> bool:
-        return bool(np.mean(self.outcome == self._commonest) >= 0.5)
+        return bool(2 * np.count_nonzero(self.outcome == self._commonest) >= len(self.outcome))
 
     @property
     def _has_extreme_values(self) -> bool:

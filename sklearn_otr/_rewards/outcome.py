@@ -46,7 +46,7 @@ def fit_outcome(
         )
         models.append(fitted)
         predictions.append(held_out)
-    return models, np.column_stack(predictions)
+    return models, np.array(predictions).T
 
 
 def _fit_arm(

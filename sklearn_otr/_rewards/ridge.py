@@ -99,8 +99,8 @@ def _principal_axes(scaled: Floats) -> tuple[Floats, Floats]:
 def _best_penalty(variances: Floats, moments: Floats, total: float, size: float) -> float:
     """Minimise generalised cross-validation, spending at most half of the rows."""
     shrunk = variances + _PENALTIES[:, None]
-    residual = total - (moments**2 * (shrunk + _PENALTIES[:, None]) / shrunk**2).sum(axis=1)
-    spent = (1 + (variances / shrunk).sum(axis=1)) / size
+    residual = total - ((shrunk + _PENALTIES[:, None]) / shrunk**2) @ moments**2
+    spent = (1 + (1 / shrunk) @ variances) / size
     if spent[-1] > 0.5:
         return float(_PENALTIES[-1])
     allowed = spent <= 0.5

@@ -59,4 +59,4 @@ def _t_statistics(study: Study, design: Design, benefit: Floats) -> Floats:
 
 def is_continuous(column: Floats) -> bool:
     # The first rows usually settle it, which spares a sort of the whole column.
-    return any(len(np.unique(part)) > _MAX_LEVELS for part in (column[:200], column))
+    return len(set(column[:50].tolist())) > _MAX_LEVELS or len(np.unique(column)) > _MAX_LEVELS

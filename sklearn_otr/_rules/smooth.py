@@ -250,10 +250,11 @@ class SmoothOTRClassifier(LinearRule):
     def _publish(self, training: Training[LinearFit]) -> None:
         super()._publish(training)
         fit, line = unrationed(training.fit), training.line
-        self.bandwidth_, self.l1_penalty_ = 0.0, self._settings().penalty
         if isinstance(fit, SmoothFit) and line is not None:
             self.bandwidth_ = fit.summit.surface.bandwidth / line.scale
             self.l1_penalty_ = fit.settings.penalty
+        else:
+            self.bandwidth_, self.l1_penalty_ = 0.0, self._settings().penalty
 
     def _traits(self) -> Traits:
         cautions = []

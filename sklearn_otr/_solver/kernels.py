@@ -16,6 +16,7 @@ class Kernel:
     step: Callable[[Floats], Floats]
     rough_step: Callable[[Floats], Floats]  # good to three digits, and quick in single precision
     bump: Callable[[Floats], Floats]  # overwrites its argument: this is the inner loop
+    bend: Callable[[Floats], Floats]  # the derivative of the bump
     height: float
     order: int  # the first non-zero moment of K'; the smoothing bias is O(h ** order)
     default_constant: float  # of the bandwidth rule; chosen by simulation, for coverage
@@ -37,6 +38,10 @@ def _gaussian_bump(u: Floats) -> Floats:
     return np.exp(u, out=u)
 
 
+def _gaussian_bend(u: Floats) -> Floats:
+    return -u * _gaussian_bump(u.copy())
+
+
 def _horowitz_step(u: Floats) -> Floats:
     v = np.clip(u / 5, -1, 1)
     square = v * v
@@ -49,11 +54,17 @@ def _horowitz_bump(u: Floats) -> Floats:
     return (1 - square) ** 2 * (1 - 3 * square)
 
 
+def _horowitz_bend(u: Floats) -> Floats:
+    square = np.minimum(u * u / 25, 1)
+    return 2 / 25 * u * (1 - square) * (9 * square - 5)
+
+
 KERNELS = {
     "gaussian": Kernel(
         _gaussian_step,
         _rough_gaussian_step,
         _gaussian_bump,
+        _gaussian_bend,
         height=(2 * np.pi) ** -0.5,
         order=2,
         default_constant=1.1,
@@ -62,6 +73,7 @@ KERNELS = {
         _horowitz_step,
         _horowitz_step,
         _horowitz_bump,
+        _horowitz_bend,
         height=21 / 64,
         order=4,
         default_constant=0.6,

@@ -43,6 +43,10 @@ class Objective(Surface):
             pull = self.kernel.bump(np.dot(scaled, whole))
             pull *= gains
             return np.multiply(np.dot(pull, whole.T), factor, dtype=float)
+        if len(gains) > len(whole) and (theta == theta[0]).all():
+            # Replicates set out from one rule, so they share its kernel weights.
+            pulls = whole * self.kernel.bump(np.dot(scaled[0], whole))
+            return np.multiply(np.dot(gains, pulls.T), factor, dtype=float)
         # Asking the system for a new tile each time would take as long as filling it.
         size = max(_TILE // scaled.itemsize, self.design.stretches[0][1].shape[1])
         total, room = np.zeros(theta.shape), np.empty(size, scaled.dtype)
@@ -54,6 +58,12 @@ class Objective(Surface):
             pull *= tile
             total[rules] += np.dot(pull, matrix.T)
         return total * factor
+
+    def hessian(self, theta: Floats, gains: Floats) -> Floats:
+        """Return the second derivatives of the smooth part, for one rule and its gains."""
+        matrix = self.design.matrix
+        bends = gains * self.kernel.bend((theta / self.bandwidth) @ matrix)
+        return (matrix * bends) @ matrix.T * (self.kernel.height / self.bandwidth**2)
 
     def contrasts(self, gains: Floats) -> Floats:
         return gains[None]

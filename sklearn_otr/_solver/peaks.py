@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._numerics.arrays import Floats
+from .newton import finish
 from .race import SAME_PEAK, Field, distinct
 from .rows import systematic_sample
-from .solver import climb
 from .starts import column_rules, nearby_rules, spread_rules
 from .surface import Surface
 from .track import Limits, Track
@@ -84,7 +84,7 @@ def _first_round(track: Track, guesses: Floats) -> tuple[Field, bool]:
     starts = np.vstack([guesses[:1], scanned])[:n_starts]
     if not track.is_clear(heights.max()):
         return Field(starts, np.full(len(starts), -np.inf), np.zeros(len(starts), np.intp)), False
-    field = track.race(starts, cull=False)
+    field = track.race(starts, cull=False, lead=track.lead(heights.max()))
     distance = np.linalg.norm(field.theta - field.theta[field.height.argmax()], axis=1)
     is_shared = distance < SAME_PEAK * surface.bandwidth
     if len(moments) > 1:
@@ -147,8 +147,7 @@ def _polish(
 ) -> Peaks:
     """Climb exactly from the rules within ``margin`` standard errors of the best."""
     contenders = field.within(margin * std_error)
-    tol, max_iter = limits.tol * std_error, limits.max_iter
-    ascent = climb(surface, contenders.theta, gains[None], tol=tol, max_iter=max_iter, verify=True)
+    ascent = finish(surface, contenders.theta, gains, limits.tol * std_error, limits.max_iter)
     heights = surface.value(ascent.theta, gains[None])
     winner = heights.argmax()
     # Rough heights must not outrank the winner's exact one.

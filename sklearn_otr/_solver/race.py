@@ -63,4 +63,6 @@ def distinct(theta: Floats, height: Floats, radius: float, count: int = _MAX_PEA
     points = theta[order]
     squares = np.vecdot(points, points)
     close = squares[:, None] + squares - 2 * points @ points.T <= radius**2
-    return order[~np.tril(close, -1).any(axis=1)][:count]
+    close.flat[:: len(order) + 1] = True
+    # Every rule is close to itself, so it is distinct if no earlier one is.
+    return order[close.argmax(axis=1) == np.arange(len(order))][:count]

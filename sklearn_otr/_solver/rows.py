@@ -23,8 +23,10 @@ class Cells:
     def of(cls, design: Design, gains: Floats) -> "Cells":
         key = (design.matrix @ gains) @ design.matrix
         order = np.argsort(key)
-        is_new = np.diff(key[order], prepend=-np.inf) > _SAME_ROW * np.abs(key).max()
-        if len(tied := np.flatnonzero(~is_new)):
+        key, is_new = key[order], np.ones(len(key), bool)
+        is_new[1:] = key[1:] - key[:-1] > _SAME_ROW * max(-key[0], key[-1])
+        if not is_new.all():
+            tied = np.flatnonzero(~is_new)
             # Equal keys nearly always mean equal rows; a second projection makes sure.
             check = np.sqrt(np.arange(2, len(design.matrix) + 2)) @ design.matrix
             is_new[tied] = np.abs(check[order[tied]] - check[order[tied - 1]]) > _SAME_ROW

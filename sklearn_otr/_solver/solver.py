@@ -6,7 +6,7 @@ import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices
 from .stride import Stride, first_stride
-from .surface import Surface, column_sizes, index_std, slopes_of
+from .surface import Surface, column_sizes, index_normal, slopes_of, with_unit_slopes
 
 # Steps after which a rule may be going round in a circle, and so must prove each gain.
 _PATIENCE = 100
@@ -92,11 +92,14 @@ def climb(
 def _gradient_along_constraint(objective: Surface, theta: Floats, gains: Floats) -> Floats:
     """Subtract the Lagrange term of ``sd(z) = 1``, so that a peak is a fixed point."""
     gradient = objective.gradient(theta, gains)
-    pull, slopes = slopes_of(objective.design, gradient), slopes_of(objective.design, theta)
-    multiplier = np.add.reduce(pull * slopes, axis=(1, 2))
+    design, normal = objective.design, index_normal(objective.design, theta)
+    if design.rotation is None:
+        multiplier = (slopes_of(design, gradient) * slopes_of(design, theta)).sum(axis=(1, 2))
+    else:
+        multiplier = np.vecdot(gradient, normal)
     if objective.penalty:
         multiplier -= objective.penalty_at(theta)
-    pull -= multiplier[:, None, None] * objective.design.covariance_times(slopes)
+    gradient -= multiplier[:, None] * normal
     return gradient
 
 
@@ -113,11 +116,10 @@ def _steepness(objective: Surface, theta: Floats, gradient: Floats) -> Floats:
 
 def _proximal_step(objective: Surface, theta: Floats, gradient: Floats, stride: Stride) -> Floats:
     trial = theta + stride.step(gradient)
-    slopes = slopes_of(objective.design, trial)
     if objective.penalty:
+        slopes = slopes_of(objective.design, trial)
         slopes[...] = _soft_threshold(slopes, objective.penalty / stride.curvature[:, None, None])
-    slopes /= index_std(objective.design, trial)[..., None]
-    return trial
+    return with_unit_slopes(objective.design, trial)
 
 
 def _soft_threshold(slopes: Floats, threshold: float | Floats) -> Floats:

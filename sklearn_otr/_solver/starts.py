@@ -3,6 +3,8 @@
 ``moments`` is ``(scores, 1 + k)``: each contrast's total against each row of the design.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from .._numerics.arrays import Floats
@@ -74,4 +76,9 @@ def nearby_rules(
 def _scatter(moments: Floats, count: int, stream: int) -> Floats:
     # Tying each axis's sign to the data makes the starts follow a column that is negated.
     orientation = np.where(moments.ravel() < 0, -1.0, 1.0)
-    return np.random.default_rng(stream).standard_normal((count, len(orientation))) * orientation
+    return _normals(count, len(orientation), stream) * orientation
+
+
+@lru_cache(maxsize=8)
+def _normals(count: int, n_terms: int, stream: int) -> Floats:
+    return np.random.default_rng(stream).standard_normal((count, n_terms))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices
+from .newton import finish
 from .objective import Objective
 from .peaks import Peaks
 from .rows import Cells
@@ -59,7 +60,7 @@ class Summit:
             if not self._extrapolate(peak, start)[1][0]:
                 return self
         tol, wider = limits.tol * self.std_error, self.surface.widened(_WIDENING)
-        wide = climb(wider, start, self.gains[None], tol=tol, max_iter=limits.max_iter, verify=True)
+        wide = finish(wider, start, self.gains, tol, limits.max_iter)
         if not self._extrapolate(peak, wide.theta)[1][0]:
             return self
         return replace(self, drift=(wide.theta - peak)[0], converged=bool(wide.converged[0]))

@@ -76,14 +76,22 @@ def column_sizes(slopes: Floats) -> Floats:
     return np.abs(slopes) if slopes.shape[1] == 1 else np.linalg.norm(slopes, axis=1, keepdims=True)
 
 
+def index_normal(design: Design, theta: Floats) -> Floats:
+    """Return the gradient of ``var(z) / 2``, which is at right angles to the constraint."""
+    normal = theta.copy()
+    normal[:, :: len(design.matrix)] = 0.0
+    if design.rotation is None:
+        slopes = slopes_of(design, normal)
+        slopes[...] = design.covariance_times(slopes)
+    return normal
+
+
 def index_std(design: Design, theta: Floats) -> Floats:
     """Return ``sd(z)`` of each rule, over all its scores, as a column."""
-    slopes = slopes_of(design, theta)
-    variance = np.add.reduce(slopes * design.covariance_times(slopes), axis=(1, 2))
-    return np.sqrt(variance + _TINY)[:, None]
+    return np.sqrt(np.vecdot(theta, index_normal(design, theta)) + _TINY)[:, None]
 
 
 def with_unit_slopes(design: Design, theta: Floats) -> Floats:
-    scaled = theta.copy()
-    slopes_of(design, scaled)[...] /= index_std(design, theta)[..., None]
+    scaled, intercepts = theta / index_std(design, theta), slice(None, None, len(design.matrix))
+    scaled[:, intercepts] = theta[:, intercepts]
     return scaled

@@ -1,7 +1,6 @@
 """The best threshold along each of many directions, for two arms."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from .._numerics.arrays import Floats
 from .kernels import Kernel
@@ -40,12 +39,15 @@ def _block(
     bins = index.astype(np.intp)
     n_bins = int(index.max()) + 1
     totals = np.array([np.bincount(row, weights, n_bins) for row in bins])
-    centres = origin + (np.arange(n_bins) + 0.5) * width
+    places = np.arange(n_bins)
+    centres = origin + (places + 0.5) * width
     steps = kernel.step(np.arange(1 - n_bins, n_bins) * (width / bandwidth))
-    above = totals @ sliding_window_view(steps, n_bins)[:, ::-1].copy()
+    above = totals @ steps.take(places[:, None] + places[::-1])
     # A threshold beyond the data would start on the plateau of a constant rule.
     outside = (centres < low[:, None]) | (centres > high[:, None])
-    values = np.where(np.tile(outside, 2), -np.inf, np.hstack([above, weights.sum() - above]))
+    values = np.where(outside, -np.inf, [above, weights.sum() - above])
+    values = np.concatenate(values, axis=1)
     flipped, best = np.divmod(values.argmax(axis=1), n_bins)
-    signs = 1 - 2 * flipped[:, None]
-    return np.column_stack([-centres[best], rules[:, 1:]]) * signs, values.max(axis=1)
+    shifted = rules.copy()
+    shifted[:, 0] = -centres[best]
+    return shifted * (1 - 2 * flipped[:, None]), values.max(axis=1)

@@ -1,7 +1,7 @@
 """An objective made cheap, on which many starts can be raced."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from .solver import climb
 from .surface import Surface
 
 _RACE_TOL = 0.01  # in standard errors: enough to tell which peak a start is on
+_STEEP = 3.0  # a higher peak is steeper, and may be raced up to this many times more loosely
 _LEGS, _LEG_STEPS = 4, 60
 # From this many rows it pays to leave out those far from the boundary.
 _WORTH_NARROWING = 50_000
@@ -31,6 +32,7 @@ class Limits(NamedTuple):
         return self._replace(tol=30 * self.tol)
 
 
+@cache
 def chance_bound(n_slopes: int) -> float:
     """Return the z-score that a search over linear rules seldom reaches by chance.
 
@@ -61,14 +63,22 @@ class Track:
     def moments(self) -> Floats:
         return (self.surface.contrasts(self.gains[0]) @ self.surface.design.matrix.T).astype(float)
 
-    def race(self, starts: Floats, cull: bool) -> Field:
-        tol = max(self.limits.tol, _RACE_TOL) * self.std_error
+    def race(self, starts: Floats, cull: bool, lead: float = 0.0) -> Field:
+        """``lead`` is that of the highest start, if it is known."""
+        tol = max(self.limits.tol, _RACE_TOL * min(max(lead, 1), _STEEP)) * self.std_error
         return race(self.surface, self.gains, starts, tol, self.limits.max_iter, cull)
+
+    def lead(self, height: float) -> float:
+        """Return how many standard errors a height is above the best single arm."""
+        return (height - self._blind_height) / self.std_error
 
     def is_clear(self, height: float) -> bool:
         """Noise lifts a rule above the best single arm by about half of the bound."""
-        lead = height - self.surface.blind_height(self.gains)
-        return bool(lead > chance_bound(self.moments.size - 1) * self.std_error / 2)
+        return bool(self.lead(height) > chance_bound(self.moments.size - 1) / 2)
+
+    @cached_property
+    def _blind_height(self) -> float:
+        return self.surface.blind_height(self.gains)
 
     def approach(self, start: Floats, widening: float = 1.0) -> Field:
         """Take one rule most of the way to the top, leaving little for double precision."""

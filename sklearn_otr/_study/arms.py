@@ -96,7 +96,7 @@ def arm_codes(name: str, arms: Labels, classes: Labels) -> Indices:
     """Code labels by their position in ``classes``, refusing any that is not an arm."""
     codes = np.full(len(arms), -1, np.intp)
     for code, label in enumerate(classes):
-        codes[arms == label] = code
+        codes += (code + 1) * (arms == label)
     if (unknown := codes < 0).any():
         raise ValueError(
             f"{name} has labels {preview(np.unique(arms[unknown]).tolist())} that are not the "

@@ -87,8 +87,8 @@ def check_magnitude(name: str, values: Floats) -> None:
     if values.ndim == 2 and size <= _LARGEST:
         # A column that is tiny throughout shows it in its first rows.
         sizes = np.abs(values[:100]).max(axis=0)
-        suspects = values[:, (sizes > 0) & (sizes < _SMALLEST)]
-        size = np.abs(suspects).max(axis=0).min(initial=1.0)
+        suspects = (sizes > 0) & (sizes < _SMALLEST)
+        size = np.abs(values[:, suspects]).max(axis=0).min() if suspects.any() else 1.0
     if size > _LARGEST or 0 < size < _SMALLEST:
         raise ValueError(
             f"{name} has values of size {size:.1e}, whose squares are beyond the range of floating "

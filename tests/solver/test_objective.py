@@ -5,8 +5,10 @@ from scipy import integrate, optimize, stats
 
 from sklearn_otr._numerics.design import standardise, whiten
 from sklearn_otr._solver.kernels import KERNELS
+from sklearn_otr._solver.newton import finish
 from sklearn_otr._solver.objective import Objective
 from sklearn_otr._solver.solver import climb
+from sklearn_otr._solver.surface import with_unit_slopes
 
 
 def printed_horowitz(v):
@@ -83,3 +85,33 @@ def test_a_block_gives_what_each_rule_gives_alone():
     assert_allclose(objective.value(together, gains), whole)
     alone = [climb(objective, start[:1], row[None], tol=1e-8, max_iter=200).theta for row in gains]
     assert_allclose(together, np.vstack(alone), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_hessian_matches_finite_differences(name):
+    objective, gains = problem(name)
+    theta, nudges = np.random.default_rng(0).normal(size=(1, 5)), 1e-6 * np.eye(5)
+    rise = objective.gradient(theta + nudges, gains) - objective.gradient(theta - nudges, gains)
+    assert_allclose(objective.hessian(theta[0], gains[0]), rise / 2e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("distance", [0.02, 0.5, 3.0])
+def test_newton_ends_where_gradient_ascent_does(name, distance):
+    objective, gains = problem(name, n=2000)
+    peak = climb(objective, np.eye(5)[[1]], gains, tol=1e-10, max_iter=500).theta
+    start = with_unit_slopes(objective.design, peak + distance * np.array([1, 0, 1, -1, 0]))
+    slow = climb(objective, start, gains, tol=1e-10, max_iter=500, verify=True)
+    quick = finish(objective, start, gains[0], 1e-10, 500)
+    assert quick.converged[0]
+    assert_allclose(quick.theta, slow.theta, atol=1e-6)
+    if distance < 0.1:
+        assert quick.n_iter[0] <= 4 < slow.n_iter[0]
+
+
+def test_rules_that_start_together_have_their_own_gradients():
+    objective, gains = problem(n=5000)
+    gains = gains * np.random.default_rng(0).exponential(size=(40, 5000))
+    start = np.tile([0.1, 1, 0, 0, 0], (40, 1))
+    alone = [objective.gradient(start[:1], row[None]) for row in gains]
+    assert_allclose(objective.gradient(start, gains), np.vstack(alone))
