@@ -37,7 +37,7 @@ def shortfall(X: pd.DataFrame, y: np.ndarray, n_starts: int = 3000, **options: o
 
 def main(runner: Runner) -> None:
     trial, rows = real.nsw(), []
-    for count in (1, 2, 3, 4, 8):
+    for count in range(1, 1 + trial.X.shape[1]):
         subsets = list(combinations(trial.X, count))[: 2 if runner.quick else None]
         jobs = (delayed(shortfall)(trial.X[list(c)], trial.y) for c in subsets)
         gaps = np.maximum(Parallel(runner.jobs)(jobs), 0)

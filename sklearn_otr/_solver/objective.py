@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -53,17 +54,20 @@ class Objective(Surface):
         for rules, matrix, tile in self._tiles(len(theta), gains):
             block = scaled[rules]
             index = room[: len(block) * matrix.shape[1]].reshape(len(block), -1)
-            # Unlike @, np.dot lets other threads run even when the product is small.
-            pull = self.kernel.bump(np.dot(block, matrix, out=index))
+            # Unlike @, np.dot lets other threads run even when the product is small, but it
+            # copies a stretch that is not contiguous.
+            product: Any = np.dot if matrix.flags.c_contiguous else np.matmul
+            pull = self.kernel.bump(product(block, matrix, out=index))
             pull *= tile
-            total[rules] += np.dot(pull, matrix.T)
+            total[rules] += product(pull, matrix.T)
         return total * factor
 
     def hessian(self, theta: Floats, gains: Floats) -> Floats:
         """Return the second derivatives of the smooth part, for one rule and its gains."""
-        matrix = self.design.matrix
-        bends = gains * self.kernel.bend((theta / self.bandwidth) @ matrix)
-        return (matrix * bends) @ matrix.T * (self.kernel.height / self.bandwidth**2)
+        scaled, total = self._scaled(theta), np.zeros((len(theta),) * 2)
+        for rows, matrix in self.design.stretches:
+            total += (matrix * (gains[rows] * self.kernel.bend(scaled @ matrix))) @ matrix.T
+        return total * (self.kernel.height / self.bandwidth**2)
 
     def contrasts(self, gains: Floats) -> Floats:
         return gains[None]

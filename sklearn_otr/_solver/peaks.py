@@ -6,7 +6,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats
 from .newton import finish
-from .race import SAME_PEAK, Field, distinct
+from .race import MAX_PEAKS, SAME_PEAK, Field, distinct, has_narrow_peaks, warms_up_gradually
 from .rows import systematic_sample
 from .starts import column_rules, nearby_rules, spread_rules
 from .surface import Surface
@@ -17,6 +17,7 @@ _EARLY_SPREAD = 6
 # and rules near the best peaks, in each of up to three rounds.
 _SCANNED, _UNSCANNED, _NEARBY = 0.45, 0.1, 0.15
 _MIN_NEARBY = 20
+_LONG_HOP = 0.6  # in standard deviations of the index
 _MANY_COLUMNS = 20
 # A large study tries its first round on this many rows.
 _SCOUT_ROWS = 5_000
@@ -100,30 +101,27 @@ def _wants_spread(surface: Surface) -> bool:
 
 def _search_widely(track: Track, first: Field) -> Field:
     """Race starts that point every way, and then starts near the best peaks."""
-    surface, design, moments, starts = (
-        track.surface,
-        track.surface.design,
-        track.moments,
-        first.theta,
-    )
+    surface, moments, starts = track.surface, track.moments, first.theta
+    design, radius = surface.design, SAME_PEAK * surface.bandwidth
     spare = (track.limits.n_starts - len(starts)) * _wants_spread(surface) * _effort(track)
+    unscanned, nearby = int(spare * _UNSCANNED), int(spare * _NEARBY)
+    rounds, centres, nearest = min(nearby // _MIN_NEARBY, 3), MAX_PEAKS, surface.bandwidth
+    if has_narrow_peaks(surface, track.gains):
+        unscanned *= 4
+    elif rounds and warms_up_gradually(track.gains):
+        # Long hops from the leaders pay best here. The wide first heat would undo a short one.
+        unscanned, rounds, centres, nearest = 0, rounds + 1, 3, _LONG_HOP
     if count := int(spare * _SCANNED):
-        columns, spread = (
-            column_rules(design, moments, count // 3),
-            spread_rules(design, moments, count, 1),
-        )
-        scanned, heights = surface.scan(
-            np.vstack([starts[:1], columns, spread])[: count + 1], track.gains[0]
-        )
+        columns = column_rules(design, moments, count // 3)
+        directions = np.vstack([starts[:1], columns, spread_rules(design, moments, count, 1)])
+        scanned, heights = surface.scan(directions[: count + 1], track.gains[0])
         best = 1 + np.argsort(-heights[1:], kind="stable")[: max(count // 4, 1)]
-        starts = np.vstack(
-            [starts, scanned[best], spread_rules(design, moments, int(spare * _UNSCANNED), 2)]
-        )
-    field, count = track.race(starts, cull=True), int(spare * _NEARBY)
-    for stream in range(3, 3 + min(count // _MIN_NEARBY, 3)):
-        field = field.best(SAME_PEAK * surface.bandwidth)
-        nearby = nearby_rules(design, moments, field.theta, surface.bandwidth, count, stream)
-        field = field.joined(track.race(nearby, cull=True))
+        starts = np.vstack([starts, scanned[best], spread_rules(design, moments, unscanned, 2)])
+    field = track.race(starts, cull=True)
+    for stream in range(3, 3 + rounds):
+        field = field.best(radius)
+        starts = nearby_rules(design, moments, field.theta[:centres], nearest, nearby, stream)
+        field = field.joined(track.race(starts, cull=True))
     return field
 
 

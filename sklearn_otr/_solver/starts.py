@@ -61,13 +61,13 @@ def column_rules(design: Design, moments: Floats, count: int) -> Floats:
 
 
 def nearby_rules(
-    design: Design, moments: Floats, peaks: Floats, bandwidth: float, count: int, stream: int
+    design: Design, moments: Floats, peaks: Floats, nearest: float, count: int, stream: int
 ) -> Floats:
-    """Return rules around the peaks, at distances from one bandwidth to the whole sphere.
+    """Return rules around the peaks, at distances from ``nearest`` to the whole sphere.
 
     Skewed and discrete columns make ranges of narrow peaks, which spread rules miss.
     """
-    distance = np.geomspace(min(bandwidth, 1.0), 1.5, count)[:, None]
+    distance = np.geomspace(min(nearest, 1.0), 1.5, count)[:, None]
     steps = _scatter(moments, count, stream) / np.sqrt(len(moments) * design.n_slopes)
     rules = peaks[np.arange(count) % len(peaks)] + distance * steps
     return rules / index_std(design, rules)

@@ -50,6 +50,8 @@ class Surface(ABC):
         return float(self.single_arms(gains).max())
 
     def widened(self, factor: float) -> Self:
+        if factor == 1:
+            return self
         return replace(self, bandwidth=factor * self.bandwidth)  # type: ignore[type-var]
 
     def on(self, design: Design) -> Self:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._numerics.arrays import Floats
+from .newton import newton, suits_newton
 from .race import Field, race
 from .rows import Cells
 from .solver import climb
@@ -84,6 +85,9 @@ class Track:
         """Take one rule most of the way to the top, leaving little for double precision."""
         whole, steps = self.surface.widened(widening), np.zeros(1, np.intp)
         tol, max_iter = self.limits.tol * self.std_error / 2, min(self.limits.max_iter, _LEG_STEPS)
+        if suits_newton(whole) and self.gains.shape[-1] < _WORTH_NARROWING:
+            ascent = newton(whole, start, self.gains, tol, max_iter)
+            return Field(ascent.theta, whole.value(ascent.theta, self.gains), ascent.n_iter)
         for _ in range(_LEGS):
             surface, gains, design = whole, self.gains, whole.design
             rows = whole.near_boundary(start[0]) if gains.shape[-1] >= _WORTH_NARROWING else None

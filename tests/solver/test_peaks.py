@@ -9,7 +9,12 @@ from sklearn_otr import SmoothOTRClassifier, datasets
 
 @pytest.mark.parametrize(
     "columns",
-    [["age", "educ", "re75"], ["age", "marr", "re74"], ["re75", "re74", "nodegree", "educ"]],
+    [
+        ["age", "educ", "re75"],
+        ["age", "marr", "re74"],
+        ["re75", "re74", "nodegree", "educ"],
+        ["age", "educ", "black", "marr", "re74", "re75"],
+    ],
 )
 def test_fit_is_as_high_as_scipy_gets_from_many_starts_on_a_real_trial(nsw, columns):
     X, A, Y = nsw[columns].to_numpy(float), nsw.treat.to_numpy(), nsw.re78.to_numpy(float)
