@@ -20,11 +20,9 @@ from .._study.parameters import check_choice, check_count, check_flag, check_num
 from .._study.study import Study
 from .base import Task, Training
 from .linear import LinearRule, Traits
-from .pricing import least_squares, spend_of
+from .pricing import clearly_binding_spend, spend_of
 
 _PENALTY_FOLDS = 5
-# If least squares would spend this many times the budget, the fit without one is skipped.
-_CLEARLY_BINDS = 1.5
 
 
 class SmoothOTRClassifier(LinearRule):
@@ -238,10 +236,9 @@ class SmoothOTRClassifier(LinearRule):
 
     def _rationed_fit(self, design: Design, task: Task) -> RationedFit:
         budget, free = task.budget, None
-        wanted = spend_of(least_squares(design, task), task) if task.study.has_few_columns else 0.0
-        if wanted <= _CLEARLY_BINDS * budget.limit:
+        if (wanted := clearly_binding_spend(design, task)) is None:
             free = self._free_fit(design, task)
-            if (wanted := spend_of(free, task)) <= budget.limit:
+            if budget.covers(wanted := spend_of(free, task)):
                 return RationedFit.of(free, budget, 0.0)
         settings = free.settings if isinstance(free, SmoothFit) else self._tuned(design, task)
         fit = fit_softmax(design, task.payoffs.benefit, task.study.sampling, settings, budget)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,11 @@ from .._study.encoding import encoded
 from .._wrappers.fitting import fit_model, takes_weights
 from .base import BaseRule, Task, Training
 from .classification import as_examples
-from .pricing import at_price, regression_price, typical_price
+from .pricing import USUAL_FITS, at_price, clearly_binding_spend, regression_price, try_prices
 from .record import Spending
 
-_MAX_REFITS = 8
-_NEARLY_ALL = 0.85
+_MAX_FITS = 9  # reached only while every fit overspends
+_SLACK = 0.15  # the share of the budget that may be left without another fit
 
 
 class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
@@ -100,28 +101,36 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
             )
 
     def _learn(self, task: Task) -> Training[tuple[Any, Indices]]:
-        training, budget = self._classify(task), task.budget
-        if not budget.is_set:
-            return training
-        if budget.covers(task.spend(training.arms)):
-            return replace(training, spending=Spending(0.0, 0.0))
-        # The classifier is the rule, so only a price can bring it within the budget.
-        numeric = encoded(task.study)[0]
-        price = max(regression_price(numeric.design, task), typical_price(task) / 10)
-        low, high, within = 0.0, np.inf, None
-        for _ in range(_MAX_REFITS * budget.has_room):
-            priced = self._classify(at_price(task, price))
-            if budget.covers(spend := task.spend(priced.arms)):
-                within, high = priced, price
-                if spend >= _NEARLY_ALL * budget.limit:
-                    break
-            else:
-                low = price
-            price = min(1.5 * price, (low + high) / 2)
-        if within is None:
-            high, steps = price, np.diff(np.unique(budget.prices))
-            within = self._classify(at_price(task, 2 * np.ptp(task.payoffs.benefit) / steps.min()))
-        return replace(within, task=task, spending=Spending(high, 0.0))
+        if not task.budget.is_set:
+            return self._classify(task)
+        price, training = self._within_budget(task)
+        return replace(training, task=task, spending=Spending(price, 0.0))
+
+    def _within_budget(self, task: Task) -> tuple[float, Training[tuple[Any, Indices]]]:
+        """The classifier is the rule, so only a price can bring it within the budget."""
+
+        def fit(priced: Task) -> tuple[Training[tuple[Any, Indices]], Indices]:
+            return (training := self._classify(priced)), training.arms
+
+        budget, design = task.budget, encoded(task.study)[0].design
+        room, within = budget.limit - budget.prices.min(), []
+        wanted = clearly_binding_spend(design, task) if budget.has_room else None
+        tries = try_prices(fit, design, task, budget.limit - _SLACK * room, wanted)
+        for count, tried in enumerate(islice(tries, _MAX_FITS if budget.has_room else 1), start=1):
+            if budget.covers(tried.spend):
+                if not tried.price:
+                    return 0.0, tried.fit
+                within.append(tried)
+            is_close = bool(within) and within[-1].spend >= budget.limit - _SLACK * room
+            if is_close or (within and count >= USUAL_FITS):
+                break
+        if within:
+            weight = task.study.sampling.weight
+            best = max(within[::-1], key=lambda each: weight @ task.payoffs.benefit_of(each.arms))
+            return best.price, best.fit
+        prohibitive = 2 * np.ptp(task.payoffs.benefit) / np.diff(np.unique(budget.prices)).min()
+        price = max(tried.price, regression_price(design, task))
+        return price, self._classify(at_price(task, prohibitive))
 
     def _classify(self, task: Task) -> Training[tuple[Any, Indices]]:
         study, benefit = task.study, task.payoffs.benefit
