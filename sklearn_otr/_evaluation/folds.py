@@ -24,6 +24,8 @@ from .policy_value import PolicyValue, gains_of, pooled
 
 # In standard errors of a gain: how far the seed may move it, and what repeats then aim for.
 _TOLERATED, _AIM = 0.13, 0.11
+# Where every gain is this many standard errors, a repeat changes no verdict and hardly a digit.
+_PLAIN, _TOLERATED_IF_PLAIN = 8.0, 0.16
 _LEVEL = 0.95
 _MAX_REPEATS, _CHEAP_UNITS = 25, 1000
 
@@ -180,9 +182,12 @@ def _repeats(first: Round, result: PolicyValue, estimator: Any, n_units: int) ->
     affordable = int(_MAX_REPEATS * min(_CHEAP_UNITS / n_units, 1) ** 1.5)
     if affordable < 2 or not first.instability.seed or any(map(_is_slow, parts(estimator))):
         return 1
-    smallest = min(gain.std_error for gain in gains_of(result).values())
-    movement = math.sqrt(first.instability.seed) / smallest
-    return 1 if movement < _TOLERATED else min(math.ceil((movement / _AIM) ** 2), affordable)
+    gains = gains_of(result).values()
+    movement = math.sqrt(first.instability.seed) / min(gain.std_error for gain in gains)
+    is_plain = all(gain.estimate > _PLAIN * gain.std_error for gain in gains)
+    if movement < (_TOLERATED_IF_PLAIN if is_plain else _TOLERATED):
+        return 1
+    return min(math.ceil((movement / _AIM) ** 2), affordable)
 
 
 def _is_slow(part: Any) -> bool:
