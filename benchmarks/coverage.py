@@ -45,7 +45,7 @@ def other_designs(runner: Runner) -> None:
     cells += [("observational 1", 1000), ("survival", 2000)]
     rows = []
     for design, n in cells:
-        runs = runner.cell(inference, design, n, "default", 500)
+        runs = runner.cell(inference, design, n, "default")
         value = "" if design in UNLIKE_THE_PAPER else coverage_and_length(runs, "value")
         rows.append([design, n, *coefficient_coverage(runs), value, percent(runs["weak"])])
     publish("other designs", ["design", "n", *FREE_TERMS, "value", "weak"], rows, runner.write)

@@ -26,7 +26,7 @@ SPARSE = {
     "5% lognormal, 1:1": (0.05, True, 0.5, 5000),
     "all lognormal, 90:10": (1.0, True, 0.1, 1000),
 }
-LEAVES = {"forest, leaves of 50": 50, "forest, leaves of 100": 100}
+LEAVES = {f"forest, leaves of {size}": size for size in (15, 50)}
 VISITS = {"yearly": 1, "quarterly": 4, "monthly": 12}
 
 
@@ -220,6 +220,7 @@ def folds(runner: Runner) -> None:
         ("0, 3 normal", 300),
         ("0.2 + 0.25 z, 3 normal", 1000),
         ("2 b, 3 normal", 300),
+        ("2 b, 3 normal", 1000),
         ("NSW", 445),
     ):
         spread = np.sqrt(runner.cell(seeds, design, n, "default", 20).mean())

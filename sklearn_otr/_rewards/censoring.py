@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from .._numerics.arrays import Bools, Floats, Indices
 from .._study.study import Study
@@ -15,6 +16,8 @@ from .models import CrossFitter, model_input
 
 _SMALL_PROBABILITY = 0.05
 _CURVES_AT_ONCE = 1000
+_LEAST_CHANCE = 0.01  # so that one stray prediction does not set the correction
+_POWERS = (0.5, 1.5)  # a model that needs more correction than this is beyond repair
 
 
 class Observed(NamedTuple):
@@ -96,8 +99,10 @@ def fit_censoring(
         else:
             fit = partial(_fit_model, model, fitter, arm, horizon)
             average, held_out = fitter.run("censoring_model", model, fit, _predict_staying)
-            staying.append(average)
-            by_arm.append(held_out)
+            power = _balancing_power(held_out[arm], seen[arm], study.sampling.weight[arm])
+            # New rows get the average of the folds' models, which has about half the noise.
+            staying.append(_Powered(average, (1 + power) / 2))
+            by_arm.append(held_out**power)
     censored = Censored(horizon, clip, staying)
     return censored, censored.weigh(study, by_arm, fitter.cautions)
 
@@ -141,6 +146,34 @@ class _Curve:
 def _kaplan_meier(time: Floats, seen: Bools, weight: Floats, horizon: float) -> _Curve:
     hazard = censoring_hazard(time, seen, weight)
     return _Curve(hazard.times, np.append(1.0, np.cumprod(1 - hazard.rate)), horizon)
+
+
+@dataclass(frozen=True)
+class _Powered:
+    """A model's probabilities, with its cumulative hazard multiplied by ``power``."""
+
+    model: Callable[[Study], Floats]
+    power: float
+
+    def __call__(self, study: Study) -> Floats:
+        return self.model(study) ** self.power
+
+
+def _balancing_power(staying: Floats, seen: Bools, weight: Floats) -> float:
+    """Return the power at which those seen stand in for exactly the whole arm.
+
+    Kaplan-Meier weights do so by themselves. A model's noise inflates its inverse weights, the
+    more so the greater the cumulative hazard, which would favour long survival times.
+    """
+    chance = np.maximum(staying[seen], _LEAST_CHANCE)
+    if not (chance < 1).any():
+        return 1.0
+
+    def surplus(power: float) -> float:
+        return float(weight[seen] @ chance**-power - weight.sum())
+
+    low, high = _POWERS
+    return low if surplus(low) >= 0 else high if surplus(high) <= 0 else brentq(surplus, low, high)
 
 
 class _ModelOfCensoring(NamedTuple):

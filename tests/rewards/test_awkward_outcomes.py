@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
+from sksurv.ensemble import RandomSurvivalForest
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.util import Surv
 
@@ -57,6 +58,16 @@ def test_yearly_visits_do_not_bias_a_cox_censoring_model(rng):
     result = evaluate_policy(1, X, A, np.minimum(time, lost), event=time <= lost, rewards=rewards)
     assert result.gain_over_treat_none.low < 0 < result.gain_over_treat_none.high
     assert result.value.low < np.exp(-np.arange(4) / 3).sum() < result.value.high
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_otr.PositivityWarning")
+def test_a_noisy_censoring_model_does_not_inflate_survival(rng):
+    X, A = rng.standard_normal((3000, 2)), rng.integers(2, size=3000)
+    time, lost = np.ceil(rng.exponential(3, (2, 3000)))
+    forest = RandomSurvivalForest(10, min_samples_leaf=5)
+    rewards = otr.IPW(horizon=4, cv=2, censoring_model=forest)
+    result = evaluate_policy(1, X, A, np.minimum(time, lost), event=time <= lost, rewards=rewards)
+    assert result.value.estimate == pytest.approx(np.exp(-np.arange(4) / 3).sum(), abs=0.15)
 
 
 def test_survival_standard_errors_allow_for_the_estimated_censoring():

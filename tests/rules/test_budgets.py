@@ -1,3 +1,5 @@
+from functools import wraps
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -63,6 +65,32 @@ def test_a_budget_is_met_and_is_only_a_ceiling(rule, data, study):
     assert not none.predict(5 * X).any()
     assert_array_equal(loose.allocate(X), clone(rule).fit(*data).predict(X))
     assert loose.shadow_price_ == 0 < tight.shadow_price_
+
+
+@pytest.mark.parametrize("make", [datasets.make_no_effect, datasets.make_curved_effect])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_budget_takes_at_most_four_fits_of_a_classifier(make, seed, monkeypatch):
+    study, fits, fit = make(1000, random_state=seed), [], DecisionTreeClassifier.fit
+
+    @wraps(fit)
+    def counted(*arguments, **keywords):
+        fits.append(1)
+        return fit(*arguments, **keywords)
+
+    monkeypatch.setattr(DecisionTreeClassifier, "fit", counted)
+    rule = clone(TREE).set_params(budget=0.2).fit(study.X, study.A, study.Y)
+    assert 1 <= len(fits) <= 4
+    assert 0 < rule.spend_ <= 0.2
+
+
+def test_a_classifier_that_stays_within_the_budget_pays_no_price():
+    rng = np.random.default_rng(0)
+    X, A = rng.standard_normal((2000, 1)), rng.integers(2, size=2000)
+    # Least squares would treat far more than the tenth who benefit.
+    Y = A * np.where(X[:, 0] > 1.3, 10, -0.5) + 0.1 * rng.standard_normal(2000)
+    stump = otr.WeightedOTRClassifier(DecisionTreeClassifier(max_depth=1), budget=0.2).fit(X, A, Y)
+    assert stump.shadow_price_ == 0
+    assert np.mean(stump.predict(X) == (X[:, 0] > 1.3)) > 0.99
 
 
 @each_of(MAIN)
