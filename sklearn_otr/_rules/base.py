@@ -145,13 +145,12 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         most for the price come first, ties are settled by a lottery seeded by ``random_state``,
         and nobody is treated just to use the budget up.
         """
-        scores, record = rule_scores(self, X), self.record_
-        if record.spending is None:
+        scores = rule_scores(self, X)
+        if (rationing := _rationing(self.record_, scores)) is None:
             return self.classes_[choose_arms(scores)]
-        budget = record.goal.budget(record.classes)
+        ladder, limit, floor = rationing
         lots = np.random.default_rng(as_seed(random_state)).permutation(scores.shape[1])
-        ladder = Ladder.of(with_control(scores), budget.prices)
-        return self.classes_[ladder.allocate(budget.limit, record.spending.floor, lots)]
+        return self.classes_[ladder.allocate(limit, floor, lots)]
 
     def score(
         self,
@@ -284,12 +283,19 @@ def recommend(rule: BaseRule[Any], X: Any) -> Indices:
 
 def policy_of(rule: BaseRule[Any], sample: Sample) -> Floats:
     """Return each row's chance ``(n, arms)`` of each arm: under a budget, from ``allocate``."""
-    scores, record = rule_scores(rule, sample.covariates), rule.record_
+    scores = rule_scores(rule, sample.covariates)
+    if (rationing := _rationing(rule.record_, scores)) is None:
+        return indicators(choose_arms(scores), len(rule.record_.classes))
+    ladder, limit, floor = rationing
+    return ladder.chances(limit, floor, sample.sampling.weight)
+
+
+def _rationing(record: RuleRecord, scores: Floats) -> tuple[Ladder, float, float] | None:
+    """Return the rows' ladder, the budget and the least rate worth paying; None if no budget."""
     if record.spending is None:
-        return indicators(choose_arms(scores), len(record.classes))
+        return None
     budget = record.goal.budget(record.classes)
-    ladder = Ladder.of(with_control(scores), budget.prices)
-    return ladder.chances(budget.limit, record.spending.floor, sample.sampling.weight)
+    return Ladder.of(with_control(scores), budget.prices), budget.limit, record.spending.floor
 
 
 def assess(rule: BaseRule[Any], sample: Sample) -> tuple[Study, Rewards, Payoffs]:
