@@ -21,7 +21,7 @@ from sklearn_otr.datasets import SimulatedStudy
 
 from .support.methods import EconML
 from .support.tables import publish
-from .support.timing import Job, one_pass, peak_bytes, seconds, timing_options
+from .support.timing import Job, one_pass, peak_bytes, seconds, timing_parser
 
 
 def fit(study: SimulatedStudy) -> Job:
@@ -141,7 +141,7 @@ def hardware() -> list[list[object]]:
 
 
 def main() -> None:
-    options = timing_options(__doc__)
+    options = timing_parser(__doc__).parse_args()
     shrink, show = (50 if options.quick else 1), partial(publish, write=options.write)
     warnings.simplefilter("ignore", otr.WeakRuleWarning)
     show("hardware", ["processor", "cores", "Python", "NumPy", "SciPy"], hardware())

@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from sklearn.base import clone
+from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
 
 import sklearn_otr as otr
@@ -16,10 +18,12 @@ from sklearn_otr._study.study import read_sample
 from .support import real
 from .support.methods import EconML
 from .support.tables import publish
-from .support.timing import Job, one_pass, peak_bytes, seconds, timing_options
+from .support.timing import Job, one_pass, peak_bytes, seconds, timing_parser
 from .support.weak_designs import weak_trial
 
 Data = tuple[np.ndarray, np.ndarray]
+
+BUDGET_EFFECTS = ("0", "0.2 + 0.25 z", "2 tanh(2 b) s")
 
 
 def simulate(design: str, n: int, seed: int = 0) -> Data:
@@ -135,6 +139,28 @@ def ratios(shrink: int) -> Iterator[list[str]]:
             ]
 
 
+def budget_costs(shrink: int) -> Iterator[list[str]]:
+    rules = {
+        "smoothed": otr.SmoothOTRClassifier(),
+        "adaptive": otr.AdaptiveOTRClassifier(),
+        "Q-learning": otr.QLearningOTRClassifier(),
+        "hinge": otr.HingeOTRClassifier(),
+        "logistic": otr.LogisticOTRClassifier(),
+        "nonsmooth": otr.NonsmoothOTRClassifier(),
+        "weighted tree, depth 4": otr.WeightedOTRClassifier(DecisionTreeClassifier(max_depth=4)),
+    }
+    for name, rule in rules.items():
+        pair, row = (rule, clone(rule).set_params(budget=0.1)), [name]
+        for effect in BUDGET_EFFECTS:
+            studies = [simulate(f"{effect}, 3 normal", 1000, seed) for seed in range(8)[::shrink]]
+            free, rationed = np.sum(
+                [seconds(*(partial(r.fit, *each) for r in pair), repeats=1) for each in studies],
+                axis=0,
+            )
+            row.append(f"{rationed / free:.1f}")
+        yield row
+
+
 def curve(shrink: int) -> Iterator[list[str]]:
     study = datasets.make_paper_setting(1, 10**6 // shrink, random_state=0)
     scores = study.effect(study.X)
@@ -150,7 +176,7 @@ def curve(shrink: int) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    options = timing_options(__doc__)
+    options = timing_parser(__doc__).parse_args()
     shrink, show = (50 if options.quick else 1), partial(publish, write=options.write)
     warnings.simplefilter("ignore", UserWarning)
     with threadpool_limits(1):
@@ -170,6 +196,7 @@ def main() -> None:
         )
         header = ["n", "signal", "five arms over two", "budget over none: two arms", "five arms"]
         show("arms and budgets", header, ratios(shrink))
+        show("budget costs", ["rule", *BUDGET_EFFECTS], budget_costs(shrink))
         header = ["outcome", "curve (s)", "rewards alone (s)", "the rest, in sorts"]
         show("curve speed", header, curve(shrink))
 

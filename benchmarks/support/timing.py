@@ -47,10 +47,10 @@ def one_pass(X: np.ndarray, Y: np.ndarray) -> Job:
     return evaluate
 
 
-def timing_options(description: str | None) -> argparse.Namespace:
+def timing_parser(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="small sizes, to check the code")
     add_write_option(mode)
     add_data_option(parser)
-    return parser.parse_args()
+    return parser

@@ -4,7 +4,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.special import ndtr
 
-from sklearn_otr import SmoothOTRClassifier, datasets
+from sklearn_otr import SmoothOTRClassifier, datasets, make_target
+from sklearn_otr._rules.base import train
+from sklearn_otr._study.study import read_sample
 
 
 @pytest.mark.parametrize(
@@ -43,6 +45,19 @@ def test_planted_optimum_is_found_where_least_squares_points_away():
     rule = SmoothOTRClassifier().fit(X, A, Y)
     assert np.mean(rule.predict(X) == (X[:, 0] > 0.6)) > 0.94
     assert not SmoothOTRClassifier(n_starts=1).fit(X, A, Y).predict(X)[X[:, 0] > 0.6].any()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_large_trial_with_rare_events_is_searched_nearly_as_well_as_by_far_more_starts(seed):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.lognormal(size=(12_000, 2)), rng.random((12_000, 8)) < 0.3])
+    A = rng.integers(2, size=12_000)
+    sample = read_sample(X, make_target(A, rng.random(12_000) < 0.01 + 0.015 * A))
+    default, longer = (
+        train(SmoothOTRClassifier(bias_correction=False, n_starts=count), sample).fit.summit
+        for count in (500, 5000)
+    )
+    assert default.peaks.height[0] > longer.peaks.height[0] - 0.25 * longer.std_error
 
 
 def test_a_study_large_enough_to_be_thinned_is_solved_on_all_rows():
