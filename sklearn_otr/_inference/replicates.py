@@ -11,6 +11,7 @@ from .._numerics.sampling import Sampling
 from .._progress import progress_line
 from .._rewards.payoffs import Payoffs
 from .._solver.linear_fit import Refittable, decide
+from .._solver.smooth import SmoothFit
 from .._workers import Workers
 from .weights import Draw
 
@@ -18,6 +19,8 @@ from .weights import Draw
 _BLOCK_CELLS = 2**17
 # Threads queue for the interpreter if their blocks are smaller.
 _MIN_BLOCK, _MAX_BLOCK = 8, 128
+# The two-arm objective is so quick that fresh memory and the interpreter both cost more beside it.
+_QUICK_BLOCK_CELLS, _MAX_QUICK_BLOCK = 2**16, 256
 # An array of more cells (32 MB) is mapped afresh for every block, which is slow.
 _MAX_CELLS = 2**22
 
@@ -85,7 +88,7 @@ class Job:
 
 
 def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool) -> Replicates:
-    size = _block_size(len(job.arms) * (job.payoffs.n_arms - 1))
+    size = _block_size(len(job.arms) * (job.payoffs.n_arms - 1), type(job.fit) is SmoothFit)
     blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
     with progress_line(n_replicates, "replicates", verbose) as line:
         jobs = [(job, numbers) for numbers in blocks]
@@ -93,8 +96,9 @@ def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool)
     return Replicates(*map(np.concatenate, zip(*results, strict=True)))
 
 
-def _block_size(n_rows: int) -> int:
-    size = int(np.clip(_BLOCK_CELLS // n_rows, _MIN_BLOCK, _MAX_BLOCK))
+def _block_size(n_rows: int, is_quick: bool) -> int:
+    cells, most = (_QUICK_BLOCK_CELLS, _MAX_QUICK_BLOCK) if is_quick else (_BLOCK_CELLS, _MAX_BLOCK)
+    size = int(np.clip(cells // n_rows, _MIN_BLOCK, most))
     return max(min(size, _MAX_CELLS // n_rows), 1)
 
 

@@ -48,7 +48,8 @@ def _note_filters() -> Callable[[], object]:
     before = list(warnings.filters)
 
     def drop_new_ones() -> None:
-        if (kept := [each for each in warnings.filters if each in before]) != warnings.filters:
+        if warnings.filters != before:
+            kept = [each for each in warnings.filters if each in before]
             warnings.filters[:] = kept  # type: ignore[index]
 
     return drop_new_ones

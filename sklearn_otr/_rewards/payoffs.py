@@ -76,7 +76,9 @@ class Payoffs:
 
     def for_all(self, arm: int) -> Floats:
         """Return the policy that gives everybody one arm."""
-        return np.broadcast_to(np.eye(self.n_arms)[arm], self.benefit.shape)
+        row = np.zeros(self.n_arms)
+        row[arm] = 1.0
+        return np.broadcast_to(row, self.benefit.shape)
 
     def value(self, policy: Floats, level: float, extra: float = 0.0) -> Estimate:
         return self.noise.mean(self.following(policy), policy, level, extra)

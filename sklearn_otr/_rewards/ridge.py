@@ -39,16 +39,17 @@ def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutc
     rows. scikit-learn's ``RidgeCV`` does the like for rows, but not for clusters.
     """
     study.covariates.numbers(NEED)
-    design, rows = study.design, np.flatnonzero(weight)
+    design, rows = study.design, np.flatnonzero(weight > 0)
     weight = weight / weight.sum()
-    root = np.sqrt(weight[rows])
+    own_weight, own_outcome = weight[rows], outcome[rows]
+    root = np.sqrt(own_weight)
     centre, level = design.matrix[1:] @ weight, weight @ outcome
     scaled = design.matrix[1:].take(rows, axis=1)
     scaled -= centre[:, None]
     scaled *= root
-    deviation = root * (outcome[rows] - level)
+    deviation = root * (own_outcome - level)
 
-    size = study.sampling.subset(rows).effective_size(outcome[rows])
+    size = study.sampling.subset(rows).effective_size(own_outcome)
     stretch = np.ones(design.n_slopes)
     if design.rotation is None:
         stretch[_clear_predictors(scaled, deviation, size)] = _STRETCH
@@ -57,17 +58,17 @@ def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutc
     moments = axes @ (scaled @ deviation)
     shrunk = variances + _best_penalty(variances, moments, deviation @ deviation, size)
     slopes = (moments / shrunk) @ axes
-    theta = np.append(level - slopes @ centre, slopes)
+    theta = np.concatenate([[level - slopes @ centre], slopes])
     prediction = theta @ design.matrix
 
     # In these coordinates the penalised Gram matrix is the identity.
     basis = axes / np.sqrt(shrunk)[:, None]
-    residual = outcome - prediction
     if study.sampling.cluster is None:
-        scaled = basis @ scaled
-        leverage = weight[rows] + np.einsum("ji,ji->i", scaled, scaled)
-        prediction[rows] -= residual[rows] * leverage / (_ONE - leverage)
+        scaled, fitted = basis @ scaled, prediction[rows]
+        leverage = own_weight + np.einsum("ji,ji->i", scaled, scaled)
+        prediction[rows] = fitted - (own_outcome - fitted) * leverage / (_ONE - leverage)
     else:
+        residual = outcome - prediction
         points = np.vstack([design.matrix[0], basis @ (design.matrix[1:] - centre[:, None])]).T
         prediction -= _own_cluster_effect(points, weight, residual, study.sampling.cluster)
     coef, intercept = design.in_user_units(theta)

@@ -73,7 +73,9 @@ class Objective(Surface):
         return gains[None]
 
     def single_arms(self, gains: Floats) -> Floats:
-        return np.column_stack([np.zeros(len(gains)), gains.sum(axis=1, dtype=float)])
+        heights = np.zeros((len(gains), 2))
+        heights[:, 1] = gains.sum(axis=1, dtype=float)
+        return heights
 
     def scan(self, rules: Floats, gains: Floats) -> tuple[Floats, Floats]:
         best, heights = best_thresholds(

@@ -86,12 +86,12 @@ def _first_round(track: Track, guesses: Floats) -> tuple[Field, bool]:
     if not track.is_clear(heights.max()):
         return Field(starts, np.full(len(starts), -np.inf), np.zeros(len(starts), np.intp)), False
     field = track.race(starts, cull=False, lead=track.lead(heights.max()))
-    distance = np.linalg.norm(field.theta - field.theta[field.height.argmax()], axis=1)
-    is_shared = distance < SAME_PEAK * surface.bandwidth
+    apart = field.theta - field.theta[field.height.argmax()]
+    is_shared = np.vecdot(apart, apart) < (SAME_PEAK * surface.bandwidth) ** 2
     if len(moments) > 1:
         # The score of an arm that nobody gets can be anything.
         is_shared |= field.height > field.height.max() - _CONTENDER * track.std_error
-    return field, bool(is_shared.mean() >= 0.5) and track.is_clear(field.height.max())
+    return field, bool(2 * is_shared.sum() >= len(is_shared)) and track.is_clear(field.height.max())
 
 
 def _wants_spread(surface: Surface) -> bool:
@@ -149,8 +149,8 @@ def _polish(
     heights = surface.value(ascent.theta, gains[None])
     winner = heights.argmax()
     # Rough heights must not outrank the winner's exact one.
-    theta = np.vstack([ascent.theta[winner], field.theta])
-    height = np.minimum(np.append(heights[winner], field.height), heights[winner])
+    theta = np.concatenate([ascent.theta[winner, None], field.theta])
+    height = np.minimum(np.concatenate([heights[winner, None], field.height]), heights[winner])
     order = distinct(theta, height, SAME_PEAK * surface.bandwidth)
     n_iter = contenders.steps[winner] + ascent.n_iter[winner]
     return Peaks(theta[order], height[order], int(n_iter), bool(ascent.converged[winner]))

@@ -64,12 +64,15 @@ def climb(
         steepness = _steepness(objective, theta, gradient)
         done = steepness <= tol / objective.bandwidth
         if done.any():
-            finished, going = active[done], ~done
+            finished, going = active[done], (~done).nonzero()[0]
             result.theta[finished] = theta[done]
             result.n_iter[finished], result.converged[finished] = iteration, True
+            if len(finished) == len(active):
+                return result
+            if len(gains) > 1:
+                gains, going = _drop_rows(gains, done, in_place=len(active) < len(start))
             active, theta, gradient = active[going], theta[going], gradient[going]
             stride, steepness, height = stride.keep(going), steepness[going], height[going]
-            gains = gains if len(gains) == 1 else gains[going]
         if iteration == max_iter or not len(active):
             break
         stride = stride.limited(gradient, steepness, objective.bandwidth)
@@ -82,11 +85,24 @@ def climb(
             trial_height = objective.value(trial, gains)
             passed &= trial_height >= height - _ROUNDING
             height = np.where(passed, trial_height, height)
-        theta = np.where(passed[:, None], trial, theta)
-        gradient = np.where(passed[:, None], trial_gradient, gradient)
+        if not passed.all():
+            trial = np.where(passed[:, None], trial, theta)
+            trial_gradient = np.where(passed[:, None], trial_gradient, gradient)
+        theta, gradient = trial, trial_gradient
         stride = stride.updated(passed, step, change)
     result.theta[active] = theta
     return result
+
+
+def _drop_rows(gains: Floats, done: Bools, in_place: bool) -> tuple[Floats, Indices]:
+    """Return the rows that are not done, and where they were. Filling gaps spares a copy."""
+    going = np.flatnonzero(~done)
+    if not in_place:
+        return gains[going], going
+    gaps, order = np.flatnonzero(done[: len(going)]), np.arange(len(going))
+    order[gaps] = going[len(going) - len(gaps) :]
+    gains[gaps] = gains[order[gaps]]
+    return gains[: len(going)], order
 
 
 def _gradient_along_constraint(objective: Surface, theta: Floats, gains: Floats) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats
+from .._numerics.arrays import Bools, Floats, Indices
 from .surface import Surface
 
 _GROWTH = 2.0
@@ -21,7 +21,7 @@ class Stride:
 
     curvature: Floats  # (rules,), twice the alpha of the quadratic model
 
-    def keep(self, rules: Bools) -> "Stride":
+    def keep(self, rules: Indices) -> "Stride":
         return Stride(self.curvature[rules])
 
     def limited(self, gradient: Floats, steepness: Floats, reach: float) -> "Stride":
@@ -46,7 +46,7 @@ class QuasiNewton(Stride):
     inverse: Floats  # (rules, terms, terms)
     is_fresh: Bools  # whether no curvature has been seen yet
 
-    def keep(self, rules: Bools) -> Stride:
+    def keep(self, rules: Indices) -> Stride:
         return QuasiNewton(self.curvature[rules], self.inverse[rules], self.is_fresh[rules])
 
     def limited(self, gradient: Floats, steepness: Floats, reach: float) -> Stride:

@@ -57,11 +57,11 @@ class Summit:
         peak = start = self.peaks.theta[:1]
         if self.peaks.track is not None:
             start = self.peaks.track.approach(peak, _WIDENING).theta
-            if not self._extrapolate(peak, start)[1][0]:
+            if not self._is_same_peak(start - peak)[0]:
                 return self
         tol, wider = limits.tol * self.std_error, self.surface.widened(_WIDENING)
         wide = finish(wider, start, self.gains, tol, limits.max_iter)
-        if not self._extrapolate(peak, wide.theta)[1][0]:
+        if not self._is_same_peak(wide.theta - peak)[0]:
             return self
         return replace(self, drift=(wide.theta - peak)[0], converged=bool(wide.converged[0]))
 
@@ -141,11 +141,15 @@ class Summit:
         before, after = self.surface.gradient(nudged, self.gains[None])[:, 0]
         return float(before - after) / (4 * nudge)
 
+    def _is_same_peak(self, drift: Floats) -> Bools:
+        design = self.surface.design
+        shift = np.abs(drift[:, :: len(design.matrix)]).max(axis=1)
+        return (index_std(design, drift)[:, 0] < _MAX_TURN) & (shift < _MAX_SHIFT)
+
     def _extrapolate(self, narrow: Floats, wide: Floats) -> tuple[Floats, Bools]:
         """Cancel the leading bias term (Richardson) where both fits are on one peak."""
         design, drift = self.surface.design, wide - narrow
-        shift = np.abs(drift[:, :: len(design.matrix)]).max(axis=1)
-        same_peak = (index_std(design, drift)[:, 0] < _MAX_TURN) & (shift < _MAX_SHIFT)
+        same_peak = self._is_same_peak(drift)
         theta = narrow - same_peak[:, None] * drift / (_WIDENING**self.order - 1)
         if self.surface.penalty:
             # The correction must neither revive a column nor push one through zero.

@@ -21,6 +21,8 @@ def best_thresholds(
         _block(matrix, kernel, bandwidth, rules[at : at + block], weights)
         for at in range(0, len(rules), block)
     ]
+    if len(parts) == 1:
+        return parts[0]
     best, heights = map(np.concatenate, zip(*parts, strict=True))
     return best, heights
 

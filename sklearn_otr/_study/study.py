@@ -68,7 +68,7 @@ class Study(Sample):
         """Which rows are in each arm: ``(arms, n)``."""
         return np.arange(len(self.classes))[:, None] == self.arm
 
-    @property
+    @cached_property
     def shares(self) -> Floats:
         return np.bincount(self.arm, self.sampling.weight, len(self.classes)).astype(float)
 

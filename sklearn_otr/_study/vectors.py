@@ -65,7 +65,7 @@ def read_labels(name: str, values: Any) -> Labels:
             f"{name} must be one-dimensional, with one value per person, but it has shape "
             f"{array.shape}. {remedy}"
         )
-    if count := int(unusable(array).sum()):
+    if count := int(np.count_nonzero(unusable(array))):
         raise ValueError(
             f"{name} has {count} missing (NaN) or infinite value{'s' * (count > 1)}. Drop "
             "those rows from every argument, or fill them in."
