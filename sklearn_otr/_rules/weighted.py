@@ -16,6 +16,7 @@ from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
 from .._rewards.goal import ByArm
 from .._rewards.models import blaming, check_model
+from .._solver.budget import Ladder
 from .._solver.linear_fit import from_order
 from .._study.arms import arm_codes
 from .._study.covariates import Covariates, take_rows
@@ -36,8 +37,9 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
     The rule has the shape of the classifier, so a shallow tree gives a rule that can be
     read as a flow chart. It has no coefficients to bootstrap; :func:`cross_val_value` gives
     its value. With more arms, a person is an example of each arm, weighted by its lead over
-    their worst. A budget is met by refitting at a shadow price, which for a small tree
-    can leave much of it unspent. The shared parameters are as for :class:`SmoothOTRClassifier`.
+    their worst. A budget is met by refitting at a shadow price. With a small tree, ``predict``
+    can then leave much of it unspent, and ``allocate`` gives the rest to the next best leaves
+    that benefit. The shared parameters are as for :class:`SmoothOTRClassifier`.
 
     Parameters
     ----------
@@ -104,7 +106,13 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
         if not task.budget.is_set:
             return self._classify(task)
         price, training = self._within_budget(task)
-        return replace(training, task=task, spending=Spending(price, 0.0))
+        floor = 0.0
+        if price:
+            # A tree treats whole leaves, so allocate may have much left for the next best.
+            scores = _margins(*training.fit, task.study.covariates.for_models())
+            ladder = Ladder.of(with_control(scores), task.budget.prices)
+            floor = ladder.best_floor(task.payoffs.benefit, task.study.sampling.weight)
+        return replace(training, task=task, spending=Spending(price, floor))
 
     def _within_budget(self, task: Task) -> tuple[float, Training[tuple[Any, Indices]]]:
         """The classifier is the rule, so only a price can bring it within the budget."""

@@ -100,6 +100,19 @@ class Ladder:
             (marginal + float(above.min())) / 2 if len(above) else marginal + 1e3 * self._tolerance
         )
 
+    def best_floor(self, benefit: Floats, weight: Floats) -> float:
+        """Return the rate, of zero or less, down to which the steps gain the most ``benefit``.
+
+        This is for scores that rank people but are not themselves benefits.
+        """
+        gains = np.diff(benefit[np.arange(len(weight)), self.arms], axis=0) * weight
+        left = np.isfinite(self.rates) & (self.rates <= 0)
+        falls, tie = np.unique(-self.rates[left], return_inverse=True)
+        taken = int(np.append(0, np.cumsum(np.bincount(tie, gains[left]))).argmax())
+        if not taken:
+            return 0.0
+        return -float(falls[taken - 1] + falls[taken]) / 2 if taken < len(falls) else -np.inf
+
     def chances(self, limit: float, floor: float, weight: Floats) -> Floats:
         """Return ``(n, arms)``: the best steps above ``floor``, with a lottery among ties."""
         taken = (self.rates > floor).astype(float)

@@ -83,6 +83,25 @@ def test_a_budget_takes_at_most_four_fits_of_a_classifier(make, seed, monkeypatc
     assert 0 < rule.spend_ <= 0.2
 
 
+@pytest.mark.parametrize(("budget", "share"), [(0.2, 0.2), (0.45, 0.45), (0.9, 0.5)])
+def test_allocate_shares_out_a_leaf_that_a_tree_cannot_afford_whole(budget, share):
+    rng = np.random.default_rng(0)
+    X, A = np.tile([[0.0], [1.0]], (2000, 1)), rng.integers(2, size=4000)
+    Y = A * (2 * X[:, 0] - 1) + rng.standard_normal(4000)
+    given = clone(TREE).set_params(budget=budget).fit(X, A, Y).allocate(X)
+    assert given.mean() == share
+    assert not given[X[:, 0] == 0].any()
+
+
+def test_the_floor_stops_where_the_benefit_does():
+    ladder = Ladder.of(np.array([[0, 0, 0, 0, 0], [1, -1, -1, -2, -3.0]]), np.array([0, 1.0]))
+    floors = [
+        ladder.best_floor(np.column_stack([np.zeros(5), benefit]), np.full(5, 0.2))
+        for benefit in ([5, 3, -1, -1, 0.5], [5, 1, -2, 0.5, -1], [5, 1, 1, 1, 1])
+    ]
+    assert floors == [-1.5, 0, -np.inf]
+
+
 def test_a_classifier_that_stays_within_the_budget_pays_no_price():
     rng = np.random.default_rng(0)
     X, A = rng.standard_normal((2000, 1)), rng.integers(2, size=2000)
