@@ -1,7 +1,7 @@
 """The steps of a bootstrap analysis, in order."""
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 from .._evaluation.cross_validation import hold_out
 from .._evaluation.effects import effects_of
@@ -54,6 +54,7 @@ def analyse(
         traits = replace(traits_of(SmoothOTRClassifier()), is_shrunken=True)
     line, budget = resampled.line, task.budget
     assert line is not None
+    assert isinstance(resampled.fit, Refittable)
 
     folds = None if plan.cv is None else hold_out(estimator, study, plan)
     cautions = [*fitted.cautions, *task.payoffs.noise.cautions()]
@@ -68,7 +69,7 @@ def analyse(
     helps = line.anchor is not None and (verdict.is_held_out or line.margin > 0)
     charges = budget.prices * (resampled.spending.price if resampled.spending else 0.0)
     job = Job(
-        cast(Refittable, resampled.fit),
+        resampled.fit,
         resampled.arms,
         resampled.policy,
         task.payoffs,

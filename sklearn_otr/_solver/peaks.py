@@ -14,7 +14,7 @@ from .track import Limits, Track
 
 _EARLY_SPREAD = 6
 # Shares of the starts: directions scanned for their best threshold, rules with any threshold,
-# and rules near the best peaks, in each of up to three rounds.
+# and rules near the best peaks, in each of a few rounds.
 _SCANNED, _UNSCANNED, _NEARBY = 0.45, 0.1, 0.15
 _MIN_NEARBY = 20
 _LONG_HOP = 0.6  # in standard deviations of the index

@@ -69,8 +69,10 @@ def race(
     finalists, heats = _FINALISTS, [[_Leg(steps)] for steps in lengths]
     if warms_up_gradually(gains):
         finalists, heats[0] = _FINALISTS // 2, _GRADUAL_WARM_UP
+    elif gains.shape[-1] >= _HUGE:
+        finalists, heats[0] = 2, _QUICK_WARM_UP
     elif gains.shape[-1] > _RIPPLED_ROWS:
-        finalists, heats[0] = _FINALISTS if gains.shape[-1] < _HUGE else 2, _QUICK_WARM_UP
+        heats[0] = _QUICK_WARM_UP
 
     def run(field: Field, legs: list[_Leg]) -> Field:
         theta, steps = field.theta, field.steps

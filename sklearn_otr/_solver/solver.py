@@ -64,13 +64,15 @@ def climb(
         steepness = _steepness(objective, theta, gradient)
         done = steepness <= tol / objective.bandwidth
         if done.any():
-            finished, going = active[done], (~done).nonzero()[0]
+            finished = active[done]
             result.theta[finished] = theta[done]
             result.n_iter[finished], result.converged[finished] = iteration, True
             if len(finished) == len(active):
                 return result
             if len(gains) > 1:
                 gains, going = _drop_rows(gains, done, in_place=len(active) < len(start))
+            else:
+                going = (~done).nonzero()[0]
             active, theta, gradient = active[going], theta[going], gradient[going]
             stride, steepness, height = stride.keep(going), steepness[going], height[going]
         if iteration == max_iter or not len(active):
