@@ -5,18 +5,22 @@ and score that the release gave for them.
 """
 
 import pickle
+import runpy
 import warnings
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import sklearn
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 from sklearn.exceptions import InconsistentVersionWarning
 
 from sklearn_otr import BootstrapOTR
 
 STORED = Path(__file__).with_name("stored")
+questions = runpy.run_path(str(STORED / "write.py"))["questions"]
 RELEASES = sorted(STORED.glob("*.pickle"))
 
 
@@ -52,11 +56,15 @@ def test_a_pickle_from_a_later_release_is_refused():
         BootstrapOTR().__setstate__(state | {"_pickle_format": state["_pickle_format"] + 1})
 
 
+def skip_unless_scikit_learn_opens_them():
+    if tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9):
+        pytest.skip("scikit-learn cannot open pickles from a later version of itself")
+
+
 @pytest.fixture(params=sorted(STORED.glob("wrapped/*.pickle")), ids=lambda file: file.stem)
 def wrapped(request):
     """Wrappers, users' models and results, which hold scikit-learn 1.9's own objects too."""
-    if tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9):
-        pytest.skip("scikit-learn cannot open pickles from a later version of itself")
+    skip_unless_scikit_learn_opens_them()
     with warnings.catch_warnings(action="ignore", category=InconsistentVersionWarning):
         return pickle.loads(request.param.read_bytes())
 
@@ -80,3 +88,21 @@ def test_stored_results_still_read_alike(wrapped):
         assert str(result) == text
     assert wrapped["study"].effect(wrapped["X"]).shape == (300,)
     assert len(wrapped["display"].plot().ax_.get_yticks()) == 2
+
+
+@pytest.mark.parametrize(
+    "file", sorted(STORED.glob("combined/*.pickle")), ids=lambda file: file.stem
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_stored_combinations_answer_alike_and_can_be_stored_again(file):
+    skip_unless_scikit_learn_opens_them()
+    inputs, cases = pickle.loads(file.read_bytes())
+    X = pd.DataFrame(inputs["X"])
+    for name, (stored, target, answers) in cases.items():
+        assert answers, name
+        for item in (stored, pickle.loads(pickle.dumps(stored))):
+            asked = questions(item, X, inputs["targets"][target])
+            for question, answer in answers.items():
+                compare = assert_allclose if np.asarray(answer).dtype.kind == "f" else assert_equal
+                compare(asked[question](), answer, err_msg=f"{name}: {question}")
+            assert str(item.summary() if hasattr(item, "summary") else item)

@@ -1,0 +1,164 @@
+"""Store what this release pickles, with its answers: ``python tests/stored/write.py``.
+
+The file holds ``(inputs, {name: (object, target, answers)})``. It has no data frame in it, since
+pandas does not promise to open its own older pickles.
+"""
+
+import pickle
+import warnings
+from copy import copy
+from dataclasses import astuple
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeClassifier
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+import sklearn_otr as otr
+
+
+def simulate():
+    rng, n = np.random.default_rng(0), 450
+    X = {"age": rng.normal(size=n), "dose": rng.normal(size=n), "male": rng.integers(2, size=n)}
+    A, three, later = rng.integers(2, size=n), rng.choice(list("abc"), n), rng.integers(2, size=n)
+    effect, noise = 2 * X["age"] + X["dose"], rng.normal(size=n) / 2
+    death, loss = np.exp((A * effect + noise) / 2), rng.exponential(4, n)
+    by_arm = (three == "b") * (1 + 2 * X["age"]) + (three == "c") * (1 + 2 * X["dose"])
+    targets = {
+        "trial": otr.make_target(A, A * effect + noise),
+        "null": otr.make_target(A, noise),
+        "binary": otr.make_target(A, A * effect + noise > 0),
+        "tied": otr.make_target(A, A * (0.2 + 2 * X["male"]) + noise),
+        "three": otr.make_target(three, by_arm + noise),
+        "censored": otr.make_target(A, np.minimum(death, loss), event=death <= loss),
+        "stages": otr.make_target(
+            {"first": three, "second": later}, by_arm + later * X["dose"] + noise
+        ),
+    }
+    return {"X": X, "targets": targets}
+
+
+def estimators():
+    """Yield a name, an estimator and the name of its target."""
+    smooth, adaptive, q = (
+        otr.SmoothOTRClassifier,
+        otr.AdaptiveOTRClassifier,
+        otr.QLearningOTRClassifier,
+    )
+
+    def piped(rule):
+        return make_pipeline(StandardScaler(), rule)
+
+    def bootstrap(rule):
+        return otr.BootstrapOTR(rule, n_bootstrap=40, n_repeats=1)
+
+    logistic, tree = LogisticRegression(), DecisionTreeClassifier(max_depth=2)
+    search = GridSearchCV(smooth(), {"l1_penalty": [0.0, 0.02]}, cv=otr.TreatmentKFold(3))
+    priced = {"control": "a", "budget": 0.4, "prices": {"b": 1, "c": 2}}
+    cox = otr.AIPW(censoring_model=CoxPHSurvivalAnalysis(), horizon=1.3, cv=2)
+    yield "pipeline", piped(otr.HingeOTRClassifier()), "trial"
+    yield "search", search, "trial"
+    yield "bootstrap of a search", bootstrap(piped(search)), "trial"
+    yield "users' models", q(rewards=otr.AIPW(logistic, outcome_model=piped(Ridge()))), "trial"
+    yield "classifier of Y", smooth(rewards=otr.AIPW(outcome_model=logistic)), "binary"
+    yield "propensities of three", otr.LogisticOTRClassifier(rewards=otr.IPW(logistic)), "three"
+    yield "Kaplan-Meier", bootstrap(smooth(rewards=otr.AIPW(horizon=1.3))), "censored"
+    yield "Cox", adaptive(rewards=cox), "censored"
+    yield "budget with three arms", bootstrap(smooth(**priced)), "three"
+    yield "adaptive with a budget", bootstrap(adaptive(**priced)), "three"
+    yield "no evidence", bootstrap(adaptive()), "null"
+    yield "ties", bootstrap(q(budget=0.2, rule_features=["male"])), "tied"
+    yield "weighted", otr.WeightedOTRClassifier(tree, **priced), "three"
+    yield "nonsmooth", otr.NonsmoothOTRClassifier(treatment_cost=0.5), "trial"
+    stages = [("first", piped(adaptive()), ["age", "male"]), ("second", piped(q()), ["dose"])]
+    yield "regime of pipelines", otr.SequentialOTR(stages), "stages"
+
+
+def results(X, targets, fitted):
+    """Yield a name and what a function or a method returned."""
+    y, result, rule = targets["trial"], fitted["budget with three arms"], fitted["pipeline"]
+    curve = otr.cross_val_targeting(otr.AdaptiveOTRClassifier(), X, y)
+    yield "curve", curve
+    yield "value", result.held_out_
+    regime = fitted["regime of pipelines"]
+    yield "regime's value", otr.evaluate_policy(regime, X, targets["stages"])
+    yield "effects", fitted["bootstrap of a search"].effects_
+    yield "boundary", result.boundary("a", "b")
+    yield "exported", otr.export_rule(rule)
+    yield "scorer", otr.make_value_scorer(otr.AIPW(outcome_model=Ridge()))
+    yield "summary", result.summary()
+    yield "regime's summary", regime.summary()
+    yield "frozen", FrozenEstimator(rule)
+    displays = [
+        otr.RuleDisplay.from_estimator(result, X, features=["age"]),
+        otr.CoefficientDisplay.from_estimator(result, arms=("a", "b")),
+        otr.ModifierDisplay.from_estimator(result),
+        otr.ValueCurveDisplay.from_curve(curve),
+    ]
+    for display in displays:
+        # matplotlib's own objects open only in the same version of it.
+        del display.ax_, display.figure_
+        yield type(display).__name__, display
+
+
+def questions(item, X, y):
+    """Return what can be asked of a stored object, by name."""
+
+    def drawn():
+        ax = copy(item).plot().ax_
+        plt.close(ax.figure)
+        return [len(ax.lines), len(ax.collections), len(ax.patches)]
+
+    def estimates(by_key):
+        return [astuple(each) for each in by_key.values()]
+
+    asked = {
+        "predict": lambda: item.predict(X),
+        "decision_function": lambda: item.decision_function(X),
+        "allocate": lambda: item.allocate(X[:60]),
+        "decision_interval": lambda: item.decision_interval(X),
+        "agreement": lambda: item.agreement(X),
+        "plausible_arms": lambda: item.plausible_arms(X),
+        "predict_interval": lambda: item.predict_interval(X),
+        "boundary": lambda: item.boundary(*item.classes_[:2].tolist()).coef_interval,
+        "summary": lambda: item.summary().to_frame()["estimate"].to_numpy(),
+        "history": lambda: item.predict(X, "second", {"first": y["A"]["first"]["arm"]}),
+        "score": lambda: item.score(X, y),
+        "gain_over": lambda: estimates(item.gain_over),
+        "held_out_": lambda: estimates(item.held_out_.gain_over),
+        "over_lottery": lambda: [astuple(item.at(0.255)), astuple(item.over_lottery(0.3))],
+        "to_json": lambda: item.to_json(),
+        "to_frame": lambda: item.to_frame()["estimate"].to_numpy(),
+        "get_metadata_routing": lambda: item(otr.QLearningOTRClassifier().fit(X, y), X, y),
+        "coef_interval": lambda: item.coef_interval,
+        "plot": drawn,
+    }
+    if hasattr(item, "fit"):
+        del asked["get_metadata_routing"]
+    return {name: ask for name, ask in asked.items() if hasattr(item, name)}
+
+
+def main():
+    warnings.simplefilter("ignore", UserWarning)
+    inputs = simulate()
+    X, targets = pd.DataFrame(inputs["X"]), inputs["targets"]
+    items = {name: (each.fit(X, targets[key]), key) for name, each, key in estimators()}
+    fitted = {name: item for name, (item, _) in items.items()}
+    items |= {name: (item, "trial") for name, item in results(X, targets, fitted)}
+    cases = {
+        name: (item, key, {q: ask() for q, ask in questions(item, X, targets[key]).items()})
+        for name, (item, key) in items.items()
+    }
+    with (Path(__file__).parent / "combined" / f"{otr.__version__}.pickle").open("xb") as file:
+        pickle.dump((inputs, cases), file)
+
+
+if __name__ == "__main__":
+    main()
