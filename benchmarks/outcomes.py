@@ -30,8 +30,8 @@ LEAVES = {f"forest, leaves of {size}": size for size in (15, 50)}
 VISITS = {"yearly": 1, "quarterly": 4, "monthly": 12}
 
 
-def _warned(cautions: object, kind: type[Warning]) -> bool:
-    return any(isinstance(caution, kind) for caution in cautions)
+def _warned(warnings: object, kind: type[Warning]) -> bool:
+    return any(isinstance(warning, kind) for warning in warnings)
 
 
 def sparse(design: str, n: int, _: str, rng: np.random.Generator) -> dict[str, float]:
@@ -64,10 +64,10 @@ def growth(design: str, n: int, _: str, rng: np.random.Generator) -> dict[str, f
         payoffs.value(policy, 0.95),
         payoffs.sampling.influence(payoffs.following(policy)),
     )
-    plain = payoffs.noise.interval(0.0, influence, None, 0.95)
+    plain = payoffs.variance.interval(0.0, influence, None, 0.95)
     return {
         "growth": (safe.high - safe.low) / (2 * plain.high) - 1,
-        "warned": bool(payoffs.noise.cautions()),
+        "warned": bool(payoffs.variance.warnings()),
     }
 
 

@@ -65,8 +65,8 @@ def split_gains(trial: real.Trial, seed: int) -> dict[str, float]:
         sample = read_sample(trial.X.iloc[rows], trial.y[rows])
         return train(otr.QLearningOTRClassifier(**trial.options), sample).task.payoffs
 
-    yardstick, X = payoffs(np.arange(len(trial.y))), trial.X
-    contrast, gains = yardstick.benefit[:, 1], {}
+    evaluation, X = payoffs(np.arange(len(trial.y))), trial.X
+    contrast, gains = evaluation.benefit[:, 1], {}
     others = {"EconML tree": PolicyTree(max_depth=2, random_state=0)}
     if len(X) <= FOREST_ROWS:
         others["EconML forest"] = PolicyForest(n_jobs=1, random_state=0)
@@ -80,7 +80,7 @@ def split_gains(trial: real.Trial, seed: int) -> dict[str, float]:
             treat[name] = model.fit(X.to_numpy()[fit], benefit).predict(X.to_numpy()[test])
         for name, arms in treat.items():
             gain = contrast[test] @ (arms - float(benefit[:, 1].mean() > 0)) / len(X)
-            gains[name] = gains.get(name, 0.0) + gain / yardstick.sampling.std_error(contrast)
+            gains[name] = gains.get(name, 0.0) + gain / evaluation.sampling.std_error(contrast)
     return gains
 
 

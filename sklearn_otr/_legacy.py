@@ -1,4 +1,4 @@
-"""Open the pickles of release 0.1.0. No live code depends on anything here.
+"""Open the pickles of earlier releases. No live code depends on anything here.
 
 A pickle names each class by the module that it stood in, and holds its attributes as they were.
 So names that have moved are put back, and each estimator's attributes are brought up to date.
@@ -6,49 +6,85 @@ So names that have moved are put back, and each estimator's attributes are broug
 
 import inspect
 import sys
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from . import datasets
 from ._evaluation.policy_value import PolicyValue, gains_of
 from ._inference.bootstrap import BootstrapOTR
-from ._inference.boundary import Border
+from ._inference.boundary import BoundaryRecord
 from ._inference.conclusions import Conclusions
 from ._numerics.estimate import Estimate
-from ._plots import coefficient_display, rule_display, value_curve_display
-from ._plots.canvas import Display
+from ._plots.coefficient_display import CoefficientDisplay
+from ._plots.display import Display
+from ._plots.rule_display import RuleDisplay
+from ._plots.value_curve_display import ValueCurveDisplay
 from ._rewards.estimators import Nuisances
+from ._rewards.preferences import Goal
 from ._rewards.propensity import EstimatedPropensity, KnownPropensity, predict_arms
 from ._rules.base import BaseRule
 from ._rules.record import Line, RuleRecord
-from ._study import splitter
-from ._study.interface import StudyEstimator
 from ._study.schema import Schema
+from ._study.splitter import TreatmentKFold
 from ._summary.report import Terms
-from ._summary.verdict import Verdict
+from ._summary.verdict import ArmRanking, Verdict
 from ._versions import UPGRADES
 from ._wrappers.layers import peel
 from .datasets._study import index
 from .datasets._two_arms import binary_effect, curved_effect, survival_effect
 
-_MOVED_MODULES = {
-    "_report": ModuleType("sklearn_otr._report"),
-    "_report.coefficient_display": coefficient_display,
-    "_report.rule_display": rule_display,
-    "_report.value_curve_display": value_curve_display,
-    "_evaluation.splitter": splitter,
+# From where a pickle looks for a name, to what now stands for it.
+_MOVED: dict[str, Any] = {
+    "_report.coefficient_display.CoefficientDisplay": CoefficientDisplay,
+    "_report.rule_display.RuleDisplay": RuleDisplay,
+    "_report.value_curve_display.ValueCurveDisplay": ValueCurveDisplay,
+    "_evaluation.splitter.TreatmentKFold": TreatmentKFold,
+    "_inference.boundary.Border": BoundaryRecord,
+    "_rewards.goal.Goal": Goal,
+    "_summary.verdict.Ranking": ArmRanking,
+    "datasets._index": index,
+    "datasets._curved_effect": curved_effect,
+    "datasets._binary_effect": binary_effect,
+    "datasets._survival_effect": survival_effect,
 }
+_RENAMED_FIELDS = {"cautions": "warnings", "borders": "boundaries", "shortening": "scale"}
 
 
-def _upgrade(item: Any) -> None:
+def _put_back(path: str, item: Any) -> None:
+    *packages, name = path.split(".")
+    for depth in range(1, len(packages) + 1):
+        where = ".".join([__package__, *packages[:depth]])
+        module = sys.modules.setdefault(where, ModuleType(where))
+    setattr(module, name, item)
+
+
+def _rename_fields(record: Any) -> None:
+    if isinstance(record, dict | tuple):
+        for each in record.values() if isinstance(record, dict) else record:
+            _rename_fields(each)
+    elif is_dataclass(record) and type(record).__module__.startswith(f"{__package__}._"):
+        state = vars(record)
+        for old in _RENAMED_FIELDS.keys() & state.keys():
+            state[_RENAMED_FIELDS[old]] = state.pop(old)
+        _rename_fields(state)
+
+
+def _upgrade(item: Any, written: int) -> None:
     state = vars(item)
-    if isinstance(item, StudyEstimator | Display):
+    if isinstance(item, BaseEstimator | Display):
         for name, parameter in inspect.signature(type(item)).parameters.items():
             if parameter.default is not parameter.empty:
                 state.setdefault(name, parameter.default)
+    if written == 1:
+        _from_first_release(item)
+    _rename_fields(state.get("record_"))
+
+
+def _from_first_release(item: Any) -> None:
+    state = vars(item)
     if isinstance(item, BaseRule) and "_schema" in state:
         state["record_"] = _rule_record(state)
         shares = dict(
@@ -79,7 +115,7 @@ def _rule_record(state: dict[str, Any]) -> RuleRecord:
         n_rows=state.pop("_n_rows"),
         value=state["value_"],
         shares=_both(state["share_treated_"]),
-        cautions=state["warnings_"],
+        warnings=state["warnings_"],
         line=line,
     )
 
@@ -125,7 +161,9 @@ def _conclusions(state: dict[str, Any]) -> Conclusions:
     return Conclusions(
         names=tuple(state["coef_names_"]),
         terms=terms,
-        borders={(0, 1): Border(rule.anchor_, interval, state["anchor_flip_rate_"], flaw)},
+        boundaries={
+            (0, 1): BoundaryRecord(rule.anchor_, interval, state["anchor_flip_rate_"], flaw)
+        },
         free=np.flatnonzero(np.ptp(terms.limits[0, 1:], axis=1)),
         column_std=std,
         is_smoothed_instead=False,
@@ -135,13 +173,11 @@ def _conclusions(state: dict[str, Any]) -> Conclusions:
         verdict=verdict,
         effects=None,
         gain_bound=None,
-        cautions=state["warnings_"],
+        warnings=state["warnings_"],
         limits=(),
     )
 
 
-sys.modules.update({f"sklearn_otr.{name}": module for name, module in _MOVED_MODULES.items()})
-vars(datasets).update(
-    {f"_{each.__name__}": each for each in (index, curved_effect, binary_effect, survival_effect)}
-)
+for _path, _item in _MOVED.items():
+    _put_back(_path, _item)
 UPGRADES.append(_upgrade)

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 2  # release 0.1.0 wrote no number, and counts as 1
+FORMAT = 3  # release 0.1.0 wrote no number, and counts as 1
 _KEY = "_pickle_format"
 
-# Filled by _legacy: each takes an object with format 1's state, and brings it up to date.
-UPGRADES: list[Callable[[Any], None]] = []
+# Filled by _legacy: each takes an object and the format of its state, and brings it up to date.
+UPGRADES: list[Callable[[Any, int], None]] = []
 
 
 class Versioned:
@@ -28,4 +28,4 @@ class Versioned:
         getattr(super(), "__setstate__", vars(self).update)(state)
         if written < FORMAT:
             for upgrade in UPGRADES:
-                upgrade(self)
+                upgrade(self, written)

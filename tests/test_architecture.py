@@ -9,7 +9,7 @@ import sklearn_otr
 
 PACKAGE = Path(sklearn_otr.__file__).parent
 LAYERS = [
-    *("exceptions", "_cautions", "_versions", "_numerics", "_workers", "_progress", "_summary"),
+    *("exceptions", "_warnings", "_versions", "_numerics", "_workers", "_progress", "_summary"),
     *("_solver", "_study", "_wrappers", "_rewards", "_rules", "_regimes", "_evaluation"),
     *("_inference", "_plots", "_export", "datasets", "_legacy", "__init__"),
 ]

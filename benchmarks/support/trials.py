@@ -73,7 +73,7 @@ def confounding(design: str, n: int, method: str, rng: np.random.Generator) -> d
 
 
 def _warned_of_confounding(fitted: Any) -> bool:
-    return any(isinstance(caution, otr.ConfoundingWarning) for caution in fitted.warnings_)
+    return any(isinstance(warning, otr.ConfoundingWarning) for warning in fitted.warnings_)
 
 
 def _accuracy(rule: Any, study: SimulatedStudy, design: str) -> dict[str, float]:

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._cautions import issue
 from .._numerics.arrays import Floats, Indices, Labels
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.payoffs import Payoffs
 from .._rules.base import assess, policy_of, study_for
-from .._rules.finding import fit_copy, unwrap
+from .._rules.wrapped import fit_copy, unwrap
 from .._solver.budget import Budget
 from .._study.parameters import check_confidence_level
 from .._study.study import Study, read_sample
 from .._study.target import read_target
+from .._warnings import issue
 from .._workers import Workers
 from .._wrappers.splits import Splits
 from .folds import HeldOut, Instability, Plan, back_in_order
@@ -84,7 +84,7 @@ def cross_val_value(
         held_out = hold_out(estimator, study_for(unwrap(estimator).core, sample), plan)
     else:
         held_out = hold_out_regime(estimator, regime, sample, plan)
-    issue(held_out.cautions)
+    issue(held_out.warnings)
     return held_out.at_level(level)
 
 
@@ -97,7 +97,7 @@ class _Fold(NamedTuple):
     tested: Floats  # their policy
     policy: Floats  # for all rows, to show how far the folds disagree
     budget: Budget
-    cautions: tuple[Warning, ...]
+    warnings: tuple[Warning, ...]
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class _Round:
     classes: Labels
     budget: Budget
     instability: Instability
-    cautions: tuple[Warning, ...]
+    warnings: tuple[Warning, ...]
 
     def at_level(self, level: float) -> PolicyValue:
         extra = self.instability.shared
@@ -129,7 +129,7 @@ def _fit_fold(estimator: Any, study: Study, train: Indices, test: Indices, seed:
     policy, budget = policy_of(rule, seen), rule.record_.goal.budget(study.classes)
     # A budget must be met on the rows that are valued.
     own = policy_of(rule, tested) if budget.is_set else policy[test]
-    return _Fold(payoffs, own, policy, budget, fitted.cautions + rewards.cautions)
+    return _Fold(payoffs, own, policy, budget, fitted.warnings + rewards.warnings)
 
 
 def _join(study: Study, folds: Sequence[_Fold], splits: Splits) -> _Round:
@@ -138,5 +138,5 @@ def _join(study: Study, folds: Sequence[_Fold], splits: Splits) -> _Round:
     by_fold = np.array([np.einsum("ia,ia->i", fold.policy, payoffs.benefit) for fold in folds])
     instability = Instability.of(by_fold, np.ptp(payoffs.benefit.T.copy(), axis=0), study.sampling)
     policy = np.concatenate([fold.tested for fold in folds])[order]
-    cautions = (*(each for fold in folds for each in fold.cautions), *payoffs.noise.cautions())
-    return _Round(payoffs, policy, study.classes, folds[0].budget, instability, cautions)
+    warnings = (*(each for fold in folds for each in fold.warnings), *payoffs.variance.warnings())
+    return _Round(payoffs, policy, study.classes, folds[0].budget, instability, warnings)

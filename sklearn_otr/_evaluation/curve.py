@@ -1,6 +1,6 @@
 """The gain against the share treated, with its uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, field
 from functools import cached_property
 
@@ -11,10 +11,10 @@ from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
 from .._rewards.payoffs import Payoffs
 from .._study.parameters import check_number
-from .._summary.layout import Summary
-from .._summary.targeting import summarise_curve
+from .._summary.layout import Block, Paragraph, Summary, Table
+from .._summary.numbers import cells, header, with_interval
 from .._versions import Versioned
-from .queue import Linear, Queue
+from .ranking import Linear, Ranking
 
 _SHARES = np.arange(101) / 100
 # With this many people ahead of a cut, or events among them, a normal interval will do.
@@ -105,17 +105,17 @@ def trace_curve(
     weight, benefit = payoffs.sampling.weight, payoffs.benefit[:, 1]
     effect = float(weight @ benefit)
     g = benefit - effect
-    queues = [Queue.of(rows, priority, weight, g) for rows, priority in blocks]
+    rankings = [Ranking.of(rows, priority, weight, g) for rows, priority in blocks]
     sizes = np.array([1.0 if rows is None else weight[rows].sum() for rows, _ in blocks])
-    pool = _Pool(payoffs, g, queues, sizes, level)
+    pool = _Pool(payoffs, g, rankings, sizes, level)
     gain, std_error, low, high = pool.band(effect, _SHARES)
     return TargetingCurve(
         _SHARES.copy(),
         gain,
         low,
         high,
-        pool.estimate([queue.autoc() for queue in queues]),
-        pool.estimate([queue.qini() for queue in queues]),
+        pool.estimate([ranking.autoc() for ranking in rankings]),
+        pool.estimate([ranking.qini() for ranking in rankings]),
         arms,
         measure,
         level,
@@ -126,47 +126,49 @@ def trace_curve(
 
 @dataclass(frozen=True)
 class _Pool:
-    """Averages over the queues. The average effect comes from every row, ranked or not."""
+    """Averages over the rankings. The average effect comes from every row, ranked or not."""
 
     payoffs: Payoffs
     g: Floats
-    queues: list[Queue]
-    sizes: Floats  # each queue's share of the study's weight
+    rankings: list[Ranking]
+    sizes: Floats  # each ranking's share of the study's weight
     level: float
 
     def estimate(
         self, parts: Sequence[Linear], share: float = 0.1, effect: float = 0.0, times: float = 0.0
     ) -> Estimate:
-        """Pool one estimate from each queue, which rests on about the first ``share`` of it.
+        """Pool one estimate from each ranking, which rests on about the first ``share`` of it.
 
         Add ``times`` the average effect.
         """
-        noise, total = self.payoffs.noise, self.sizes.sum()
-        needs_loadings = noise.seen is not None or self._is_short_of_events(share)
-        loading, influence = np.full(len(self.g), times), times * self.g
-        for queue, part in zip(self.queues, parts, strict=True):
-            own = times + part.loading / total
-            influence[queue.rows] = own * queue.g + part.offset / total
-            if needs_loadings:
-                loading[queue.rows] = own
-        influence *= noise.sampling.weight
-        loadings = None
-        if needs_loadings:
-            loadings = self.payoffs.sign * np.array([-loading, loading]).T
-            influence += noise.censoring_influence(loadings)
+        variance, total = self.payoffs.variance, self.sizes.sum()
+        needs_weights = variance.seen is not None or self._is_short_of_events(share)
+        arm_weight, influence = np.full(len(self.g), times), times * self.g
+        for ranking, part in zip(self.rankings, parts, strict=True):
+            own = times + part.arm_weight / total
+            influence[ranking.rows] = own * ranking.g + part.offset / total
+            if needs_weights:
+                arm_weight[ranking.rows] = own
+        influence *= variance.sampling.weight
+        arm_weights = None
+        if needs_weights:
+            arm_weights = self.payoffs.sign * np.array([-arm_weight, arm_weight]).T
+            influence += variance.censoring_influence(arm_weights)
         mean = self.sizes @ [part.estimate for part in parts] / total + times * effect
-        return noise.interval(float(mean), influence, loadings, self.level)
+        return variance.interval(float(mean), influence, arm_weights, self.level)
 
     def band(self, effect: float, times: Floats) -> Floats:
         """Return ``(4, shares)``: the gain over a lottery, plus ``times`` the average effect."""
-        noise, band = self.payoffs.noise, self._normal_band(effect, times)
-        is_small = noise.sampling.effective_units * self.sizes.sum() * _SHARES < _MANY_PEOPLE
-        is_plain = noise.sampling.cluster is None and noise.seen is None
+        variance, band = self.payoffs.variance, self._normal_band(effect, times)
+        is_small = variance.sampling.effective_units * self.sizes.sum() * _SHARES < _MANY_PEOPLE
+        is_plain = variance.sampling.cluster is None and variance.seen is None
         for at in range(1, len(_SHARES)):
             if is_small[at] or not is_plain or self._is_short_of_events(_SHARES[at]):
                 parts = [
-                    Linear(lift[at], *np.repeat([loading[at], offset[at]], np.diff(bounds[at]), 1))
-                    for (lift, loading, offset), bounds in self._lifts
+                    Linear(
+                        lift[at], *np.repeat([arm_weight[at], offset[at]], np.diff(bounds[at]), 1)
+                    )
+                    for (lift, arm_weight, offset), bounds in self._lifts
                 ]
                 band[:, at] = astuple(self.estimate(parts, _SHARES[at], effect, times[at]))
         band[:, (times == 0) & np.isin(_SHARES, (0, 1))] = 0.0
@@ -179,7 +181,7 @@ class _Pool:
         for size, (lift, _), (ones, linear, square) in zip(
             self.sizes, self._lifts, self._moments, strict=True
         ):
-            slope, level = times[:, None] + lift.loading / total, lift.offset / total
+            slope, level = times[:, None] + lift.arm_weight / total, lift.offset / total
             terms = (
                 (slope**2 - times[:, None] ** 2) * square
                 + 2 * slope * level * linear
@@ -192,19 +194,46 @@ class _Pool:
         return np.array([gain, std_error, gain - margin, gain + margin])
 
     def _is_short_of_events(self, share: float) -> bool:
-        noise = self.payoffs.noise
-        return bool(noise.irregularity) and noise.smallest_count * share < _MANY_EVENTS
+        variance = self.payoffs.variance
+        return bool(variance.irregularity) and variance.smallest_count * share < _MANY_EVENTS
 
     @cached_property
     def _lifts(self) -> list[tuple[Linear, Indices]]:
-        return [queue.lift_at(_SHARES) for queue in self.queues]
+        return [ranking.lift_at(_SHARES) for ranking in self.rankings]
 
     @cached_property
     def _moments(self) -> list[Floats]:
-        pairs = zip(self.queues, self._lifts, strict=True)
-        return [queue.second_moments(bounds) for queue, (_, bounds) in pairs]
+        pairs = zip(self.rankings, self._lifts, strict=True)
+        return [ranking.second_moments(bounds) for ranking, (_, bounds) in pairs]
 
     @cached_property
     def _sum_of_squares(self) -> float:
         terms = self.payoffs.sampling.weight * self.g
         return float(terms @ terms)
+
+
+def summarise_curve(
+    arms: Sequence[str],
+    measure: str,
+    level: float,
+    gains: Mapping[float, tuple[Estimate, Estimate]],
+    autoc: Estimate,
+    qini: Estimate,
+) -> Summary:
+    """``gains`` holds, by share, the gains over treating nobody and over a lottery."""
+    verdict = "there is no evidence that these priorities beat a lottery."
+    if autoc.low > 0:
+        verdict = "these priorities beat a lottery."
+    elif autoc.high < 0:
+        verdict = "these priorities do worse than a lottery. Check that higher means treat first."
+    rows = [
+        [f"{share:.0%}", with_interval(gain), with_interval(lift) * (share < 1)]
+        for share, (gain, lift) in gains.items()
+    ]
+    blocks: list[Block] = [
+        Paragraph(f"Verdict, from the AUTOC: {verdict}"),
+        Table([header("Ranking", level), ["AUTOC", *cells(autoc)], ["Qini", *cells(qini)]]),
+        Table([["Share treated", "Gain over treating nobody", "Gain over a lottery"], *rows]),
+        Paragraph(f"A gain is the {measure}, averaged over everybody, treated or not."),
+    ]
+    return Summary(f"Targeting {arms[1]} against {arms[0]}", blocks, [], {})

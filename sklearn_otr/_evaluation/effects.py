@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._cautions import issue
 from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
 from .._numerics.seeds import RandomState, as_seed
@@ -22,9 +21,10 @@ from .._study.target import read_target
 from .._summary.effects import EffectsDescription, summarise_effects
 from .._summary.layout import pandas
 from .._versions import Versioned
+from .._warnings import issue
 from .._wrappers.layers import transform
 from .projection import Projection, can_project, project
-from .yardstick import fit_yardstick
+from .rewards import fit_evaluation_rewards
 
 _NEED = Need("the regression of the effect on features", "leave them out of features", "first")
 
@@ -150,19 +150,21 @@ def estimate_effects(
     schema = sample.covariates.schema
     own = schema.positions("features", features)
     sample.covariates.select(own).numbers(_NEED)
-    yardstick = fit_yardstick(None, sample, rewards, control, True, 0.0, as_seed(random_state))
-    study, cautions = yardstick.study.narrowed(own), yardstick.cautions
+    evaluation = fit_evaluation_rewards(
+        None, sample, rewards, control, True, 0.0, as_seed(random_state)
+    )
+    study, warnings = evaluation.study.narrowed(own), evaluation.warnings
     if not can_project(study):
         message = (
             f"{study.covariates.schema.n_features} columns are too many for "
             f"{study.sampling.n_units} rows or clusters, so no modifiers are estimated. Name a "
             "few with features."
         )
-        cautions += (UserWarning(message),)
-    issue(cautions)
+        warnings += (UserWarning(message),)
+    issue(warnings)
     names = study.covariates.schema.names
     horizon = getattr(rewards, "horizon", None)
-    return effects_of(study, yardstick.rewards, level, horizon, names, schema, own, ())
+    return effects_of(study, evaluation.rewards, level, horizon, names, schema, own, ())
 
 
 def effects_of(
@@ -177,7 +179,7 @@ def effects_of(
 ) -> Effects:
     """``study`` holds the candidate modifiers alone: the columns ``own`` of ``schema``."""
     labels = study.classes.tolist()
-    plain = Payoffs.of(rewards.by_arm, rewards.noise, 1.0, np.zeros(len(labels)))
+    plain = Payoffs.of(rewards.by_arm, rewards.variance, 1.0, np.zeros(len(labels)))
     policies = [plain.for_all(arm) for arm in range(len(labels))]
     values = [plain.value(policy, level) for policy in policies]
     average = [plain.gain(policy, policies[0], level) for policy in policies[1:]]

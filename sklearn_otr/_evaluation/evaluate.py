@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._cautions import issue
 from .._numerics.arrays import Labels
 from .._numerics.choice import indicators
 from .._numerics.sampling import codes_by_first_appearance
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW
-from .._rewards.goal import ByArm
+from .._rewards.preferences import ByArm
 from .._study.arms import MAX_ARMS, arm_codes
 from .._study.parameters import check_confidence_level
 from .._study.study import read_sample
 from .._study.target import read_target
 from .._study.vectors import check_same_index, check_same_length, read_labels
+from .._warnings import issue
 from .policy_value import PolicyValue, policy_value
 from .regimes import evaluate_regime, find_regime
-from .yardstick import fit_yardstick
+from .rewards import fit_evaluation_rewards
 
 
 def evaluate_policy(
@@ -82,17 +82,17 @@ def evaluate_policy(
                 "rules. Leave them out here."
             )
         paths = evaluate_regime(regime, sample, rewards)
-        issue(paths.cautions)
+        issue(paths.warnings)
         return paths.at_level(level)
     recommended = _recommendations(policy, X, len(target))
-    yardstick = fit_yardstick(
+    evaluation = fit_evaluation_rewards(
         policy, sample, rewards, control, greater_is_better, treatment_cost, seed
     )
-    study = yardstick.study
+    study = evaluation.study
     arms = arm_codes("policy", recommended[study.kept], study.classes)
-    policy, budget = indicators(arms, len(study.classes)), yardstick.goal.budget(study.classes)
-    issue(yardstick.cautions)
-    return policy_value(yardstick.payoffs, policy, study.classes, budget, level)
+    policy, budget = indicators(arms, len(study.classes)), evaluation.goal.budget(study.classes)
+    issue(evaluation.warnings)
+    return policy_value(evaluation.payoffs, policy, study.classes, budget, level)
 
 
 def _recommendations(policy: Any, X: Any, n_rows: int) -> Labels:

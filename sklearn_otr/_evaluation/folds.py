@@ -9,13 +9,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._cautions import first_of_each_kind
 from .._numerics.arrays import Floats, Indices
 from .._numerics.sampling import Sampling
 from .._progress import progress_line
 from .._study.parameters import check_choice, check_count
 from .._study.splitter import TreatmentKFold
 from .._study.study import Sample
+from .._warnings import first_of_each_kind
 from .._workers import Workers
 from .._wrappers.copies import check_refittable
 from .._wrappers.layers import is_search, parts
@@ -34,7 +34,7 @@ class Round(Protocol):
     """One draw of the folds, in which every row was held out once."""
 
     @property
-    def cautions(self) -> tuple[Warning, ...]: ...
+    def warnings(self) -> tuple[Warning, ...]: ...
     @property
     def instability(self) -> "Instability": ...
     def at_level(self, level: float) -> PolicyValue: ...
@@ -70,8 +70,8 @@ class HeldOut:
     first: PolicyValue  # the first round's result at 95%, which chose the number of rounds
 
     @property
-    def cautions(self) -> tuple[Warning, ...]:
-        return first_of_each_kind(caution for each in self.rounds for caution in each.cautions)
+    def warnings(self) -> tuple[Warning, ...]:
+        return first_of_each_kind(warning for each in self.rounds for warning in each.warnings)
 
     def at_level(self, level: float) -> PolicyValue:
         first = self.first if level == _LEVEL else self.rounds[0].at_level(level)

@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import fdtrc, stdtrit
+from scipy.special import stdtrit
 
 from .._numerics.arrays import Floats, Indices
 from .._numerics.design import Design, whiten
 from .._numerics.estimate import Estimate
 from .._numerics.sampling import Sampling
-from .._rewards.noise import Noise
+from .._numerics.significance import score_test
 from .._rewards.payoffs import Payoffs
+from .._rewards.variance import Variance
 from .._study.study import Study
 
 _MAX_LEVERAGE = 0.9
@@ -53,7 +54,7 @@ def project(
     study: Study, plain: Payoffs, level: float
 ) -> tuple[Projection, list[list[Estimate]], float]:
     """Return the regression, each arm's slopes in the user's units, and their joint p-value."""
-    sampling, noise, effects = study.sampling, plain.noise, plain.benefit.T[1:]
+    sampling, variance, effects = study.sampling, plain.variance, plain.benefit.T[1:]
     design = study.whitened if can_project(study) else _intercept_alone(study)
     weighted = design.matrix * sampling.weight
     theta = effects @ weighted.T
@@ -65,11 +66,11 @@ def project(
         versus_control = np.eye(plain.n_arms)[arm] - np.eye(plain.n_arms)[0]
         slopes.append(
             [
-                _slope(noise, row, effects[arm - 1], residual, versus_control, level)
+                _slope(variance, row, effects[arm - 1], residual, versus_control, level)
                 for row in per_slope
             ]
         )
-    covariance, freedom = _sandwich(noise, design.matrix, residuals)
+    covariance, freedom = _sandwich(variance, design.matrix, residuals)
     projection = Projection(
         design.columns,
         design.centre,
@@ -79,7 +80,7 @@ def project(
         covariance.reshape(*theta.shape, *theta.shape),
         freedom,
     )
-    return projection, slopes, _joint_p_value(noise, design, effects, theta)
+    return projection, slopes, _joint_p_value(variance, design, effects, theta)
 
 
 def _intercept_alone(study: Study) -> Design:
@@ -95,36 +96,35 @@ def _leverage(design: Design, sampling: Sampling) -> Floats:
 
 
 def _slope(
-    noise: Noise, row: Floats, effect: Floats, residual: Floats, arms: Floats, level: float
+    variance: Variance, row: Floats, effect: Floats, residual: Floats, arms: Floats, level: float
 ) -> Estimate:
-    weighted, loadings = noise.sampling.weight * row, (arms[:, None] * row).T
-    influence = weighted * residual + noise.censoring_influence(loadings)
-    return noise.interval(float(weighted @ effect), influence, loadings, level)
+    weighted, arm_weights = variance.sampling.weight * row, (arms[:, None] * row).T
+    influence = weighted * residual + variance.censoring_influence(arm_weights)
+    return variance.interval(float(weighted @ effect), influence, arm_weights, level)
 
 
-def _sandwich(noise: Noise, matrix: Floats, residuals: Floats) -> tuple[Floats, float]:
+def _sandwich(variance: Variance, matrix: Floats, residuals: Floats) -> tuple[Floats, float]:
     """Return the covariance of all arms' coefficients, and its degrees of freedom."""
-    sampling, n_arms = noise.sampling, len(residuals) + 1
+    sampling, n_arms = variance.sampling, len(residuals) + 1
     contrasts = np.eye(n_arms)[1:] - np.eye(n_arms)[0]
     terms = (residuals[:, None] * (matrix * sampling.weight)).reshape(-1, matrix.shape[1])
-    if noise.seen is not None:
-        terms += [noise.censoring_influence(np.outer(row, c)) for c in contrasts for row in matrix]
+    if variance.seen is not None:
+        terms += [
+            variance.censoring_influence(np.outer(row, c)) for c in contrasts for row in matrix
+        ]
     totals = sampling.unit_totals(terms)
     covariance = totals @ totals.T
-    for arm, loading in enumerate(contrasts.T if noise.irregularity else ()):
-        covariance += np.kron(np.outer(loading, loading), noise.missing_covariance(matrix, arm))
+    for arm, arm_weight in enumerate(contrasts.T if variance.irregularity else ()):
+        covariance += np.kron(
+            np.outer(arm_weight, arm_weight), variance.missing_covariance(matrix, arm)
+        )
     return covariance, sampling.degrees_of_freedom(terms)
 
 
-def _joint_p_value(noise: Noise, design: Design, effects: Floats, theta: Floats) -> float:
+def _joint_p_value(variance: Variance, design: Design, effects: Floats, theta: Floats) -> float:
     """Use the score test, as the Wald test rejects too often with many columns."""
-    slopes, units = theta[:, 1:].ravel(), noise.sampling.n_units
+    slopes, units = theta[:, 1:].ravel(), variance.sampling.n_units
     if not 0 < len(slopes) < units - 1:
         return float("nan")
-    covariance, _ = _sandwich(noise, design.matrix[1:], effects - theta[:, :1])
-    solution, _, rank, _ = np.linalg.lstsq(covariance, slopes)
-    if not rank:
-        return 1.0
-    # The statistic over the number of units is a beta variable, as for Hotelling's test.
-    share = min(float(slopes @ solution) / units, 1 - 1e-15)
-    return float(fdtrc(rank, units - rank, share / (1 - share) * (units - rank) / rank))
+    covariance, _ = _sandwich(variance, design.matrix[1:], effects - theta[:, :1])
+    return score_test(slopes, covariance, units)

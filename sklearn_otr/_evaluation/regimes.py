@@ -42,8 +42,8 @@ def evaluate_regime(regime: SequentialOTR, sample: Sample, rewards: str | IPW) -
     paths = follow_paths(record, whole, np.zeros(len(whole), bool), given)
     # These rewards see the columns through the same transformers as those of the fit.
     piped = [fitted for fitted in record.stages if fitted.layers.transformers]
-    hidden = [c for fitted in piped for c in fitted.cautions if isinstance(c, ConfoundingWarning)]
-    return replace(paths, cautions=(*hidden, *paths.cautions, *paths.noise.cautions()))
+    hidden = [c for fitted in piped for c in fitted.warnings if isinstance(c, ConfoundingWarning)]
+    return replace(paths, warnings=(*hidden, *paths.warnings, *paths.variance.warnings()))
 
 
 def hold_out_regime(estimator: Any, regime: SequentialOTR, sample: Sample, plan: Plan) -> HeldOut:
@@ -54,7 +54,7 @@ def hold_out_regime(estimator: Any, regime: SequentialOTR, sample: Sample, plan:
 class _Round:
     paths: Paths
     instability: Instability
-    cautions: tuple[Warning, ...]
+    warnings: tuple[Warning, ...]
 
     def at_level(self, level: float) -> PolicyValue:
         return self.paths.at_level(level, self.instability.shared)
@@ -66,7 +66,7 @@ def _fit_fold(estimator: Any, whole: Sample, train: Indices, test: Indices, seed
     regime, is_test = peel(copy).core, np.ones(len(whole), bool)
     is_test[train] = False
     paths = follow_paths(regime.record_, whole, is_test, None)
-    return replace(paths, cautions=regime.warnings_ + paths.cautions)
+    return replace(paths, warnings=regime.warnings_ + paths.warnings)
 
 
 def _join(whole: Sample, folds: Sequence[Paths], splits: Splits) -> _Round:
@@ -85,4 +85,4 @@ def _join(whole: Sample, folds: Sequence[Paths], splits: Splits) -> _Round:
         # A later choice counts only for those who had followed the regime until then.
         carried = carried * np.vecdot(step.policy, taken / step.propensity)
     instability = Instability.of(by_fold, reach, whole.sampling)
-    return _Round(paths, instability, (*paths.cautions, *paths.noise.cautions()))
+    return _Round(paths, instability, (*paths.warnings, *paths.variance.warnings()))

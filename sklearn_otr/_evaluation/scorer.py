@@ -1,4 +1,4 @@
-"""One yardstick for comparing different estimators."""
+"""One set of rewards for comparing different estimators."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -9,12 +9,12 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rewards.goal import ByArm
+from .._rewards.preferences import ByArm
 from .._study.interface import STUDY_METADATA
 from .._wrappers.layers import with_fixed_predictions
 from .evaluate import evaluate_policy
 from .regimes import find_regime
-from .yardstick import setting
+from .rewards import setting
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from .._numerics.seeds import as_seed
 from .._regimes.backward import FittedStage, RegimeRecord
 from .._regimes.stages import at_stage, noted
 from .._rewards.estimators import IPW, estimate_rewards
-from .._rewards.noise import Noise
+from .._rewards.variance import Variance
 from .._rules.base import policy_of
 from .._study.arms import arm_codes
 from .._study.study import Sample, with_arms
@@ -46,7 +46,7 @@ class Paths:
     values: Floats  # (n, 1 + sequences): the regime, then the sequences in lexical order
     residual: Floats  # (n,), of the outcome, at the last decision faced
     steps: list[Step]
-    cautions: tuple[Warning, ...]
+    warnings: tuple[Warning, ...]
 
     @classmethod
     def gather(cls, parts: Sequence[Self], fold: Indices) -> Self:
@@ -59,7 +59,7 @@ class Paths:
                 Step.gather(each, fold)
                 for each in zip(*(part.steps for part in parts), strict=True)
             ],
-            cautions=tuple(caution for part in parts for caution in part.cautions),
+            warnings=tuple(warning for part in parts for warning in part.warnings),
         )
 
     @cached_property
@@ -74,14 +74,14 @@ class Paths:
         return taken
 
     @cached_property
-    def noise(self) -> Noise:
+    def variance(self) -> Variance:
         """Treat each sequence as an arm, for the safeguards of the intervals."""
         chance = _over_sequences([step.propensity for step in self.steps])
         taken, outcome = _over_sequences(self.taken) > 0, self.whole.target["Y"]
-        return Noise(self.whole.sampling, taken, chance, self.residual, outcome)
+        return Variance(self.whole.sampling, taken, chance, self.residual, outcome)
 
     def at_level(self, level: float, extra: float = 0.0) -> PolicyValue:
-        noise, sign, own = self.noise, self.record.sign, self.values[:, 0]
+        variance, sign, own = self.variance, self.record.sign, self.values[:, 0]
         followed = _over_sequences([step.policy for step in self.steps])
         labels = [fitted.stage.classes.tolist() for fitted in self.record.stages]
         gains: dict[tuple[object, ...], Estimate] = {}
@@ -92,7 +92,7 @@ class Paths:
             ]
             change = own - self.values[:, at]
             change[np.abs(change) <= 1e-12 * np.abs(own).max()] = 0.0
-            gains[arms] = noise.mean(
+            gains[arms] = variance.mean(
                 sign * change, sign * (followed - _over_sequences(fixed)), level, extra
             )
         weight = self.whole.sampling.weight * self._faced[0]
@@ -100,7 +100,7 @@ class Paths:
         controls, *_, last = gains.values()
         return PolicyValue(
             float(shares[1:].sum()),
-            noise.mean(own, followed, level, extra),
+            variance.mean(own, followed, level, extra),
             last if len(gains) == 2 ** len(labels) else None,
             controls,
             gain_over=gains,
@@ -123,7 +123,7 @@ def follow_paths(
     outcome = whole.target["Y"]
     values, residual = np.column_stack([outcome, outcome]), np.full(len(whole), np.nan)
     steps: list[Step] = []
-    cautions: dict[tuple[str, type[Warning]], Warning] = {}
+    warnings: dict[tuple[str, type[Warning]], Warning] = {}
     for fitted in record.stages[::-1]:
         with at_stage(fitted.stage.name):
             # After the last decision there is only the outcome itself.
@@ -136,11 +136,11 @@ def follow_paths(
             [np.vecdot(policy, regime), *sequences.transpose(2, 0, 1).reshape(-1, len(whole))]
         )
         residual = np.where(np.isnan(residual), left, residual)
-        cautions |= {
+        warnings |= {
             (fitted.stage.name, type(each)): each for each in noted(fitted.stage.name, raised)
         }
     residual = np.where(np.isnan(residual), outcome - whole.sampling.mean(outcome), residual)
-    return Paths(record, whole, values, residual, steps[::-1], tuple(cautions.values()))
+    return Paths(record, whole, values, residual, steps[::-1], tuple(warnings.values()))
 
 
 def _estimate(
@@ -151,7 +151,7 @@ def _estimate(
     under = np.repeat(outcomes.T[..., None], len(stage.classes), axis=2)
     propensity, residual = np.ones(under.shape[1:]), np.full(len(whole), np.nan)
     goal, seed = rule.record_.goal, as_seed(rule.random_state)
-    cautions: list[Warning] = []
+    warnings: list[Warning] = []
     train, test = rows[~is_test[rows]], rows[is_test[rows]]
     for at, outcome in enumerate(outcomes.T):
         study = with_arms(fitted.seen(stage.sample(whole, train, outcome)), stage.classes)
@@ -162,10 +162,13 @@ def _estimate(
             parts.append((test, nuisances.rewards(study)))
         for part, rewards in parts:
             under[at, part] = rewards.by_arm - goal.sign * goal.costs(stage.classes)
-            cautions += rewards.cautions
+            warnings += rewards.warnings
             if not at:
-                propensity[part], residual[part] = rewards.noise.propensity, rewards.noise.residual
-    return under, propensity, residual, cautions
+                propensity[part], residual[part] = (
+                    rewards.variance.propensity,
+                    rewards.variance.residual,
+                )
+    return under, propensity, residual, warnings
 
 
 def _policy(fitted: FittedStage, whole: Sample, is_test: Bools) -> Floats:

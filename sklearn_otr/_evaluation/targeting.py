@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._cautions import first_of_each_kind, issue
 from .._numerics.arrays import Floats, Indices, Labels
 from .._numerics.choice import with_control
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW
-from .._rewards.goal import ByArm, Goal
+from .._rewards.preferences import ByArm, Goal
 from .._rules.base import priorities, study_for
-from .._rules.finding import find_rule, fit_copy, unwrap
+from .._rules.wrapped import find_rule, fit_copy, unwrap
 from .._study.arms import arm_codes, arm_names, order_arms
 from .._study.parameters import check_confidence_level
 from .._study.schema import preview
@@ -22,10 +21,11 @@ from .._study.study import Study, read_sample
 from .._study.target import read_target
 from .._study.vectors import as_array, as_numbers, check_same_index, check_same_length, read_labels
 from .._summary.numbers import net_of_cost, outcome_name
+from .._warnings import first_of_each_kind, issue
 from .._workers import Workers
 from .curve import TargetingCurve, trace_curve
 from .folds import Plan, noting_fold
-from .yardstick import fit_yardstick, setting
+from .rewards import fit_evaluation_rewards, setting
 
 
 def targeting_curve(
@@ -79,13 +79,13 @@ def targeting_curve(
         record = found.core.record_
         costs = record.goal.costs(record.classes)[arm_codes("A", classes, record.classes)]
         cost = dict(zip(classes.tolist(), costs.tolist(), strict=True))
-    yardstick = fit_yardstick(
+    evaluation = fit_evaluation_rewards(
         priority, sample, rewards, classes.tolist()[0], greater_is_better, cost, seed
     )
-    issue(yardstick.cautions)
-    measure = _measure(yardstick.goal, classes, getattr(rewards, "horizon", None))
+    issue(evaluation.warnings)
+    measure = _measure(evaluation.goal, classes, getattr(rewards, "horizon", None))
     blocks = [(None, scores if sample.kept.all() else scores[sample.kept])]
-    return trace_curve(yardstick.payoffs, blocks, arm_names(classes), measure, level)
+    return trace_curve(evaluation.payoffs, blocks, arm_names(classes), measure, level)
 
 
 def cross_val_targeting(
@@ -142,7 +142,7 @@ def cross_val_targeting(
     ]
     blocks = plan.workers.run(_rank_fold, jobs, lambda _: None)
     task, horizon = whole.training.task, whole.layers.core.record_.nuisances.censoring.horizon
-    issue(first_of_each_kind([*whole.cautions, *task.payoffs.noise.cautions()]))
+    issue(first_of_each_kind([*whole.warnings, *task.payoffs.variance.warnings()]))
     measure = _measure(task.goal, study.classes, horizon)
     return trace_curve(task.payoffs, blocks, arm_names(study.classes), measure, level)
 

@@ -6,8 +6,7 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from .formula import Formula
-from .terms import Points, Term
+from .terms import Formula, Points, Term
 
 _FORMAT, _VERSION = "sklearn_otr rule", 1
 _KEYS = ("format", "version", "arms", "columns", "has_names", "intercept", "terms")

@@ -8,16 +8,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Labels
 from .._numerics.choice import choose_arms
-from .._rules.finding import unwrap
+from .._rules.wrapped import unwrap
 from .._study.covariates import read_covariates
 from .._study.schema import Schema, preview
 from .._versions import Versioned
 from .._wrappers.layers import Layers, flattened
 from .document import read_json, write_json
 from .features import Feature, add_up
-from .folding import fold
-from .formula import Formula
 from .sql import write_sql
+from .terms import Formula
+from .transformers import fold
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .formula import Arm, Formula
-from .terms import Points, Term
+from .terms import Arm, Formula, Points, Term
 
 # Databases limit the depth of an expression, so long sums are bracketed.
 _CHAIN = 30

@@ -1,4 +1,4 @@
-"""What one raw column adds to the arms' scores."""
+"""A linear rule as plain data: what each raw column adds to the arms' scores."""
 
 from dataclasses import dataclass
 
@@ -59,3 +59,17 @@ class Term:
                 f"has never seen. It knows {preview(list(listed))}."
             )
         return points[codes]
+
+
+Arm = str | int | float | bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An arm's score is its intercept plus its points from each term; the control's is zero."""
+
+    arms: tuple[Arm, ...]
+    columns: tuple[str, ...]
+    has_names: bool
+    intercept: Points
+    terms: tuple[Term, ...]

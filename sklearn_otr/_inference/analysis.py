@@ -3,23 +3,25 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._evaluation.cross_validation import hold_out
 from .._evaluation.effects import effects_of
 from .._evaluation.folds import Plan
 from .._numerics.choice import indicators
+from .._numerics.significance import LEVEL
 from .._progress import progress_line
 from .._rules.base import Training
-from .._rules.evidence import LEVEL
-from .._rules.finding import Fitted, fit_copy
 from .._rules.linear import learn, traits_of
 from .._rules.smooth import SmoothOTRClassifier
-from .._solver.linear_fit import LinearFit, Refittable
+from .._rules.wrapped import Fitted, fit_copy
+from .._solver.linear_fit import LinearFit
 from .._study.study import Study
 from . import diagnostics
-from .conclusions import Conclusions, all_terms, find_borders, replicate_rules
-from .intervals import coefficient_rule
+from .conclusions import Conclusions, all_terms, find_boundaries, replicate_rules
+from .intervals import IntervalRule
 from .replicates import Job, Replicates, run_replicates
-from .value import best_value, blind_policy, gain_bound
+from .value import best_value, gain_bound, untargeted_policy
 from .weights import Draw
 
 
@@ -54,18 +56,18 @@ def analyse(
         traits = replace(traits_of(SmoothOTRClassifier()), is_shrunken=True)
     line, budget = resampled.line, task.budget
     assert line is not None
-    assert isinstance(resampled.fit, Refittable)
+    assert resampled.fit.refitter is not None
 
     folds = None if plan.cv is None else hold_out(estimator, study, plan)
-    cautions = [*fitted.cautions, *task.payoffs.noise.cautions()]
-    known = {type(caution) for caution in cautions}
-    cautions += [
-        type(caution)(f"In a fold of the held-out value: {caution}")
-        for caution in (folds.cautions if folds else ())
-        if type(caution) not in known
+    warnings = [*fitted.warnings, *task.payoffs.variance.warnings()]
+    known = {type(warning) for warning in warnings}
+    warnings += [
+        type(warning)(f"In a fold of the held-out value: {warning}")
+        for warning in (folds.warnings if folds else ())
+        if type(warning) not in known
     ]
     tested = folds.at_level(LEVEL) if folds else None
-    verdict = diagnostics.reach_verdict(record.line, task.payoffs, tested, budget, cautions)
+    verdict = diagnostics.reach_verdict(record.line, task.payoffs, tested, budget, warnings)
     helps = line.anchor is not None and (verdict.is_held_out or line.margin > 0)
     charges = budget.prices * (resampled.spending.price if resampled.spending else 0.0)
     job = Job(
@@ -76,6 +78,7 @@ def analyse(
         draw,
         plan.seed,
         charges,
+        budget,
         rough=not helps,
     )
     replicates = run_replicates(job, count, plan.workers, plan.verbose)
@@ -83,24 +86,24 @@ def analyse(
     names = fitted.layers.column_names(study.covariates.schema, record.schema)
     own_names = [names[at] for at in record.own_positions]
     samples, design = replicate_rules(job, replicates.theta, line), job.fit.design
-    interval = coefficient_rule(kind, level, job.fit, replicates.theta)
-    borders = find_borders(resampled, job, samples, interval, helps, traits.needs_people_near)
-    shown = [border for border in borders.values() if border.flaw != "no evidence"]
+    interval = IntervalRule(kind, level, np.inf, resampled.fit.refitter.undersmooths)
+    boundaries = find_boundaries(resampled, job, samples, interval, helps, traits.needs_people_near)
+    shown = [boundary for boundary in boundaries.values() if boundary.flaw != "no evidence"]
     only_arm = study.classes.tolist()[resampled.arms[0]]
     weak = diagnostics.weak_rule_warning(line, helps, shown, own_names, only_arm, budget)
     n_stopped = int((~replicates.converged).sum())
     stopped = diagnostics.convergence_warning(traits.convergence_remedy, n_stopped, count)
     optimism = max(float(replicates.optimism.mean()), 0.0)
-    fallback = None if helps else blind_policy(task.payoffs, job.policy, budget)
+    fallback = None if helps else untargeted_policy(task.payoffs, job.policy, budget)
     horizon, transformers = record.nuisances.censoring.horizon, fitted.layers.transformers
     conclusions = Conclusions(
         names=names,
-        terms=all_terms(line, samples, borders, design.columns),
-        borders=borders,
+        terms=all_terms(line, samples, boundaries, design.columns),
+        boundaries=boundaries,
         free=design.columns,
         column_std=design.scale,
         is_smoothed_instead=traits.is_shrunken,
-        has_decisions=any(border.flaw != "anchor" for border in shown),
+        has_decisions=any(boundary.flaw != "anchor" for boundary in shown),
         best_value=best_value(job, replicates.value, optimism, kind, level, fallback),
         held_out=folds.at_level(level) if folds and level != LEVEL else tested,
         verdict=verdict,
@@ -115,8 +118,8 @@ def analyse(
             transformers,
         ),
         gain_bound=gain_bound(task.payoffs, best_policy, budget, level),
-        cautions=tuple(cautions),
-        limits=(*map(UserWarning, traits.cautions), *filter(None, (weak, stopped))),
+        warnings=tuple(warnings),
+        limits=(*map(UserWarning, traits.warnings), *filter(None, (weak, stopped))),
     )
     return Analysis(fitted, replicates, optimism, len(folds.rounds) if folds else 0, conclusions)
 

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._cautions import issue
 from .._evaluation.effects import Effects
 from .._evaluation.folds import Plan
 from .._evaluation.policy_value import PolicyValue
@@ -16,9 +15,9 @@ from .._numerics.process import one_blas_thread, same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
 from .._rules.base import as_labelled, own_columns, recommend, study_for
 from .._rules.description import describe
-from .._rules.finding import unwrap
 from .._rules.linear import LinearRule, public_coef, public_intercept, traits_of
 from .._rules.smooth import SmoothOTRClassifier
+from .._rules.wrapped import unwrap
 from .._study.interface import Enclosing, Staged, set_columns
 from .._study.parameters import check_choice, check_confidence_level, check_count
 from .._study.schema import preview
@@ -26,15 +25,15 @@ from .._study.study import read_sample
 from .._study.target import read_target
 from .._summary.layout import Summary
 from .._summary.report import summarise_bootstrap
+from .._warnings import issue
 from .._workers import Workers
 from .._wrappers.copies import check_refittable
 from .._wrappers.layers import is_frozen_core, peel
 from . import decisions
 from .analysis import Analysis, analyse
 from .boundary import Boundary
-from .conclusions import Conclusions
+from .conclusions import Conclusions, report_of
 from .intervals import KINDS
-from .reporting import report_of
 from .weights import Draw, weight_distribution
 
 
@@ -217,7 +216,7 @@ class BootstrapOTR(Enclosing):
     def _publish(self, analysis: Analysis) -> None:
         record, rule = analysis.conclusions, analysis.fitted.layers.core
         samples, limits = record.terms.samples, np.moveaxis(record.terms.limits, -1, 0)
-        widen, flips = rule.record_.widen, [each.flip_rate for each in record.borders.values()]
+        widen, flips = rule.record_.widen, [each.flip_rate for each in record.boundaries.values()]
         self.estimator_, self.record_ = analysis.fitted.estimator, record
         self.classes_, self.value_, self.anchor_ = rule.classes_, rule.value_, rule.anchor_
         self.coef_, self.intercept_ = rule.coef_, rule.intercept_
@@ -231,8 +230,8 @@ class BootstrapOTR(Enclosing):
         self.value_interval_ = np.array([record.best_value.low, record.best_value.high])
         self.held_out_, self.n_repeats_ = record.held_out, analysis.n_repeats
         self.effects_, self.gain_bound_ = record.effects, record.gain_bound
-        self.verdict_, self.warnings_ = record.verdict.kind, record.cautions + record.limits
-        self.identified_ = any(border.flaw is None for border in record.borders.values())
+        self.verdict_, self.warnings_ = record.verdict.kind, record.warnings + record.limits
+        self.identified_ = any(boundary.flaw is None for boundary in record.boundaries.values())
         self.anchor_flip_rate_ = min(flips)
         self.degrees_of_freedom_ = record.interval.degrees_of_freedom
         self.n_not_converged_ = int((~analysis.replicates.converged).sum())

@@ -7,10 +7,9 @@ from scipy.special import ndtri
 
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.choice import indicators, with_control
+from .._numerics.significance import LEVEL, beyond_chance
 from .._rewards.payoffs import Payoffs
 from .._rules.anchor import is_continuous
-from .._rules.evidence import LEVEL, z_score
-from .._solver.track import chance_bound
 from .._summary.report import Terms
 from .intervals import IntervalRule, unbounded
 
@@ -45,7 +44,7 @@ class Boundary:
 
 
 @dataclass(frozen=True)
-class Border:
+class BoundaryRecord:
     """What the training rows show of the line between two arms."""
 
     anchor: int | None
@@ -89,7 +88,7 @@ def splits_pair(payoffs: Payoffs, arms: Indices, first: int, second: int, n_slop
     swaps = (
         np.where(arms == one, other, arms) for one, other in ((first, second), (second, first))
     )
-    return all(_gain_z(payoffs, arms, swapped) > chance_bound(n_slopes) for swapped in swaps)
+    return all(_clearly_gains(payoffs, arms, swapped, n_slopes) for swapped in swaps)
 
 
 def lies_in_gap(
@@ -115,9 +114,10 @@ def lies_in_gap(
         return False
     plainer = arms.copy()
     plainer[rows] = np.where(coarse, second, first)
-    return _gain_z(payoffs, arms, plainer) <= chance_bound(len(smooth))
+    return not _clearly_gains(payoffs, arms, plainer, len(smooth))
 
 
-def _gain_z(payoffs: Payoffs, arms: Indices, other: Indices) -> float:
+def _clearly_gains(payoffs: Payoffs, arms: Indices, other: Indices, n_slopes: int) -> bool:
     policies = (indicators(each, payoffs.n_arms) for each in (arms, other))
-    return z_score(payoffs.gain(next(policies), next(policies), LEVEL))
+    gain = payoffs.gain(next(policies), next(policies), LEVEL)
+    return beyond_chance(gain.estimate, gain.std_error, n_slopes + 1) > 0

@@ -6,16 +6,17 @@ from itertools import combinations
 import numpy as np
 
 from .._evaluation.effects import Effects
-from .._evaluation.policy_value import PolicyValue
+from .._evaluation.policy_value import PolicyValue, gains_of
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
 from .._rules.anchor import choose_anchor
 from .._rules.base import Training
 from .._rules.record import Line
 from .._solver.linear_fit import LinearFit
-from .._summary.report import Terms
+from .._summary.report import Report, Terms
+from .._summary.rule import RuleDescription
 from .._summary.verdict import Verdict
-from .boundary import Border, between, bounded_limits, by_anchor, lies_in_gap, splits_pair
+from .boundary import BoundaryRecord, between, bounded_limits, by_anchor, lies_in_gap, splits_pair
 from .intervals import IntervalRule, unbounded
 from .replicates import Job
 
@@ -28,7 +29,7 @@ class Conclusions:
 
     names: tuple[str, ...]  # of all the columns that the rule was given
     terms: Terms  # (arms - 1, 1 + p)
-    borders: dict[Pair, Border]
+    boundaries: dict[Pair, BoundaryRecord]
     free: Indices  # the columns that were searched
     column_std: Floats
     is_smoothed_instead: bool
@@ -38,22 +39,22 @@ class Conclusions:
     verdict: Verdict
     effects: Effects | None
     gain_bound: float | None
-    cautions: tuple[Warning, ...]  # about the study
+    warnings: tuple[Warning, ...]  # about the study
     limits: tuple[Warning, ...]  # about the coefficients
 
     @property
     def interval(self) -> IntervalRule:
         """That of the boundary that rests on fewest people, among those identified."""
-        borders = [each for each in self.borders.values() if each.flaw is None]
-        intervals = [each.interval for each in borders or self.borders.values()]
+        boundaries = [each for each in self.boundaries.values() if each.flaw is None]
+        intervals = [each.interval for each in boundaries or self.boundaries.values()]
         return min(intervals, key=lambda interval: interval.degrees_of_freedom)
 
     def boundary(self, first: int, second: int) -> Terms:
-        border = self.borders[min(first, second), max(first, second)]
+        boundary = self.boundaries[min(first, second), max(first, second)]
         lines = (
             between(each, first, second) for each in (self.terms.estimates, self.terms.samples)
         )
-        return border.terms(next(lines), next(lines), self.free)
+        return boundary.terms(next(lines), next(lines), self.free)
 
 
 def replicate_rules(job: Job, theta: Floats, line: Line) -> Floats:
@@ -67,20 +68,20 @@ def replicate_rules(job: Job, theta: Floats, line: Line) -> Floats:
     return rules / np.where(size > 0, size, 1.0)[:, None, None]
 
 
-def find_borders(
+def find_boundaries(
     training: Training[LinearFit],
     job: Job,
     samples: Floats,
     interval: IntervalRule,
     helps: bool,
     needs_people_near: bool,
-) -> dict[Pair, Border]:
+) -> dict[Pair, BoundaryRecord]:
     task, line, design = training.task, training.line, job.fit.design
     assert line is not None
-    X, n_arms, borders = task.study.covariates.numbers(), task.payoffs.n_arms, {}
+    X, n_arms, boundaries = task.study.covariates.numbers(), task.payoffs.n_arms, {}
     for first, second in combinations(range(n_arms), 2):
         own, anchor = between(line.rules, first, second), line.anchor
-        pull, flaw = design.matrix * job.fit.pull(first, second), None
+        terms, flaw = design.matrix * job.refitter.score_terms(first, second), None
         if n_arms > 2:
             contrast = task.payoffs.benefit[:, second] - task.payoffs.benefit[:, first]
             anchor = choose_anchor(task.study, design, own[1:], contrast[:, None], task.anchor)
@@ -106,21 +107,52 @@ def find_borders(
         elif flip_rate > (1 - interval.level) / 2:
             # Past one tail's share, an interval for a ratio would take in a division by zero.
             flaw = "anchor"
-        freedom = task.study.sampling.degrees_of_freedom(pull)
-        borders[first, second] = Border(
+        freedom = task.study.sampling.degrees_of_freedom(terms)
+        boundaries[first, second] = BoundaryRecord(
             anchor, replace(interval, degrees_of_freedom=freedom), flip_rate, flaw
         )
-    return borders
+    return boundaries
 
 
-def all_terms(line: Line, samples: Floats, borders: dict[Pair, Border], free: Indices) -> Terms:
+def all_terms(
+    line: Line, samples: Floats, boundaries: dict[Pair, BoundaryRecord], free: Indices
+) -> Terms:
     """Put limits on every arm's score. The arms share a scale only if all their boundaries hold."""
     limits = unbounded(*line.rules.shape)
-    if len(borders) == 1:
-        limits = borders[0, 1].terms(line.rules[0], samples[:, 0], free).limits[None]
-    elif all(border.flaw is None for border in borders.values()):
+    if len(boundaries) == 1:
+        limits = boundaries[0, 1].terms(line.rules[0], samples[:, 0], free).limits[None]
+    elif all(boundary.flaw is None for boundary in boundaries.values()):
         interval = min(
-            (each.interval for each in borders.values()), key=lambda each: each.degrees_of_freedom
+            (each.interval for each in boundaries.values()),
+            key=lambda each: each.degrees_of_freedom,
         )
         limits = bounded_limits(interval, line.rules, samples, free)
     return Terms(line.rules, samples, limits, line.anchor)
+
+
+def report_of(record: Conclusions, rule: RuleDescription) -> Report:
+    held_out, affordable, gains = record.held_out, record.verdict.affordable, []
+    if held_out is not None:
+        if not all(affordable):
+            gains.append(("a lottery", vars(held_out)["gain_over_lottery"]))
+        by_arm = list(zip(rule.arms, gains_of(held_out).values(), affordable, strict=True))
+        gains += [(f"{arm} for all", gain) for arm, gain, counts in by_arm[::-1] if counts]
+    return Report(
+        level=record.interval.level,
+        kind=record.interval.kind,
+        verdict=record.verdict,
+        effects=record.effects.record.description if record.effects else None,
+        terms=record.terms,
+        boundaries={
+            pair: record.boundary(*pair)
+            for pair, boundary in record.boundaries.items()
+            if boundary.flaw is None
+        },
+        is_smoothed_instead=record.is_smoothed_instead,
+        best_value=record.best_value,
+        held_out=held_out.value if held_out else None,
+        gains=gains,
+        gain_bound=record.gain_bound,
+        warnings=tuple(map(str, record.warnings)),
+        limits=tuple(map(str, record.limits)),
+    )

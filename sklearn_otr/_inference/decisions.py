@@ -18,8 +18,8 @@ def score_limits(record: Conclusions, X: Floats) -> Floats:
     """Return ``(n, arms - 1, 2)``: limits for each arm's score over the control's."""
     limits = unbounded(len(X), len(record.terms.estimates))
     for arm in range(1, len(record.terms.estimates) + 1):
-        if record.has_decisions and record.borders[0, arm].flaw != "no evidence":
-            interval = record.borders[0, arm].interval
+        if record.has_decisions and record.boundaries[0, arm].flaw != "no evidence":
+            interval = record.boundaries[0, arm].interval
             parts = (
                 interval(own[arm - 1], samples[:, arm - 1]) for own, samples in _scores(record, X)
             )
@@ -49,13 +49,15 @@ def plausible_arms(
         for arm, leader in permutations(range(n_arms), 2):
             if not (led := leaders == leader).any():
                 continue
-            border = record.borders[min(arm, leader), max(arm, leader)]
+            boundary = record.boundaries[min(arm, leader), max(arm, leader)]
             lead = own[leader, led] - own[arm, led]
-            beaten = border.interval(lead, samples[:, leader, led] - samples[:, arm, led])[:, 0] > 0
-            if border.flaw == "no evidence" and record.effects is not None:
+            beaten = (
+                boundary.interval(lead, samples[:, leader, led] - samples[:, arm, led])[:, 0] > 0
+            )
+            if boundary.flaw == "no evidence" and record.effects is not None:
                 # Replicates seldom revive an arm that the fit left out, so the effects must agree.
                 contrast = sign * (np.eye(n_arms)[leader] - np.eye(n_arms)[arm])[1:]
-                level = border.interval.level
+                level = boundary.interval.level
                 limits = record.effects.record.projection.limits(X[rows[led]], contrast, level)
                 beaten &= limits[:, 0] > costs[leader] - costs[arm]
             plausible[rows[led], arm] = ~beaten

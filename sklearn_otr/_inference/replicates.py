@@ -10,17 +10,16 @@ from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.sampling import Sampling
 from .._progress import progress_line
 from .._rewards.payoffs import Payoffs
-from .._solver.linear_fit import Refittable, decide
-from .._solver.smooth import SmoothFit
+from .._rules.pricing import within_budget
+from .._solver.budget import Budget
+from .._solver.linear_fit import LinearFit, Refitter, decide
 from .._workers import Workers
 from .weights import Draw
 
 # Replicates x rows in a block. It must not depend on n_jobs, or rounding would.
 _BLOCK_CELLS = 2**17
 # Threads queue for the interpreter if their blocks are smaller.
-_MIN_BLOCK, _MAX_BLOCK = 8, 128
-# The two-arm objective is so quick that fresh memory and the interpreter both cost more beside it.
-_QUICK_BLOCK_CELLS, _MAX_QUICK_BLOCK = 2**16, 256
+_MIN_BLOCK = 16
 # An array of more cells (32 MB) is mapped afresh for every block, which is slow.
 _MAX_CELLS = 2**22
 
@@ -36,18 +35,24 @@ class Replicates(NamedTuple):
 class Job:
     """All that a worker needs."""
 
-    fit: Refittable
+    fit: LinearFit
     arms: Indices
     policy: Floats
     payoffs: Payoffs
     draw: Draw
     seed: int
     charges: Floats  # (arms,): the shadow price of each, as a replicate's budget is fixed too
+    budget: Budget
     rough: bool  # no interval for the coefficients will rest on the replicates
 
     def __sizeof__(self) -> int:
         # joblib's Dask backend sends an argument only once if it reports a large size.
         return max(self.fit.design.matrix.nbytes, 2**12)
+
+    @property
+    def refitter(self) -> Refitter:
+        assert self.fit.refitter is not None
+        return self.fit.refitter
 
     @property
     def sampling(self) -> Sampling:
@@ -64,7 +69,7 @@ class Job:
     @cached_property
     def influence(self) -> Floats:
         """Each row's part in the error of the fitted rule's value."""
-        return self.payoffs.noise.influence(self._priced.following(self.policy), self.policy)
+        return self.payoffs.variance.influence(self._priced.following(self.policy), self.policy)
 
     @cached_property
     def switches(self) -> list[tuple[Labels, Floats]]:
@@ -88,7 +93,7 @@ class Job:
 
 
 def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool) -> Replicates:
-    size = _block_size(len(job.arms) * (job.payoffs.n_arms - 1), type(job.fit) is SmoothFit)
+    size = _block_size(len(job.arms) * (job.payoffs.n_arms - 1))
     blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
     with progress_line(n_replicates, "replicates", verbose) as line:
         jobs = [(job, numbers) for numbers in blocks]
@@ -96,15 +101,17 @@ def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool)
     return Replicates(*map(np.concatenate, zip(*results, strict=True)))
 
 
-def _block_size(n_rows: int, is_quick: bool) -> int:
-    cells, most = (_QUICK_BLOCK_CELLS, _MAX_QUICK_BLOCK) if is_quick else (_BLOCK_CELLS, _MAX_BLOCK)
-    size = int(np.clip(cells // n_rows, _MIN_BLOCK, most))
+def _block_size(n_rows: int) -> int:
+    size = int(np.clip(_BLOCK_CELLS // n_rows, _MIN_BLOCK, _MIN_BLOCK**2))
     return max(min(size, _MAX_CELLS // n_rows), 1)
 
 
 def _run_block(job: Job, numbers: range) -> Replicates:
     multipliers = job.multipliers(numbers)
-    theta, converged = job.fit.refit(multipliers, job.rough)
+    theta, converged = job.refitter.refit(multipliers, job.rough)
+    for rule, row in zip(theta, multipliers, strict=True) if job.budget.is_set else ():
+        weight, fills = row * job.sampling.weight, job.fit.fills and bool(rule[:, 1:].any())
+        rule[...] = within_budget(rule, job.fit.design, job.budget, weight / weight.sum(), fills)[0]
     theta, arms = decide(job.fit.design, theta)
     # Dividing by the total weight keeps the origin of Y out of the spread of the value.
     total = np.dot(multipliers, job.sampling.weight)

@@ -17,26 +17,28 @@ def best_value(
 
     ``fallback`` is the best policy that ignores X, unless personalising is known to help.
     """
-    payoffs, sampling, noise = job.payoffs, job.payoffs.sampling, job.payoffs.noise
+    payoffs, sampling, variance = job.payoffs, job.payoffs.sampling, job.payoffs.variance
     mean, spread = job.value, float(samples.std(ddof=1))
     rule = IntervalRule(kind, level, sampling.degrees_of_freedom(job.influence))
     limits = rule(mean, samples)
     if kind == "basic":
         return Estimate(mean, spread, *limits.tolist())
     # Replicates cannot show events that did not happen, so they need the same safeguards.
-    plain, safe = (noise.interval(0.0, job.influence, each, level) for each in (None, job.policy))
+    plain, safe = (
+        variance.interval(0.0, job.influence, each, level) for each in (None, job.policy)
+    )
     low, high = limits + np.array([min(safe.low - plain.low, 0), max(safe.high - plain.high, 0)])
     shift = payoffs.sign * optimism
     low, high = low - shift, high - shift
     if fallback is not None:
-        # A rule fitted to noise has more optimism than replicates near it can show, so the
+        # A rule fitted to variance has more optimism than replicates near it can show, so the
         # interval must leave room for the best rule being just the best single arm.
         arm = payoffs.value(fallback, level)
         low, high = (min(low, arm.low), high) if payoffs.sign > 0 else (low, max(high, arm.high))
     return Estimate(mean - shift, spread, float(low), float(high))
 
 
-def blind_policy(payoffs: Payoffs, policy: Floats, budget: Budget) -> Floats:
+def untargeted_policy(payoffs: Payoffs, policy: Floats, budget: Budget) -> Floats:
     """Return the best of the affordable single arms and, under a budget, the rule's lottery."""
     weight = payoffs.sampling.weight
     choices = list(np.eye(payoffs.n_arms)[budget.affordable])
@@ -54,10 +56,10 @@ def gain_bound(payoffs: Payoffs, policy: Floats, budget: Budget, level: float) -
     """
     if not budget.has_room and budget.affordable.sum() == 1:
         return 0.0
-    blind = blind_policy(payoffs, policy, budget)
-    gain = max(payoffs.gain(policy, blind, level).estimate, 0.0)
+    untargeted = untargeted_policy(payoffs, policy, budget)
+    gain = max(payoffs.gain(policy, untargeted, level).estimate, 0.0)
     # A two-sided interval at this level has the one-sided limit as its end.
-    two_sided, leading = max(2 * level - 1, 0.0), payoffs.for_all(int(blind[0].argmax()))
+    two_sided, leading = max(2 * level - 1, 0.0), payoffs.for_all(int(untargeted[0].argmax()))
     switches = [
         payoffs.gain(payoffs.for_all(arm), leading, two_sided) for arm in range(payoffs.n_arms)
     ]

@@ -10,7 +10,7 @@ from .arrays import Floats, Indices
 # A column with less of its variance left after the earlier ones is a copy of them.
 _COLLINEAR = 1e-10
 # Rows that a block of rules goes through before the next: few enough to stay in the cache.
-_STRETCH = 2**12
+_CHUNK = 2**12
 _TOO_LARGE_TO_COPY = 2**27  # bytes
 
 
@@ -30,9 +30,9 @@ class Design:
         return len(self.columns)
 
     @cached_property
-    def stretches(self) -> list[tuple[slice, Floats]]:
+    def chunks(self) -> list[tuple[slice, Floats]]:
         """The matrix in contiguous pieces, which ``np.dot`` would otherwise copy at each use."""
-        pieces = [slice(at, at + _STRETCH) for at in range(0, len(self.weight), _STRETCH)]
+        pieces = [slice(at, at + _CHUNK) for at in range(0, len(self.weight), _CHUNK)]
         if self.matrix.nbytes > _TOO_LARGE_TO_COPY:
             return [(rows, self.matrix[:, rows]) for rows in pieces]
         return [(rows, np.ascontiguousarray(self.matrix[:, rows])) for rows in pieces]

@@ -8,9 +8,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.arrays import Floats
-from .._rules.finding import unwrap
+from .._rules.wrapped import unwrap
 from .._study.arms import arm_names
-from .canvas import BLUE, LITERAL, ORANGE, Display, draw_forest, figures, label_right, wrapped
+from .display import BLUE, LITERAL, ORANGE, Display, draw_forest, figures, label_right, wrapped
 
 _MAX_ROWS = 30
 

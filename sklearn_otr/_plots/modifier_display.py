@@ -10,7 +10,16 @@ from .._evaluation.effects import Effects
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.arrays import Floats
 from .._summary.numbers import number, outcome_name
-from .canvas import LITERAL, Display, add_legend, colour, draw_forest, figures, label_right, wrapped
+from .display import (
+    LITERAL,
+    Display,
+    add_legend,
+    colour,
+    draw_forest,
+    figures,
+    label_right,
+    wrapped,
+)
 
 _MAX_ROWS = 30
 

@@ -8,12 +8,12 @@ import numpy as np
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.choice import choose_arms
-from .._rules.finding import find_rule
+from .._rules.wrapped import find_rule
 from .._study.arms import arm_codes, arm_names
 from .._study.covariates import Covariates, read_covariates
 from .._study.schema import is_list
 from .._summary.numbers import number
-from .canvas import LITERAL, Display, add_legend, colour, describe_value, wrapped
+from .display import LITERAL, Display, add_legend, colour, describe_value, wrapped
 from .slice import Axis, held_values, slice_through
 
 _MAX_PEOPLE = 5000

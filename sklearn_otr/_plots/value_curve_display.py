@@ -7,17 +7,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._cautions import issue
 from .._evaluation.curve import TargetingCurve
 from .._numerics.arrays import Floats
 from .._numerics.choice import indicators
 from .._rules.base import assess
-from .._rules.finding import unwrap
+from .._rules.wrapped import unwrap
 from .._study.arms import arm_names, check_every_arm
 from .._study.parameters import check_confidence_level
 from .._study.study import read_sample
 from .._study.target import read_target
-from .canvas import LITERAL, ORANGE, Display, add_legend, colour, describe_value, wrapped
+from .._warnings import issue
+from .display import LITERAL, ORANGE, Display, add_legend, colour, describe_value, wrapped
 
 
 class ValueCurveDisplay(Display):
@@ -115,9 +115,9 @@ class ValueCurveDisplay(Display):
             )
         study, rewards, payoffs = assess(found.core, read_sample(covariates, target))
         check_every_arm(study.arm, study.classes)
-        issue(rewards.cautions + payoffs.noise.cautions())
+        issue(rewards.warnings + payoffs.variance.warnings())
         # The censoring weights come from other rows.
-        payoffs = replace(payoffs, noise=replace(payoffs.noise, seen=None))
+        payoffs = replace(payoffs, variance=replace(payoffs.variance, seen=None))
         sampling, score = study.sampling, found.core.decision_function(covariates)[study.kept]
         cuts = [np.inf, 0.0, *sampling.quantiles(score, np.linspace(0.01, 0.99, 99)), -np.inf]
         # People with equal scores are treated together, so some shares cannot be had.

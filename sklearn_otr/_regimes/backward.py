@@ -6,7 +6,7 @@ from typing import Any
 
 from sklearn.base import clone
 
-from .._rules.finding import fit_copy, unwrap
+from .._rules.wrapped import fit_copy, unwrap
 from .._study.schema import is_list
 from .._study.study import Sample
 from .._wrappers.layers import Layers
@@ -19,7 +19,7 @@ class FittedStage:
 
     stage: Stage
     estimator: Any
-    cautions: tuple[Warning, ...]
+    warnings: tuple[Warning, ...]
 
     @property
     def layers(self) -> Layers:
@@ -43,8 +43,8 @@ class RegimeRecord:
         return self.stages[0].layers.core.record_.goal.sign
 
     @property
-    def cautions(self) -> tuple[Warning, ...]:
-        return tuple(caution for each in self.stages for caution in each.cautions)
+    def warnings(self) -> tuple[Warning, ...]:
+        return tuple(warning for each in self.stages for warning in each.warnings)
 
 
 def fit_backward(stages: Sequence[Stage], estimators: Sequence[Any], whole: Sample) -> RegimeRecord:
@@ -57,7 +57,7 @@ def fit_backward(stages: Sequence[Stage], estimators: Sequence[Any], whole: Samp
             copy = fit_copy(_with_arms_found(estimator, stage), sample, 0, keep_training=True)
         assert copy.training is not None
         outcome[rows] = copy.training.task.payoffs.following(copy.training.policy)
-        fitted.append(FittedStage(stage, copy.estimator, tuple(noted(stage.name, copy.cautions))))
+        fitted.append(FittedStage(stage, copy.estimator, tuple(noted(stage.name, copy.warnings))))
     return RegimeRecord(tuple(fitted[::-1]), len(whole), whole.sampling.mean(outcome))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._cautions import issue
 from .._numerics.arrays import Floats, Labels
 from .._numerics.process import same_warning_filters
 from .._rules.base import assess, recommend
@@ -22,6 +21,7 @@ from .._study.target import read_target
 from .._study.vectors import check_same_index, check_same_length
 from .._summary.layout import Summary
 from .._summary.regime import StageDescription, summarise_regime
+from .._warnings import issue
 from .backward import FittedStage, RegimeRecord, fit_backward
 from .stages import at_stage, check_sequences, check_stages, lay_out, noted, with_stages
 
@@ -148,7 +148,7 @@ class SequentialOTR(Staged):
                     seen = fitted.seen(stage.sample(whole, rows, outcome))
                     _, rewards, payoffs = assess(layers.core, seen)
                     outcome[rows] = payoffs.under(recommend(layers.core, seen.covariates))
-                issue(noted(stage.name, rewards.cautions))
+                issue(noted(stage.name, rewards.warnings))
         return self.record_.sign * whole.sampling.mean(outcome)
 
     def summary(self) -> Summary:
@@ -221,7 +221,7 @@ def train_regime(regime: SequentialOTR, whole: Sample) -> None:
     """Fit in place to some or all rows of a ``checked`` sample, without issuing warnings."""
     estimators = [estimator for _, estimator, _ in regime.stages]
     record = fit_backward(lay_out(regime.stages, whole), estimators, whole)
-    regime.record_, regime.value_, regime.warnings_ = record, record.value, record.cautions
+    regime.record_, regime.value_, regime.warnings_ = record, record.value, record.warnings
     regime.rules_ = {fitted.stage.name: fitted.estimator for fitted in record.stages}
     if unused := [
         name for name in whole.target["A"].dtype.names or () if name not in regime.rules_

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats, Indices, Labels
 from .._rules.base import arms_for
-from .._rules.finding import unwrap
+from .._rules.wrapped import unwrap
 from .._study.arms import MIN_ROWS
 from .._study.schema import is_list, preview
 from .._study.study import Sample
@@ -49,8 +49,8 @@ def at_stage(name: str) -> Iterator[None]:
         raise ValueError(f"At stage {name!r}, among those who faced it: {error}") from error
 
 
-def noted(name: str, cautions: Sequence[Warning]) -> list[Warning]:
-    return [type(caution)(f"At stage {name!r}: {caution}") for caution in cautions]
+def noted(name: str, warnings: Sequence[Warning]) -> list[Warning]:
+    return [type(warning)(f"At stage {name!r}: {warning}") for warning in warnings]
 
 
 def check_stages(stages: Any) -> None:

@@ -1,9 +1,9 @@
 """Test whether the arms were assigned with the probabilities that the analysis assumes."""
 
 import numpy as np
-from scipy.special import chdtrc
 
 from .._numerics.arrays import Floats
+from .._numerics.significance import score_test, smallest_p_value
 from .._study.encoding import encoded
 from .._study.study import Study
 from ..exceptions import ConfoundingWarning
@@ -58,9 +58,8 @@ def check_model_fit(study: Study, propensity: Floats, fitted_to: int | None) -> 
 
 def allocation_differs(study: Study, shares: Floats) -> bool:
     terms = study.sampling.unit_totals((study.arms - shares[:, None]) * study.sampling.weight)
-    variance = np.maximum(np.einsum("ji,ji->j", terms, terms), 1e-300)
-    p_value = (len(shares) - 1) * chdtrc(1, (terms.sum(axis=1) ** 2 / variance).max())
-    return bool(p_value < _OTHER_ALLOCATION)
+    variances = np.einsum("ji,ji->j", terms, terms)
+    return smallest_p_value(terms.sum(axis=1), variances, len(shares) - 1) < _OTHER_ALLOCATION
 
 
 def _worst_arm(study: Study, propensity: Floats) -> tuple[object, str]:
@@ -91,9 +90,7 @@ def _test_arm(
     # Where an arm is rare, a column's few members of it may be absent, and the variance with them.
     expected = np.einsum("ji,ji,i->j", matrix, matrix, sampling.weight**2 * chance * (1 - chance))
     missing = np.maximum(expected - variance, 0)
-    largest = (score**2 / np.maximum(variance + missing, 1e-300)).max()
-    p_value = len(score) * chdtrc(1, largest / inflation)
+    p_value = smallest_p_value(score, inflation * (variance + missing), len(score))
     if covariance is not None:
-        statistic = score @ np.linalg.lstsq(covariance + np.diag(missing), score)[0]
-        p_value = min(p_value, chdtrc(len(score), statistic / inflation))
-    return float(p_value)
+        p_value = min(p_value, score_test(score, inflation * (covariance + np.diag(missing))))
+    return p_value

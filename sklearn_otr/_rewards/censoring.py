@@ -35,7 +35,7 @@ class Uncensored:
     has_model = False
     horizon = None
 
-    def __call__(self, study: Study, cautions: list[Warning]) -> Observed:
+    def __call__(self, study: Study, warnings: list[Warning]) -> Observed:
         if study.event is not None:
             raise ValueError(
                 "event is given but horizon is not. Choose the time up to which survival "
@@ -56,15 +56,15 @@ class Censored:
     def has_model(self) -> bool:
         return not isinstance(self.staying[0], _Curve)
 
-    def __call__(self, study: Study, cautions: list[Warning]) -> Observed:
-        return self.weigh(study, [model(study) for model in self.staying], cautions)
+    def __call__(self, study: Study, warnings: list[Warning]) -> Observed:
+        return self.weigh(study, [model(study) for model in self.staying], warnings)
 
-    def weigh(self, study: Study, by_arm: list[Floats], cautions: list[Warning]) -> Observed:
+    def weigh(self, study: Study, by_arm: list[Floats], warnings: list[Warning]) -> Observed:
         time, seen = _restrict(study, self.horizon)
         probability = np.array(by_arm)[study.arm, np.arange(len(study))]
         limit = max(self.clip, _SMALL_PROBABILITY)
         if count := int((probability[seen] < limit).sum()):
-            cautions.append(
+            warnings.append(
                 PositivityWarning(
                     f"{count} people had a probability below {limit:g} of staying uncensored as "
                     f"long as they did (the least is {probability[seen].min():.2g}; any below "
@@ -83,7 +83,7 @@ def fit_censoring(
     """Return a source of censoring weights for new rows, and the weights of these."""
     study = fitter.study
     if horizon is None:
-        observed = Uncensored()(study, fitter.cautions)
+        observed = Uncensored()(study, fitter.warnings)
         if model is not None:
             raise ValueError("censoring_model needs a survival outcome. Pass event and a horizon.")
         return Uncensored(), observed
@@ -104,7 +104,7 @@ def fit_censoring(
             staying.append(_Powered(average, (1 + power) / 2))
             by_arm.append(held_out**power)
     censored = Censored(horizon, clip, staying)
-    return censored, censored.weigh(study, by_arm, fitter.cautions)
+    return censored, censored.weigh(study, by_arm, fitter.warnings)
 
 
 def _restrict(study: Study, horizon: float) -> tuple[Floats, Bools]:

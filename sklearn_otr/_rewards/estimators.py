@@ -12,13 +12,13 @@ from .._study.parameters import check_choice, check_count, check_number
 from .._study.study import Study
 from .._versions import Versioned
 from .censoring import Censored, Observed, Uncensored, fit_censoring
-from .goal import Goal
 from .models import CrossFitter, check_model
-from .noise import Noise
 from .outcome import OutcomeModels, fit_outcome
 from .payoffs import Payoffs
+from .preferences import Goal
 from .propensity import DEFAULT_CLIP, EstimatedPropensity, KnownPropensity, fit_propensity
 from .ridge import LinearOutcome
+from .variance import Variance
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Rewards:
 
     by_arm: Floats  # (n, arms), in outcome units
     observed: Observed
-    noise: Noise
-    cautions: tuple[Warning, ...]
+    variance: Variance
+    warnings: tuple[Warning, ...]
 
     def payoffs(self, goal: Goal, classes: Labels) -> Payoffs:
-        return Payoffs.of(self.by_arm, self.noise, goal.sign, goal.costs(classes))
+        return Payoffs.of(self.by_arm, self.variance, goal.sign, goal.costs(classes))
 
 
 @dataclass(frozen=True)
@@ -61,25 +61,25 @@ class Nuisances:
         return any(isinstance(model, LinearOutcome) for model in self.outcome)
 
     def rewards(self, study: Study) -> Rewards:
-        cautions: list[Warning] = []
-        propensity, observed = self.propensity(study, cautions), self.censoring(study, cautions)
+        warnings: list[Warning] = []
+        propensity, observed = self.propensity(study, warnings), self.censoring(study, warnings)
         expected = np.zeros((len(study), len(study.classes)))
         for arm, model in enumerate(self.outcome):
             expected[:, arm] = model(study)
-        return _combine(study, propensity, observed, expected, cautions)
+        return _combine(study, propensity, observed, expected, warnings)
 
 
 def _combine(
-    study: Study, propensity: Floats, observed: Observed, expected: Floats, cautions: list[Warning]
+    study: Study, propensity: Floats, observed: Observed, expected: Floats, warnings: list[Warning]
 ) -> Rewards:
     rows = np.arange(len(study))
     residual = observed.weight * (observed.outcome - expected[rows, study.arm])
     by_arm = (expected.T + study.arms * (residual / propensity[rows, study.arm])).T
-    noise = Noise(
+    variance = Variance(
         study.sampling, study.arms.T, propensity, residual, observed.outcome, observed.seen
     )
-    distinct = {str(caution): caution for caution in cautions}
-    return Rewards(by_arm, observed, noise, tuple(distinct.values()))
+    distinct = {str(warning): warning for warning in warnings}
+    return Rewards(by_arm, observed, variance, tuple(distinct.values()))
 
 
 class IPW(Versioned, BaseEstimator):
@@ -140,7 +140,7 @@ class IPW(Versioned, BaseEstimator):
         )
         assignment, propensity = fit_propensity(self.propensity_model, clip, fitter)
         outcome, expected = self._fit_outcome(observed, fitter)
-        rewards = _combine(study, propensity, observed, expected, fitter.cautions)
+        rewards = _combine(study, propensity, observed, expected, fitter.warnings)
         return Nuisances(assignment, censoring, outcome), rewards
 
     def _fit_outcome(self, observed: Observed, fitter: CrossFitter) -> tuple[OutcomeModels, Floats]:

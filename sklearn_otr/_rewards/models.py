@@ -64,7 +64,7 @@ class CrossFitter:
     study: Study
     n_folds: int
     seed: int
-    cautions: list[Warning] = field(default_factory=list)
+    warnings: list[Warning] = field(default_factory=list)
 
     def run(
         self,
@@ -92,7 +92,7 @@ class CrossFitter:
     def fit(self, name: str, model: Any, rows: Indices, y: Any, weight: Floats) -> Any:
         """Fit a copy of ``model`` to some rows; ``y`` and ``weight`` cover all rows."""
         if np.ptp(weight[rows]) and not takes_weights(model):
-            self.cautions.append(
+            self.warnings.append(
                 UserWarning(
                     f"{name} takes no sample_weight, so it was fitted without the sample or "
                     "censoring weights. Choose a model that takes them."

@@ -12,7 +12,7 @@ import numpy as np
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
 from .._numerics.sampling import Sampling
-from .noise import Noise
+from .variance import Variance
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,15 @@ class Payoffs:
     baseline: Floats  # (n,), under the control, in outcome units
     benefit: Floats  # (n, arms), of each arm over the control: positive is always good
     sign: float  # -1 if a smaller outcome is better
-    noise: Noise
+    variance: Variance
 
     @classmethod
-    def of(cls, by_arm: Floats, noise: Noise, sign: float, costs: Floats) -> Self:
+    def of(cls, by_arm: Floats, variance: Variance, sign: float, costs: Floats) -> Self:
         control = by_arm[:, 0]
         benefit = sign * (by_arm.T - control) - (costs - costs[0])[:, None]
         # Rounding error must not pass for an effect, as it would with a constant outcome.
         benefit[np.abs(benefit) <= 1e-13 * np.abs(control)] = 0.0
-        return cls(control - sign * costs[0], np.ascontiguousarray(benefit).T, sign, noise)
+        return cls(control - sign * costs[0], np.ascontiguousarray(benefit).T, sign, variance)
 
     @classmethod
     def gather(cls, parts: Sequence[Self], order: Indices, sampling: Sampling) -> Self:
@@ -39,7 +39,7 @@ class Payoffs:
             np.concatenate([part.baseline for part in parts])[order],
             np.concatenate([part.benefit for part in parts])[order],
             parts[0].sign,
-            Noise.gather([part.noise for part in parts], order, sampling),
+            Variance.gather([part.variance for part in parts], order, sampling),
         )
 
     @property
@@ -48,7 +48,7 @@ class Payoffs:
 
     @property
     def sampling(self) -> Sampling:
-        return self.noise.sampling
+        return self.variance.sampling
 
     @property
     def best_arm_varies(self) -> bool:
@@ -81,12 +81,12 @@ class Payoffs:
         return np.broadcast_to(row, self.benefit.shape)
 
     def value(self, policy: Floats, level: float, extra: float = 0.0) -> Estimate:
-        return self.noise.mean(self.following(policy), policy, level, extra)
+        return self.variance.mean(self.following(policy), policy, level, extra)
 
     def gain(self, policy: Floats, other: Floats, level: float, extra: float = 0.0) -> Estimate:
         """Estimate how much better ``policy`` is than ``other``."""
         change = policy - other
-        return self.noise.mean(_row_sums(change, self.benefit), self.sign * change, level, extra)
+        return self.variance.mean(_row_sums(change, self.benefit), self.sign * change, level, extra)
 
     def gain_over_lottery(self, policy: Floats, level: float, extra: float = 0.0) -> Estimate:
         """Compare with handing out the same shares of the arms at random."""
@@ -96,7 +96,7 @@ class Payoffs:
         change -= weight @ change
         # Centring the benefits allows for the shares' being estimates too.
         values = _row_sums(change, self.benefit - weight @ self.benefit)
-        return self.noise.mean(values, self.sign * change, level, extra)
+        return self.variance.mean(values, self.sign * change, level, extra)
 
 
 def _row_sums(first: Floats, second: Floats) -> Floats:

@@ -23,7 +23,7 @@ class KnownPropensity:
 
     common: Floats | None  # (arms,); None if they differed between the rows of the fit
 
-    def __call__(self, study: Study, cautions: list[Warning]) -> Floats:
+    def __call__(self, study: Study, warnings: list[Warning]) -> Floats:
         if study.propensity is not None:
             return study.propensity
         if self.common is None:
@@ -44,16 +44,16 @@ class EstimatedPropensity:
     clip: float | Floats  # the least for each arm
     n_units: int  # that the model was fitted to
 
-    def __call__(self, study: Study, cautions: list[Warning]) -> Floats:
+    def __call__(self, study: Study, warnings: list[Warning]) -> Floats:
         _refuse_two_sources(study)
-        return _checked(study, self.model(study), self.clip, self.n_units, cautions)
+        return _checked(study, self.model(study), self.clip, self.n_units, warnings)
 
 
 def fit_propensity(
     model: Any, clip: float | None, fitter: CrossFitter
 ) -> tuple[KnownPropensity | EstimatedPropensity, Floats]:
     """Return a source of propensities for new rows, and the propensities ``(n, arms)`` of these."""
-    study, cautions = fitter.study, fitter.cautions
+    study, warnings = fitter.study, fitter.warnings
     least = np.minimum(DEFAULT_CLIP, study.shares / _BELOW_SHARE) if clip is None else clip
     if model is not None:
         _refuse_two_sources(study)
@@ -70,13 +70,13 @@ def fit_propensity(
             predict_arms,
         )
         source = EstimatedPropensity(average, least, study.sampling.n_units)
-        return source, _checked(study, held_out, least, None, cautions)
+        return source, _checked(study, held_out, least, None, warnings)
     propensity = _for_all(study.shares, study) if study.propensity is None else study.propensity
-    cautions += check_stated(study, propensity)
+    warnings += check_stated(study, propensity)
     if study.propensity is None:
         return KnownPropensity(study.shares), propensity
     if count := int((propensity < least).any(axis=1).sum()):
-        cautions.append(
+        warnings.append(
             PositivityWarning(
                 f"In {count} of {len(study)} rows the propensity given leaves an arm almost no "
                 f"chance (the least is {propensity.min():.2g}), so one person can carry the "
@@ -114,12 +114,12 @@ def _checked(
     estimated: Floats,
     least: float | Floats,
     fitted_to: int | None,
-    cautions: list[Warning],
+    warnings: list[Warning],
 ) -> Floats:
     """Clip a model's propensities, and check them against the arms received."""
     least = np.broadcast_to(least, estimated.shape[1])
     if count := int((estimated < least).any(axis=1).sum()):
-        cautions.append(
+        warnings.append(
             PositivityWarning(
                 f"{count} of {len(estimated)} estimated propensities were below clip "
                 f"({least[(estimated < least).any(axis=0)].max():.2g}) and were raised to it, "
@@ -129,5 +129,5 @@ def _checked(
             )
         )
     if 2 * count < len(estimated):
-        cautions += check_model_fit(study, np.clip(estimated, 0, 1), fitted_to)
+        warnings += check_model_fit(study, np.clip(estimated, 0, 1), fitted_to)
     return np.clip(estimated, least, 1 - (least.sum() - least))

@@ -16,7 +16,7 @@ NEED = Need(
 _PENALTIES = np.geomspace(1e-6, 1e6, 49)
 # Among many columns, one penalty for all would drown the few that matter. Stretching a
 # column by this much nearly frees it from the penalty.
-_STRETCH = 100.0
+_UNPENALISED = 100.0
 # Keeps the update finite where one unit alone determines a coefficient.
 _ONE = 1 + 1e-10
 
@@ -52,7 +52,7 @@ def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutc
     size = study.sampling.subset(rows).effective_size(own_outcome)
     stretch = np.ones(design.n_slopes)
     if design.rotation is None:
-        stretch[_clear_predictors(scaled, deviation, size)] = _STRETCH
+        stretch[_clear_predictors(scaled, deviation, size)] = _UNPENALISED
     variances, axes = _principal_axes(scaled * stretch[:, None])
     axes *= stretch
     moments = axes @ (scaled @ deviation)

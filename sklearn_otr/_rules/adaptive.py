@@ -9,11 +9,11 @@ from .._numerics.choice import choose_arms
 from .._numerics.design import Design, standardise, whiten
 from .._solver.linear_fit import LinearFit, best_single_arm
 from .._solver.misfit import measure_misfit
-from .._solver.rationed import RationedFit, unrationed
 from .._solver.shrinkage import Averaged, average_models
 from .._study.study import Study
 from .base import Task, Training
 from .linear import LinearRule, Traits
+from .pricing import meet_budget
 from .smooth import search_by_default
 
 _MAX_SCREENED = 10
@@ -26,14 +26,10 @@ _ANSWERS = {
 
 
 @dataclass(frozen=True)
-class _Answer:
-    design: Design
-    theta: Floats
-    kind: str
-    reason: str
-    ranking: Floats
-    converged: bool = True
-    n_iter: int = 1
+class _Answer(LinearFit):
+    kind: str = "regression"
+    reason: str = ""
+    ranking: Floats | None = None
 
 
 class AdaptiveOTRClassifier(LinearRule):
@@ -71,10 +67,10 @@ class AdaptiveOTRClassifier(LinearRule):
         study, benefit, budget = task.study, task.payoffs.benefit, task.budget
         averaged = average_models(design, benefit, study.sampling, budget.is_set)
         no_modifier, why = float(averaged.probability[0]), _chance_of_variation(averaged)
-        answer = _Answer(design, averaged.theta, "regression", why, averaged.theta)
-        rationed = RationedFit.of(answer, budget) if budget.is_set else None
+        answer = _Answer(design, averaged.theta, reason=why, ranking=averaged.theta)
+        price = meet_budget(answer, task).price if budget.is_set else 0.0
         tested = study.whitened if study.has_few_columns else _screened(study, design, averaged)
-        charges = budget.prices * (rationed.price if rationed else 0.0)
+        charges = budget.prices * price
         misfit = measure_misfit(tested, benefit, study.sampling, charges)
         if misfit.calls_for_search(no_modifier) and _personalises(
             fit := search_by_default(tested, task)
@@ -82,15 +78,11 @@ class AdaptiveOTRClassifier(LinearRule):
             why = f"a line does not fit the effect near its boundary (p = {misfit.p_value:.1g})"
             if not misfit.is_clear:
                 why = why.replace("does not", "may not") + ", and a search of so few terms is safe"
-            inner = unrationed(fit)
-            answer = _Answer(
-                tested, inner.theta, "smoothed", why, inner.theta, fit.converged, fit.n_iter
-            )
-            return replace(fit, inner=answer) if isinstance(fit, RationedFit) else answer
+            return _Answer(**vars(fit), kind="smoothed", reason=why)
         single = best_single_arm(benefit, len(design.matrix), design.weight).theta
         if no_modifier > 0.5 and budget.affordable[choose_arms(single[:, :1])[0]]:
             answer = replace(answer, theta=single, kind="one arm")
-        elif rationed and rationed.binds:
+        elif price:
             answer = replace(answer, reason=f"the budget must be shared out, and {why}")
         elif not _personalises(answer):
             answer = replace(
@@ -99,18 +91,15 @@ class AdaptiveOTRClassifier(LinearRule):
         else:
             which = "all columns" if averaged.probability[2] > averaged.probability[1] else "one"
             answer = replace(answer, reason=f"{why}, most likely with {which}, and a line fits it")
-        return RationedFit.of(answer, budget) if rationed else answer
+        return meet_budget(answer, task) if budget.is_set else answer
 
-    def _rationed_fit(self, design: Design, task: Task) -> RationedFit:
-        fit = self._search(design, task)
-        assert isinstance(fit, RationedFit)
-        return fit
+    def _budgeted_fit(self, design: Design, task: Task) -> LinearFit:
+        return self._search(design, task)
 
     def _ranking(self, fit: LinearFit, task: Task) -> Floats:
-        return fit.ranking if isinstance(fit, _Answer) else super()._ranking(fit, task)
-
-    def _is_searched(self, fit: LinearFit) -> bool:
-        return isinstance(fit, _Answer) and fit.kind == "smoothed"
+        if isinstance(fit, _Answer) and fit.ranking is not None:
+            return fit.ranking
+        return super()._ranking(fit, task)
 
     def _explanation(self, fit: LinearFit) -> str:
         kind, reason = (
@@ -120,7 +109,7 @@ class AdaptiveOTRClassifier(LinearRule):
 
     def _publish(self, training: Training[LinearFit]) -> None:
         super()._publish(training)
-        fit = unrationed(training.fit)
+        fit = training.fit
         self.answer_ = fit.kind if isinstance(fit, _Answer) else "one arm"
 
     def _traits(self) -> Traits:
@@ -128,7 +117,7 @@ class AdaptiveOTRClassifier(LinearRule):
 
 
 def _personalises(fit: LinearFit) -> bool:
-    return bool(np.ptp(choose_arms(fit.theta @ fit.design.matrix)))
+    return bool(np.ptp(choose_arms(fit.scores)))
 
 
 def _chance_of_variation(averaged: Averaged) -> str:

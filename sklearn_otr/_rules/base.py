@@ -9,20 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._cautions import issue
 from .._numerics.arrays import Floats, Indices, Labels
 from .._numerics.choice import choose_arms, indicators, linear_scores, with_control
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW, Rewards, estimate_rewards
-from .._rewards.goal import ByArm, Goal
 from .._rewards.payoffs import Payoffs
-from .._solver.budget import Budget, Ladder
+from .._rewards.preferences import ByArm, Goal
+from .._solver.budget import Budget, Knapsack
 from .._study.arms import check_every_arm, order_arms
 from .._study.covariates import Covariates, read_covariates
 from .._study.interface import StudyEstimator, set_columns
 from .._study.study import Sample, Study, read_sample, with_arms
 from .._study.target import read_target
+from .._warnings import issue
 from .._wrappers.recoding import with_original_labels
 from .record import Line, RuleRecord, Spending
 
@@ -42,8 +42,15 @@ class Task:
     anchor: int | None = None  # the position among those columns that the user named
     adjusts_for_more: bool = False  # whether the rewards' models use columns that it does not
 
+    price: float = 0.0  # of a unit of spend, already taken from the payoffs
+
+    @property
+    def population(self) -> Floats:
+        """The weights of the rows on which the budget must hold."""
+        return self.budget.population(self.study.sampling.weight)
+
     def spend(self, arms: Indices) -> float:
-        return self.study.sampling.mean(self.budget.prices[arms])
+        return float(self.population @ self.budget.prices[arms])
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class Training(Generic[Fit]):
     fit: Fit
     arms: Indices  # (n,), its recommendations
     line: Line | None = None
-    cautions: tuple[Warning, ...] = ()
+    warnings: tuple[Warning, ...] = ()
     spending: Spending | None = None
     chances: Floats | None = None  # (n, arms), if the arms alone may not give its policy
 
@@ -146,11 +153,11 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         and nobody is treated just to use the budget up.
         """
         scores = rule_scores(self, X)
-        if (rationing := _rationing(self.record_, scores)) is None:
+        if (budgeted := _knapsack(self.record_, scores)) is None:
             return self.classes_[choose_arms(scores)]
-        ladder, limit, floor = rationing
+        knapsack, limit, floor = budgeted
         lots = np.random.default_rng(as_seed(random_state)).permutation(scores.shape[1])
-        return self.classes_[ladder.allocate(limit, floor, lots)]
+        return self.classes_[knapsack.allocate(limit, floor, lots)]
 
     def score(
         self,
@@ -172,7 +179,7 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         study, rewards, payoffs = assess(self, read_sample(X, target))
         check_every_arm(study.arm, study.classes)
-        issue(rewards.cautions)
+        issue(rewards.warnings)
         return payoffs.sign * study.sampling.mean(payoffs.under(recommend(self, study.covariates)))
 
     def _check_parameters(self) -> None:
@@ -243,13 +250,13 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
         n_rows=len(study),
         value=study.sampling.mean(payoffs.following(training.policy)),
         shares=shares,
-        cautions=rewards.cautions + training.cautions,
+        warnings=rewards.warnings + training.warnings,
         line=training.line,
         spending=training.spending,
     )
     # Nothing below can fail, so a fit that does leaves the rule as it was.
     rule.record_, rule.classes_, rule.value_ = record, record.classes, record.value
-    rule.share_treated_, rule.warnings_ = float(record.shares[1:].sum()), record.cautions
+    rule.share_treated_, rule.warnings_ = float(record.shares[1:].sum()), record.warnings
     rule.shares_ = dict(zip(record.classes.tolist(), record.shares.tolist(), strict=True))
     rule.spend_ = budget.spend(record.shares)
     rule.shadow_price_ = record.spending.price if record.spending else 0.0
@@ -284,18 +291,18 @@ def recommend(rule: BaseRule[Any], X: Any) -> Indices:
 def policy_of(rule: BaseRule[Any], sample: Sample) -> Floats:
     """Return each row's chance ``(n, arms)`` of each arm: under a budget, from ``allocate``."""
     scores = rule_scores(rule, sample.covariates)
-    if (rationing := _rationing(rule.record_, scores)) is None:
+    if (budgeted := _knapsack(rule.record_, scores)) is None:
         return indicators(choose_arms(scores), len(rule.record_.classes))
-    ladder, limit, floor = rationing
-    return ladder.chances(limit, floor, sample.sampling.weight)
+    knapsack, limit, floor = budgeted
+    return knapsack.chances(limit, floor, sample.sampling.weight)
 
 
-def _rationing(record: RuleRecord, scores: Floats) -> tuple[Ladder, float, float] | None:
-    """Return the rows' ladder, the budget and the least rate worth paying; None if no budget."""
+def _knapsack(record: RuleRecord, scores: Floats) -> tuple[Knapsack, float, float] | None:
+    """Return the rows' knapsack, the budget and the least rate worth paying; None if no budget."""
     if record.spending is None:
         return None
     budget = record.goal.budget(record.classes)
-    return Ladder.of(with_control(scores), budget.prices), budget.limit, record.spending.floor
+    return Knapsack.of(with_control(scores), budget.prices), budget.limit, record.spending.floor
 
 
 def assess(rule: BaseRule[Any], sample: Sample) -> tuple[Study, Rewards, Payoffs]:

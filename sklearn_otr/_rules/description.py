@@ -37,7 +37,7 @@ def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) ->
         has_evidence=line.margin > 0,
         explanation=line.explanation,
         spending=_spending(record),
-        cautions=tuple(map(str, record.cautions)),
+        warnings=tuple(map(str, record.warnings)),
     )
 
 

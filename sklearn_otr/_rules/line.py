@@ -7,13 +7,13 @@ import numpy as np
 from .._numerics.arrays import Floats, Indices
 from .._numerics.choice import choose_arms, indicators, linear_scores, with_control
 from .._numerics.design import Design
-from .._solver.budget import Ladder
+from .._numerics.significance import LEVEL
+from .._solver.budget import Knapsack
 from .._solver.linear_fit import LinearFit
-from .._solver.rationed import RationedFit
 from .anchor import choose_anchor
 from .base import Task
-from .evidence import LEVEL, clearance, training_margin
-from .groups import find_groups
+from .discrete import find_groups
+from .evidence import lower_limit, training_margin
 from .record import Line, Spending
 
 _ROUNDING = 1e-12
@@ -35,10 +35,10 @@ def draw_line(
     scale = 1.0 if anchor is None else float(reach[anchor])
 
     policy, spending, told = indicators(arms, payoffs.n_arms), None, arms
-    if isinstance(fit, RationedFit):
+    if task.budget.is_set:
         floor = fit.floor if np.array_equal(theta, fit.theta) else 0.0
-        ladder = Ladder.of(with_control(theta @ design.matrix), task.budget.prices)
-        chances = ladder.chances(task.budget.limit, floor, design.weight)
+        knapsack = Knapsack.of(with_control(theta @ design.matrix), task.budget.prices)
+        chances = knapsack.chances(task.budget.limit, floor, task.population)
         by_lot = chances[np.arange(len(arms)), arms] < 1 - _ROUNDING
         spending = Spending(fit.price, floor / scale)
         if by_lot.sum() > 1 and (tied := study.sampling.mean(by_lot)) > _MANY_TIED:
@@ -48,7 +48,7 @@ def draw_line(
     if anchor is None:
         others = [arm for arm in np.flatnonzero(task.budget.affordable).tolist() if arm != arms[0]]
         leads = (payoffs.gain(policy, payoffs.for_all(arm), LEVEL) for arm in others)
-        margin = min(map(clearance, leads), default=np.inf)
+        margin = min(map(lower_limit, leads), default=np.inf)
     else:
         margin = training_margin(payoffs, policy, task.budget, design.n_slopes, is_searched)
     groups = find_groups(study.covariates.numbers(), np.flatnonzero(reach), told)

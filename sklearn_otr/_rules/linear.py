@@ -15,19 +15,18 @@ from .._numerics.choice import linear_scores, with_control
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rewards.goal import ByArm
-from .._solver.linear_fit import LinearFit, RepeatedFit, best_single_arm, decide, mean_benefits
-from .._solver.rationed import RationedFit, unrationed
+from .._rewards.preferences import ByArm
+from .._solver.linear_fit import LinearFit, best_single_arm, decide, fit_by, mean_benefits
 from .._study.covariates import Covariates
 from .._study.study import Study
 from .._summary.layout import Summary
 from .._summary.rule import summarise_rule
 from .anchor import named_anchor
 from .base import BaseRule, Task, Training
-from .cautions import covariate_cautions
 from .description import describe
+from .diagnostics import covariate_warnings
 from .line import draw_line
-from .pricing import fit_at_shadow_price, regression_price
+from .pricing import at_price, fit_at_shadow_price, meet_budget, prohibitive_price, regression_price
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Traits:
     convergence_remedy: str = "Use fewer covariates."
     # Solvers that spend their time inside NumPy run in threads, which cost nothing to start.
     workers: str = "processes"
-    cautions: tuple[str, ...] = ()  # reasons why bootstrap intervals mislead
+    warnings: tuple[str, ...] = ()  # reasons why bootstrap intervals mislead
     needs_people_near: bool = False  # whether only those near the boundary place it
     maximises_value: bool = False  # over all linear rules, without a penalty
     is_shrunken: bool = False  # so that it has no bootstrap of its own
@@ -100,49 +99,43 @@ class LinearRule(BaseRule[LinearFit]):
 
     def _learn(self, task: Task) -> Training[LinearFit]:
         design = self._design(task.study)
-        fit: LinearFit
         if not task.budget.is_set:
             fit = self._free_fit(design, task)
         elif design.n_slopes and np.ptp(task.budget.prices) and task.budget.has_room:
-            fit = self._rationed_fit(design, task)
+            fit = self._budgeted_fit(design, task)
         else:
-            fit = self._blind_fit(design, task)
+            fit = self._fit_without_choice(design, task)
         theta, arms = decide(fit.design, fit.theta[None])
-        if isinstance(fit, RationedFit) and fit.binds and task.budget.has_room:
+        if fit.price and task.budget.has_room:
             # Even if ties leave nobody treated, allocate needs the order of the scores.
             theta = fit.theta[None]
-        line, spending, policy = draw_line(
-            fit, theta[0], arms[0], task, self._is_searched(unrationed(fit))
-        )
+        is_searched = bool(fit.bandwidth) or self._traits().needs_people_near
+        line, spending, policy = draw_line(fit, theta[0], arms[0], task, is_searched)
         if line.anchor is None:
-            slopes, levels = fit.design.in_user_units(self._ranking(unrationed(fit), task))
+            slopes, levels = fit.design.in_user_units(self._ranking(fit, task))
             line = replace(line, ranking=np.column_stack([levels, slopes]))
-        line = replace(line, explanation=self._explanation(unrationed(fit)))
-        cautions = tuple(self._cautions(task, fit, line.anchor))
-        return Training(task, fit, arms[0], line, cautions, spending, policy)
+        line = replace(line, explanation=self._explanation(fit))
+        warnings = tuple(self._warnings(task, fit, line.anchor))
+        return Training(task, fit, arms[0], line, warnings, spending, policy)
 
     def _free_fit(self, design: Design, task: Task) -> LinearFit:
         if design.n_slopes and task.payoffs.best_arm_varies:
             return self._search(design, task)
         benefit = task.payoffs.benefit
-        return RepeatedFit.of(
-            partial(best_single_arm, benefit, len(design.matrix)), design, benefit
-        )
+        return fit_by(partial(best_single_arm, benefit, len(design.matrix)), design, benefit)
 
-    def _rationed_fit(self, design: Design, task: Task) -> RationedFit:
+    def _budgeted_fit(self, design: Design, task: Task) -> LinearFit:
         """Meet a budget that leaves some choice, given at least one slope."""
         return fit_at_shadow_price(partial(self._free_fit, design), design, task)
 
-    def _blind_fit(self, design: Design, task: Task) -> RationedFit:
+    def _fit_without_choice(self, design: Design, task: Task) -> LinearFit:
         """Meet a budget where no column varies, or only the cheapest arms can be afforded."""
-        budget, benefit = task.budget, task.payoffs.benefit
-        if not design.n_slopes or budget.affordable.sum() == 1:
-            means = partial(mean_benefits, benefit, len(design.matrix))
-            fit = RationedFit.of(RepeatedFit.of(means, design, benefit), budget)
-            return replace(fit, price=regression_price(design, task))
-        prohibitive = 2 * np.ptp(benefit) * ~budget.affordable
-        free = self._free_fit(design, replace(task, payoffs=task.payoffs.charged(prohibitive)))
-        return RationedFit.of(free, budget, 0.0)
+        benefit = task.payoffs.benefit
+        if design.n_slopes and task.budget.affordable.sum() > 1:
+            fit = self._free_fit(design, at_price(task, prohibitive_price(task)))
+        else:
+            fit = fit_by(partial(mean_benefits, benefit, len(design.matrix)), design, benefit)
+        return replace(meet_budget(fit, task), price=regression_price(task))
 
     def _publish(self, training: Training[LinearFit]) -> None:
         record, line = self.record_, training.line
@@ -152,7 +145,7 @@ class LinearRule(BaseRule[LinearFit]):
         self.anchor_ = None if line.anchor is None else record.own_positions[line.anchor]
         self.n_iter_, self.converged_ = training.fit.n_iter, training.fit.converged
 
-    def _cautions(self, task: Task, fit: LinearFit, anchor: int | None) -> Iterator[Warning]:
+    def _warnings(self, task: Task, fit: LinearFit, anchor: int | None) -> Iterator[Warning]:
         if not fit.converged:
             yield ConvergenceWarning(
                 f"{type(self).__name__} stopped before it converged, so the rule may not be the "
@@ -164,7 +157,7 @@ class LinearRule(BaseRule[LinearFit]):
                 f"or was penalised away), so {task.study.covariates.schema.names[anchor]!r} sets "
                 "the scale instead. Choose another anchor."
             )
-        yield from covariate_cautions(task.study, fit.design)
+        yield from covariate_warnings(task.study, fit.design)
 
     def _design(self, study: Study) -> Design:
         return study.whitened
@@ -174,10 +167,6 @@ class LinearRule(BaseRule[LinearFit]):
         if fit.theta[:, 1:].any():
             return fit.theta
         return (task.payoffs.benefit.T[1:] * fit.design.weight) @ fit.design.matrix.T
-
-    def _is_searched(self, fit: LinearFit) -> bool:
-        """Tell whether the rule came from a direct search on its value."""
-        return self._traits().needs_people_near
 
     def _explanation(self, fit: LinearFit) -> str | None:
         return None

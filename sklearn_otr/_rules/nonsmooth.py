@@ -10,9 +10,9 @@ from .._numerics.choice import choose_arms, with_control
 from .._numerics.design import Design
 from .._solver.linear_fit import (
     LinearFit,
-    RepeatedFit,
     Solution,
     best_single_arm,
+    fit_by,
     from_order,
     in_order_of_means,
 )
@@ -39,14 +39,14 @@ class NonsmoothOTRClassifier(LinearRule):
 
     def _search(self, design: Design, task: Task) -> LinearFit:
         benefit = task.payoffs.benefit
-        return RepeatedFit.of(partial(_evolve, design, benefit, task.seed), design, benefit)
+        return fit_by(partial(_evolve, design, benefit, task.seed), design, benefit)
 
     def _traits(self) -> Traits:
-        caution = (
+        warning = (
             "The bootstrap is not consistent for NonsmoothOTRClassifier, so the intervals for "
             "its coefficients do not have their stated level. Use SmoothOTRClassifier."
         )
-        return Traits(cautions=(caution,), needs_people_near=True, maximises_value=True)
+        return Traits(warnings=(warning,), needs_people_near=True, maximises_value=True)
 
 
 def _evolve(design: Design, benefit: Floats, seed: int, weight: Floats) -> Solution:

@@ -1,132 +1,139 @@
-"""Meet a budget by charging a shadow price for each unit spent."""
+"""Meet a budget with any learner: charge a shadow price for each unit spent, and find that price.
 
-from collections.abc import Callable, Iterator
+A learner is fitted at a few prices, so that its boundary turns. A linear rule's intercepts are then
+moved, to meet the budget exactly.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
 
-from .._numerics.arrays import Indices
+from .._numerics.arrays import Floats
 from .._numerics.choice import choose_arms, with_control
 from .._numerics.design import Design
-from .._solver.budget import Ladder
-from .._solver.linear_fit import LinearFit, RepeatedFit, regress
-from .._solver.rationed import RationedFit
+from .._solver.budget import Budget, Knapsack
+from .._solver.linear_fit import LinearFit, fit_by, from_order, mean_benefits, only_arms, regress
+from .._solver.shrinkage import average_models
+from .._study.encoding import encoded
 from .base import Task
 
 Fit = TypeVar("Fit")
-
-# So that a budget costs less than five fits without one.
-USUAL_FITS = 4
-# If least squares would spend this many times the budget, the fit without one is put off.
-_CLEARLY_BINDS = 1.5
+_USUAL_FITS = 4
 
 
-class Try(NamedTuple, Generic[Fit]):
-    """A rule fitted at one price."""
+class Priced(NamedTuple, Generic[Fit]):
+    """A learner's fit at one price."""
 
     price: float
     fit: Fit
-    arms: Indices
     spend: float
 
 
-def spend_of(fit: LinearFit, task: Task) -> float:
-    return task.spend(choose_arms(fit.theta @ fit.design.matrix))
-
-
 def at_price(task: Task, price: float) -> Task:
-    return replace(task, payoffs=task.payoffs.charged(price * task.budget.prices))
+    """Return the task with a charge for spending in place of its budget."""
+    payoffs = task.payoffs.charged(price * task.budget.prices) if price else task.payoffs
+    return replace(task, payoffs=payoffs, budget=replace(task.budget, limit=np.inf), price=price)
 
 
-def typical_price(task: Task) -> float:
-    spread = task.study.sampling.std(task.payoffs.benefit.max(axis=1))
-    return spread / float(np.ptp(task.budget.prices))
+def prohibitive_price(task: Task) -> float:
+    """Return a price at which nobody gains from more than the cheapest arms."""
+    steps = np.diff(np.unique(task.budget.prices))
+    return float(2 * np.ptp(task.payoffs.benefit) / steps.min(initial=np.inf))
 
 
-def least_squares(design: Design, task: Task) -> LinearFit:
-    benefit = task.payoffs.benefit
-    return RepeatedFit.of(partial(regress, design, benefit), design, benefit)
-
-
-def regression_price(design: Design, task: Task) -> float:
+def regression_price(task: Task) -> float:
     """Return the shadow price if the effects were linear."""
-    scores = with_control(least_squares(design, task).theta @ design.matrix)
-    ladder = Ladder.of(scores, task.budget.prices)
-    return max(ladder.marginal_rate(task.budget.limit, design.weight), 0.0)
+    design, benefit = encoded(task.study)[0].standardised, task.payoffs.benefit
+    theta = mean_benefits(benefit, 1, design.weight).theta
+    if design.n_slopes:
+        theta = average_models(design, benefit, task.study.sampling, must_rank=True).theta
+    knapsack = Knapsack.of(with_control(theta @ design.matrix), task.budget.prices)
+    return max(knapsack.marginal_rate(task.budget.limit, task.population), 0.0)
 
 
-def clearly_binding_spend(design: Design, task: Task) -> float | None:
-    """Return what least squares would spend, if that is far beyond the budget."""
-    wanted = spend_of(least_squares(design, task), task) if task.study.has_few_columns else 0.0
-    return wanted if wanted > _CLEARLY_BINDS * task.budget.limit else None
+def search_price(
+    fit_at: Callable[[float], tuple[Fit, float]], task: Task, n_fits: int = _USUAL_FITS
+) -> list[Priced[Fit]]:
+    """Return the fits at each price tried, from zero. ``fit_at`` gives a fit and its spend.
 
-
-def try_prices(
-    fit: Callable[[Task], tuple[Fit, Indices]],
-    design: Design,
-    task: Task,
-    aim: float,
-    wanted: float | None = None,
-) -> Iterator[Try[Fit]]:
-    """Fit at one price after another, closing in on a spend of ``aim``; stop if none is needed.
-
-    ``wanted`` stands in for the spend at a price of zero, until no higher price overspends. If the
-    effects are normal, the probit of the spend is linear in the price, so that is interpolated.
+    If the effects are normal, the probit of the spend is linear in the price, so that is
+    interpolated. The search goes beyond ``n_fits`` only while every fit has overspent.
     """
-    least, span = task.budget.prices.min(), np.ptp(task.budget.prices)
+    budget, tried = task.budget, [Priced(0.0, *fit_at(0.0))]
+    if budget.covers(tried[0].spend):
+        return tried
+    least, span = budget.prices.min(), float(np.ptp(budget.prices))
+    aim = np.clip((budget.limit - least) / span, 1e-3, 1 - 1e-3)
 
-    def excess(spend: float) -> float:
-        shares = np.array([spend - least, aim - least]) / span
-        return float(-np.diff(ndtri(np.clip(shares, shares[1] / 10, 1 - (1 - shares[1]) / 10)))[0])
+    def excess(each: Priced[Fit]) -> float:
+        return float(
+            ndtri(np.clip((each.spend - least) / span, aim / 10, 0.9 + aim / 10)) - ndtri(aim)
+        )
 
-    over: list[tuple[float, float]] = [] if wanted is None else [(0.0, excess(wanted))]
-    under: list[tuple[float, float]] = []
-    while True:
-        if not over or (wanted is not None and len(over) == 1 and len(under) == USUAL_FITS - 1):
-            price = 0.0
+    typical = task.study.sampling.std(task.payoffs.benefit.max(axis=1)) / span
+    over, under = tried[0], None
+    while len(tried) < (n_fits if under else 3 * n_fits):
+        if under:
+            part = excess(over) / max(excess(over) - excess(under), 1e-9)
+            price = over.price + (under.price - over.price) * float(np.clip(part, 0.2, 0.8))
+        elif over.price:
+            # A tree's spend moves in jumps, so the step grows with each failure.
+            price = over.price + max(over.price, typical) * 2 ** len(tried) / 16
         else:
-            price = _between(over[-1], under[-1]) if under else _beyond(over, design, task)
-        fitted, arms = fit(at_price(task, price) if price else task)
-        yield Try(price, fitted, arms, spend := task.spend(arms))
-        if (is_within := task.budget.covers(spend)) and not price:
-            return
-        (under if is_within else over).append((price, excess(spend)))
+            price = max(regression_price(task), typical / 10) or 1.0
+        tried.append(last := Priced(price, *fit_at(price)))
+        over, under = (over, last) if budget.covers(last.spend) else (last, under)
+    return tried
 
 
-def _between(over: tuple[float, float], under: tuple[float, float]) -> float:
-    (low, excess), (high, lack) = over, under
-    return low + (high - low) * float(np.clip(excess / max(excess - lack, 1e-9), 0.2, 0.8))
+def fit_at_shadow_price(fit: Callable[[Task], LinearFit], design: Design, task: Task) -> LinearFit:
+    """Meet the budget with a linear rule whose scores are not benefits."""
 
+    def fit_at(price: float) -> tuple[LinearFit, float]:
+        rule = fit(at_price(task, price))
+        return rule, task.spend(choose_arms(rule.scores))
 
-def _beyond(over: list[tuple[float, float]], design: Design, task: Task) -> float:
-    """Return a price above all of those that overspent."""
-    if len(over) == 1:
-        return max(regression_price(design, task), typical_price(task) / 10)
-    (before, earlier), (price, excess) = over[-2:]
-    step = excess * (price - before) / max(earlier - excess, 1e-9)
-    # A tree's spend moves in jumps, so the least step grows with each failure.
-    least, most = price / 10 * 2 ** (len(over) - 2), max(price, typical_price(task) / 2)
-    return price + max(min(step, most), least)
-
-
-def fit_at_shadow_price(
-    fit: Callable[[Task], LinearFit], design: Design, task: Task
-) -> RationedFit:
-    """Refit a few times, so that the boundary turns; then move it to meet the budget exactly."""
-
-    def with_arms(priced: Task) -> tuple[LinearFit, Indices]:
-        return (rule := fit(priced)), choose_arms(rule.theta @ design.matrix)
-
-    budget = task.budget
-    free, *priced = islice(try_prices(with_arms, design, task, budget.limit), USUAL_FITS)
+    free, *priced = search_price(fit_at, task)
     if not priced:
-        return RationedFit.of(free.fit, budget, 0.0)
-    if not (varied := [each for each in priced if np.ptp(each.arms)]):
+        return free.fit
+    if varied := [each for each in priced if np.ptp(choose_arms(each.fit.scores))]:
+        price, rule, _ = min(varied, key=lambda each: abs(each.spend - task.budget.limit))
+    else:
         # Every price gives everybody one arm, but least squares still ranks people.
-        return RationedFit.of(least_squares(design, task), budget, priced[0].price, free.spend)
-    best = min(varied, key=lambda each: abs(each.spend - budget.limit))
-    return RationedFit.of(best.fit, budget, best.price, free.spend)
+        benefit, price = task.payoffs.benefit, priced[0].price
+        rule = fit_by(partial(regress, design, benefit), design, benefit)
+    return meet_budget(replace(rule, price=price), task, free.spend)
+
+
+def meet_budget(fit: LinearFit, task: Task, wanted: float | None = None) -> LinearFit:
+    """Move the intercepts of a rule that would spend ``wanted`` without a budget.
+
+    If that is not given, the scores are benefits in outcome units, and show the price themselves.
+    """
+    budget, fills = task.budget, wanted is not None and fit.price > 0
+    theta, charge, knapsack = within_budget(fit.theta, fit.design, budget, task.population, fills)
+    floor = 0.0
+    if fills and wanted is not None:
+        floor = min(knapsack.charge_to_meet(max(wanted, budget.limit), task.population), charge)
+    price = charge if wanted is None else fit.price
+    return replace(fit, theta=theta, price=price, floor=floor - charge, fills=fills)
+
+
+def within_budget(
+    theta: Floats, design: Design, budget: Budget, weight: Floats, fills: bool
+) -> tuple[Floats, float, Knapsack]:
+    """Return a rule that meets the budget, the charge on its scores, and their knapsack."""
+    if not budget.has_room:
+        # No charge is high enough for every new row.
+        arms = np.flatnonzero(budget.affordable)
+        theta = from_order(only_arms(with_control(theta), arms), np.arange(len(budget.prices)))
+    knapsack = Knapsack.of(with_control(theta @ design.matrix), budget.prices)
+    charge = knapsack.charge_to_meet(budget.limit, weight, -np.inf if fills else 0.0)
+    charge = charge if np.isfinite(charge) else 0.0
+    moved = theta.copy()
+    moved[:, 0] -= charge * (budget.prices[1:] - budget.prices[0])
+    return moved, charge, knapsack

@@ -7,10 +7,10 @@ import numpy as np
 from .._numerics.arrays import Bools, Floats
 from .._numerics.design import Design
 from .._rewards.censoring import Observed
-from .._solver.linear_fit import LinearFit, RepeatedFit, Solution, regress
-from .._solver.rationed import RationedFit
+from .._solver.linear_fit import LinearFit, Solution, fit_by, regress
 from .base import Task
 from .linear import LinearRule, Traits
+from .pricing import meet_budget
 
 
 class QLearningOTRClassifier(LinearRule):
@@ -32,13 +32,14 @@ class QLearningOTRClassifier(LinearRule):
 
     def _search(self, design: Design, task: Task) -> LinearFit:
         study, sign, costs = task.study, task.goal.sign, task.goal.costs(task.study.classes)
+        costs = costs + task.price * task.budget.prices
         solve = partial(_regress, design, study.arms, task.rewards.observed, sign, costs)
         if task.adjusts_for_more:
             solve = partial(regress, design, task.payoffs.benefit)
-        return RepeatedFit.of(solve, design, task.payoffs.benefit)
+        return fit_by(solve, design, task.payoffs.benefit)
 
-    def _rationed_fit(self, design: Design, task: Task) -> RationedFit:
-        return RationedFit.of(self._search(design, task), task.budget)
+    def _budgeted_fit(self, design: Design, task: Task) -> LinearFit:
+        return meet_budget(self._search(design, task), task)
 
     def _traits(self) -> Traits:
         return Traits(workers="threads")

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats, Labels
 from .._rewards.estimators import Nuisances
-from .._rewards.goal import Goal
+from .._rewards.preferences import Goal
 from .._study.schema import Schema
 from .._summary.rule import Groups
 
@@ -56,7 +56,7 @@ class RuleRecord:
     n_rows: int
     value: float
     shares: Floats  # (arms,), recommended for the training rows
-    cautions: tuple[Warning, ...]
+    warnings: tuple[Warning, ...]
     line: Line | None  # None unless the rule is linear
     spending: Spending | None = None  # None without a budget
 

@@ -3,24 +3,23 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
+from .._numerics.choice import choose_arms
 from .._numerics.design import Design
 from .._numerics.folds import assign_folds
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rewards.goal import ByArm
+from .._rewards.preferences import ByArm
 from .._solver.kernels import KERNELS
 from .._solver.linear_fit import LinearFit
-from .._solver.many_arms import fit_any, fit_softmax
 from .._solver.overtreatment import treat_fewest
 from .._solver.penalty import choose_penalty
-from .._solver.rationed import RationedFit, unrationed
-from .._solver.smooth import Settings, SmoothFit
-from .._solver.track import Limits
+from .._solver.search import Limits
+from .._solver.smoothed import Settings, fit_smoothed
 from .._study.parameters import check_choice, check_count, check_flag, check_number
 from .._study.study import Study
 from .base import Task, Training
 from .linear import LinearRule, Traits
-from .pricing import clearly_binding_spend, spend_of
+from .pricing import at_price, meet_budget, regression_price
 
 _PENALTY_FOLDS = 5
 
@@ -53,11 +52,11 @@ class SmoothOTRClassifier(LinearRule):
         Bootstrap intervals are not valid after this selection.
     avoid_overtreatment : bool, default=False
         Among rules whose value cannot be told from the best, prefer one that treats few.
-    n_starts : int, default=500
+    n_starts : int, default=64
         The most starts to try. The search ends after eight if they agree on a clear maximum.
-        Larger studies use a smaller part of them, so raise it for a longer search.
+        Raise it for a longer search.
     max_iter : int, default=1000
-        The most steps in one climb.
+        The most steps in one ascent.
     tol : float, default=1e-4
         Stop when moving one bandwidth would gain less than this many standard errors.
     rule_features : list of str or int, optional
@@ -112,7 +111,7 @@ class SmoothOTRClassifier(LinearRule):
     n_iter_ : int
         The steps taken from the winning start.
     converged_ : bool
-        Whether the climb met ``tol``.
+        Whether the ascent met ``tol``.
     warnings_ : tuple of Warning
         The warnings that the fit gave.
     n_features_in_ : int
@@ -141,7 +140,7 @@ class SmoothOTRClassifier(LinearRule):
         anchor: str | int = "auto",
         l1_penalty: float | str = 0.0,
         avoid_overtreatment: bool = False,
-        n_starts: int = 500,
+        n_starts: int = 64,
         max_iter: int = 1000,
         tol: float = 1e-4,
         rule_features: Sequence[str | int] | None = None,
@@ -230,51 +229,51 @@ class SmoothOTRClassifier(LinearRule):
         )
 
     def _search(self, design: Design, task: Task) -> LinearFit:
-        benefit, sampling = task.payoffs.benefit, task.study.sampling
-        fit = fit_any(design, benefit, sampling, self._tuned(design, task))
-        return treat_fewest(fit, benefit[:, 1], sampling) if self.avoid_overtreatment else fit
+        benefit, sampling, settings = (
+            task.payoffs.benefit,
+            task.study.sampling,
+            self._tuned(design, task),
+        )
+        fit = fit_smoothed(design, benefit, sampling, settings)
+        return treat_fewest(fit, benefit, sampling, settings) if self.avoid_overtreatment else fit
 
-    def _rationed_fit(self, design: Design, task: Task) -> RationedFit:
-        budget, free = task.budget, None
-        if (wanted := clearly_binding_spend(design, task)) is None:
-            free = self._free_fit(design, task)
-            if budget.covers(wanted := spend_of(free, task)):
-                return RationedFit.of(free, budget, 0.0)
-        settings = free.settings if isinstance(free, SmoothFit) else self._tuned(design, task)
-        fit = fit_softmax(design, task.payoffs.benefit, task.study.sampling, settings, budget)
-        return RationedFit.of(fit, budget, fit.price * bool(fit.theta[:, 1:].any()), wanted)
+    def _budgeted_fit(self, design: Design, task: Task) -> LinearFit:
+        """The objective finds the shadow price itself, so replicates find their own too."""
+        free = self._free_fit(design, task)
+        if task.budget.covers(wanted := task.spend(choose_arms(free.scores))):
+            return free
+        settings = self._tuned(design, at_price(task, regression_price(task)))
+        fit = fit_smoothed(design, task.payoffs.benefit, task.study.sampling, settings, task.budget)
+        return meet_budget(fit, task, wanted)
 
     def _publish(self, training: Training[LinearFit]) -> None:
         super()._publish(training)
-        fit, line = unrationed(training.fit), training.line
-        if isinstance(fit, SmoothFit) and line is not None:
-            self.bandwidth_ = fit.summit.surface.bandwidth / line.scale
-            self.l1_penalty_ = fit.settings.penalty
-        else:
-            self.bandwidth_, self.l1_penalty_ = 0.0, self._settings().penalty
+        assert training.line is not None
+        self.bandwidth_ = training.fit.bandwidth / training.line.scale
+        self.l1_penalty_ = training.fit.penalty or self._settings().penalty
 
     def _traits(self) -> Traits:
-        cautions = []
+        warnings = []
         if self.l1_penalty:
-            cautions.append(
+            warnings.append(
                 "Bootstrap intervals are not valid after selection by l1_penalty. Rely on the "
                 "held-out value, or refit the chosen columns without a penalty on new data."
             )
         if self.avoid_overtreatment:
-            cautions.append(
+            warnings.append(
                 "avoid_overtreatment moves the boundary on purpose, so these intervals are for "
                 "the cautious rule, not the optimal one. Turn it off for inference on the latter."
             )
         return Traits(
             "Raise max_iter or tol.",
             "threads",
-            tuple(cautions),
+            tuple(warnings),
             needs_people_near=True,
-            maximises_value=not cautions,
+            maximises_value=not warnings,
         )
 
 
 def search_by_default(design: Design, task: Task) -> LinearFit:
     """Find the smoothed rule on a whitened design, with default settings."""
     rule = SmoothOTRClassifier()
-    return rule._rationed_fit(design, task) if task.budget.is_set else rule._search(design, task)
+    return rule._budgeted_fit(design, task) if task.budget.is_set else rule._search(design, task)

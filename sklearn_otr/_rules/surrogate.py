@@ -14,13 +14,13 @@ from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rewards.goal import ByArm
-from .._solver.linear_fit import LinearFit, RepeatedFit, Solution, from_order
+from .._rewards.preferences import ByArm
+from .._solver.linear_fit import LinearFit, Solution, fit_by, from_order, only_arms
 from .._study.parameters import check_number
 from .._wrappers.copies import seeded_copy
 from .base import Task
-from .classification import as_examples
 from .linear import LinearRule, Traits
+from .reduction import as_examples
 
 
 class _SurrogateRule(LinearRule):
@@ -61,9 +61,7 @@ class _SurrogateRule(LinearRule):
         # The loss is summed over units, so copies within a cluster do not weaken the penalty.
         C = self.C * task.study.sampling.n_units / len(benefit)
         classifier = self._classifier(C, benefit.shape[1])
-        return RepeatedFit.of(
-            partial(_solve, classifier, design, benefit, task.seed), design, benefit
-        )
+        return fit_by(partial(_solve, classifier, design, benefit, task.seed), design, benefit)
 
     def _traits(self) -> Traits:
         return Traits("Lower C.")
@@ -79,10 +77,9 @@ def _solve(classifier: Any, design: Design, benefit: Floats, seed: int, weight: 
     rules = np.column_stack([fitted.intercept_, fitted.coef_])
     rules = with_control(rules) if len(rules) == 1 else rules
     # An arm that is the worst in every row has no example, and must never win.
-    every = np.repeat(
-        rules.mean(axis=0, keepdims=True) - np.eye(1, rules.shape[1]), benefit.shape[1], axis=0
-    )
+    every: Floats = np.zeros((benefit.shape[1], rules.shape[1]))
     every[fitted.classes_] = rules
+    every = only_arms(every, fitted.classes_)
     n_iter = int(np.max(fitted.n_iter_))
     return Solution(from_order(every, examples.order), n_iter < fitted.max_iter, n_iter)
 

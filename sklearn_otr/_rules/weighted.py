@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,21 +13,17 @@ from .._numerics.choice import choose_arms, with_control
 from .._numerics.sampling import Sampling
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
-from .._rewards.goal import ByArm
 from .._rewards.models import blaming, check_model
-from .._solver.budget import Ladder
+from .._rewards.preferences import ByArm
+from .._solver.budget import Knapsack
 from .._solver.linear_fit import from_order
 from .._study.arms import arm_codes
 from .._study.covariates import Covariates, take_rows
-from .._study.encoding import encoded
 from .._wrappers.fitting import fit_model, takes_weights
 from .base import BaseRule, Task, Training
-from .classification import as_examples
-from .pricing import USUAL_FITS, at_price, clearly_binding_spend, regression_price, try_prices
+from .pricing import Priced, at_price, prohibitive_price, regression_price, search_price
 from .record import Spending
-
-_MAX_FITS = 9  # reached only while every fit overspends
-_SLACK = 0.15  # the share of the budget that may be left without another fit
+from .reduction import as_examples
 
 
 class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
@@ -110,35 +105,24 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
         if price:
             # A tree treats whole leaves, so allocate may have much left for the next best.
             scores = _margins(*training.fit, task.study.covariates.for_models())
-            ladder = Ladder.of(with_control(scores), task.budget.prices)
-            floor = ladder.best_floor(task.payoffs.benefit, task.study.sampling.weight)
+            knapsack = Knapsack.of(with_control(scores), task.budget.prices)
+            floor = knapsack.best_floor(task.payoffs.benefit, task.study.sampling.weight)
         return replace(training, task=task, spending=Spending(price, floor))
 
     def _within_budget(self, task: Task) -> tuple[float, Training[tuple[Any, Indices]]]:
         """The classifier is the rule, so only a price can bring it within the budget."""
 
-        def fit(priced: Task) -> tuple[Training[tuple[Any, Indices]], Indices]:
-            return (training := self._classify(priced)), training.arms
+        def fit_at(price: float) -> tuple[Training[tuple[Any, Indices]], float]:
+            training = self._classify(at_price(task, price))
+            return training, task.spend(training.arms)
 
-        budget, design = task.budget, encoded(task.study)[0].design
-        room, within = budget.limit - budget.prices.min(), []
-        wanted = clearly_binding_spend(design, task) if budget.has_room else None
-        tries = try_prices(fit, design, task, budget.limit - _SLACK * room, wanted)
-        for count, tried in enumerate(islice(tries, _MAX_FITS if budget.has_room else 1), start=1):
-            if budget.covers(tried.spend):
-                if not tried.price:
-                    return 0.0, tried.fit
-                within.append(tried)
-            is_close = bool(within) and within[-1].spend >= budget.limit - _SLACK * room
-            if is_close or (within and count >= USUAL_FITS):
-                break
-        if within:
-            weight = task.study.sampling.weight
-            best = max(within[::-1], key=lambda each: weight @ task.payoffs.benefit_of(each.arms))
-            return best.price, best.fit
-        prohibitive = 2 * np.ptp(task.payoffs.benefit) / np.diff(np.unique(budget.prices)).min()
-        price = max(tried.price, regression_price(design, task))
-        return price, self._classify(at_price(task, prohibitive))
+        def gain(each: Priced[Training[tuple[Any, Indices]]]) -> float:
+            return task.study.sampling.mean(task.payoffs.benefit_of(each.fit.arms))
+
+        tried = search_price(fit_at, task) if task.budget.has_room else []
+        if within := [each for each in tried[::-1] if task.budget.covers(each.spend)]:
+            return max(within, key=gain)[:2]
+        return regression_price(task), fit_at(prohibitive_price(task))[0]
 
     def _classify(self, task: Task) -> Training[tuple[Any, Indices]]:
         study, benefit = task.study, task.payoffs.benefit

@@ -17,6 +17,11 @@ class Budget:
 
     limit: float  # infinite if there is none
     prices: Floats  # (arms,)
+    # The weights of the rows on which it must hold, if those are not the study's own.
+    weight: Floats | None = None
+
+    def population(self, weight: Floats) -> Floats:
+        return weight if self.weight is None else self.weight
 
     @property
     def is_set(self) -> bool:
@@ -42,10 +47,11 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class Ladder:
-    """Each row's way up from the cheapest arm, by steps of falling gain per unit of price.
+class Knapsack:
+    """The greedy solution of a multiple-choice knapsack, along each row's convex hull.
 
-    With a charge ``t`` per unit of price, a row's best arm is where it gets by the steps whose
+    A row moves up from the cheapest arm by steps of falling gain per unit of price. With
+    a charge ``t`` per unit of price, a row's best arm is where it gets by the steps whose
     rate is above ``t``.
     """
 
@@ -54,7 +60,7 @@ class Ladder:
     prices: Floats  # (arms,)
 
     @classmethod
-    def of(cls, scores: Floats, prices: Floats) -> "Ladder":
+    def of(cls, scores: Floats, prices: Floats) -> "Knapsack":
         """``scores`` is ``(arms, n)``."""
         rows, cheapest = np.arange(scores.shape[1]), np.flatnonzero(prices == prices.min())
         arms = [cheapest[scores[cheapest].argmax(axis=0)]]
@@ -90,11 +96,14 @@ class Ladder:
         first = int(np.searchsorted(spent, limit * _ROUNDING, side="right"))
         return float(self.rates.ravel()[order[first]]) if first < len(order) else -np.inf
 
-    def charge_to_meet(self, limit: float, weight: Floats) -> float:
-        """Return a charge, clear of every tie, at which the most is spent within the limit."""
+    def charge_to_meet(self, limit: float, weight: Floats, floor: float = -np.inf) -> float:
+        """Return a charge, clear of every tie, at which the most is spent within the limit.
+
+        It is minus infinity if every step above ``floor`` fits.
+        """
         marginal = self.marginal_rate(limit, weight)
-        if np.isinf(marginal):
-            return marginal
+        if marginal <= floor:
+            return -np.inf
         above = self.rates[self.rates > marginal + self._tolerance]
         return (
             (marginal + float(above.min())) / 2 if len(above) else marginal + 1e3 * self._tolerance

@@ -1,4 +1,4 @@
-"""Smooth stand-ins for the indicator of ``u > 0``."""
+"""Smooth stand-ins for the indicator of ``u > 0``, and the bandwidth rule of Wu and Wang."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._numerics.arrays import Floats
+from .._numerics.sampling import Sampling
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,6 @@ class Kernel:
     step: Callable[[Floats], Floats]
     rough_step: Callable[[Floats], Floats]  # good to three digits, and quick in single precision
     bump: Callable[[Floats], Floats]  # overwrites its argument: this is the inner loop
-    bend: Callable[[Floats], Floats]  # the derivative of the bump
     height: float
     order: int  # the first non-zero moment of K'; the smoothing bias is O(h ** order)
     default_constant: float  # of the bandwidth rule; chosen by simulation, for coverage
@@ -38,10 +38,6 @@ def _gaussian_bump(u: Floats) -> Floats:
     return np.exp(u, out=u)
 
 
-def _gaussian_bend(u: Floats) -> Floats:
-    return -u * _gaussian_bump(u.copy())
-
-
 def _horowitz_step(u: Floats) -> Floats:
     v = np.clip(u / 5, -1, 1)
     square = v * v
@@ -54,17 +50,11 @@ def _horowitz_bump(u: Floats) -> Floats:
     return (1 - square) ** 2 * (1 - 3 * square)
 
 
-def _horowitz_bend(u: Floats) -> Floats:
-    square = np.minimum(u * u / 25, 1)
-    return 2 / 25 * u * (1 - square) * (9 * square - 5)
-
-
 KERNELS = {
     "gaussian": Kernel(
         _gaussian_step,
         _rough_gaussian_step,
         _gaussian_bump,
-        _gaussian_bend,
         height=(2 * np.pi) ** -0.5,
         order=2,
         default_constant=1.1,
@@ -73,9 +63,19 @@ KERNELS = {
         _horowitz_step,
         _horowitz_step,
         _horowitz_bump,
-        _horowitz_bend,
         height=21 / 64,
         order=4,
         default_constant=0.6,
     ),
 }
+
+
+def rule_of_thumb(index: Floats, sampling: Sampling, size: float, order: int) -> float:
+    """Return ``size ** (-1 / (2 order + 1)) * min(sd, IQR / 1.34)`` of the index."""
+    first, low, high, last = sampling.quantiles(index, np.array([0.05, 0.25, 0.75, 0.95]))
+    std = sampling.std(index)
+    # Where the middle half is nearly constant, the IQR says nothing about the spread.
+    # It is judged against wider quantiles because an outlier can inflate the sd at will.
+    tied = high - low <= 0.1 * (last - first) + 1e-9 * std
+    spread = std if tied else min(std, float(high - low) / 1.34)
+    return float(spread * size ** (-1 / (2 * order + 1)))

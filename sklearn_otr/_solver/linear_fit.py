@@ -1,8 +1,8 @@
-"""What the bootstrap needs from a linear rule, and the plain way to provide it."""
+"""A fitted linear rule, and the plain ways to make one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self, runtime_checkable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,31 +11,41 @@ from .._numerics.choice import choose_arms
 from .._numerics.design import Design
 
 
-class LinearFit(Protocol):
-    """A rule: ``theta`` is ``(arms - 1, 1 + k)``, and ``theta @ design.matrix`` scores the arms."""
+class Refitter(Protocol):
+    """What fits a rule again under random weights."""
 
     @property
-    def design(self) -> Design: ...
-    @property
-    def theta(self) -> Floats: ...
-    @property
-    def converged(self) -> bool: ...
-    @property
-    def n_iter(self) -> int: ...
+    def undersmooths(self) -> bool:
+        """Whether its replicates are those of a fit with a narrower bandwidth."""
 
+    def score_terms(self, first: int, second: int) -> Floats:
+        """Return each row's term in the estimating equation of two arms' boundary: ``(n,)``."""
 
-@runtime_checkable
-class Refittable(LinearFit, Protocol):
-    """A rule that can be fitted again under random weights."""
-
-    def pull(self, first: int, second: int) -> Floats:
-        """How hard each row pulls on the boundary of two arms, up to a common factor: ``(n,)``."""
-
-    def refit(self, multipliers: Floats, rough: bool = False) -> tuple[Floats, Bools]:
+    def refit(self, multipliers: Floats, rough: bool) -> tuple[Floats, Bools]:
         """Return the rule under each row of random weights, and whether it converged.
 
         ``rough`` says that no interval for the coefficients will rest on them.
         """
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """``theta @ design.matrix`` scores the arms against the control."""
+
+    design: Design
+    theta: Floats  # (arms - 1, 1 + k)
+    converged: bool = True
+    n_iter: int = 1
+    refitter: Refitter | None = None
+    bandwidth: float = 0.0  # zero unless the value was smoothed
+    penalty: float = 0.0
+    price: float = 0.0  # what one more unit of budget would gain
+    floor: float = 0.0  # a charge on the scores, of zero or less, below which nobody would benefit
+    fills: bool = False  # whether a rule that underspends is moved up to the budget too
+
+    @property
+    def scores(self) -> Floats:
+        return self.theta @ self.design.matrix
 
 
 class Solution(NamedTuple):
@@ -45,27 +55,32 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RepeatedFit:
-    """A linear rule that is refitted by running its solver again."""
+class _SolvedAgain:
+    solve: Callable[[Floats], Solution]
+    weight: Floats
+    benefit: Floats
+    undersmooths = False
 
-    theta: Floats
-    converged: bool
-    n_iter: int
-    design: Design
-    benefit: Floats  # (n, arms)
-    solve: Callable[[Floats], Solution]  # takes row weights that sum to one
+    def score_terms(self, first: int, second: int) -> Floats:
+        return self.weight * (self.benefit[:, second] - self.benefit[:, first])
 
-    @classmethod
-    def of(cls, solve: Callable[[Floats], Solution], design: Design, benefit: Floats) -> Self:
-        return cls(*solve(design.weight), design, benefit, solve)
-
-    def pull(self, first: int, second: int) -> Floats:
-        return self.design.weight * (self.benefit[:, second] - self.benefit[:, first])
-
-    def refit(self, multipliers: Floats, rough: bool = False) -> tuple[Floats, Bools]:
-        solutions = [self.solve(row / row.sum()) for row in multipliers * self.design.weight]
+    def refit(self, multipliers: Floats, rough: bool) -> tuple[Floats, Bools]:
+        solutions = [self.solve(row / row.sum()) for row in multipliers * self.weight]
         theta, converged, _ = zip(*solutions, strict=True)
         return np.array(theta), np.array(converged)
+
+
+def fit_by(solve: Callable[[Floats], Solution], design: Design, benefit: Floats) -> LinearFit:
+    """``solve`` takes row weights that sum to one; a replicate calls it again."""
+    return LinearFit(design, *solve(design.weight), _SolvedAgain(solve, design.weight, benefit))
+
+
+def only_arms(rules: Floats, arms: Indices) -> Floats:
+    """Put the other arms of ``(arms, 1 + k)`` below the mean of these, where they never win."""
+    kept = np.repeat(rules[arms].mean(axis=0, keepdims=True), len(rules), axis=0)
+    kept[:, 0] -= 1
+    kept[arms] = rules[arms]
+    return kept
 
 
 def one_arm_rules(arms: Indices | Bools, shape: tuple[int, ...]) -> Floats:

@@ -10,6 +10,7 @@ from .._numerics.arrays import Floats
 from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .._numerics.sampling import Sampling
+from .._numerics.significance import score_test
 
 _LEVEL = 0.01
 # With the probability of no modifier below this, the effect is taken to vary.
@@ -57,12 +58,9 @@ def measure_misfit(design: Design, benefit: Floats, sampling: Sampling, charges:
         local -= (local @ weighted.T) @ design.matrix
         local *= sampling.weight * (residuals[second] - residuals[first])
         terms = sampling.unit_totals(local)
-        score, covariance = terms.sum(axis=1), terms @ terms.T
         # With few distinct rows a line can fit them all, and only rounding error is left.
         residual = sampling.weight * (residuals[second] - residuals[first])
-        variances, axes = np.linalg.eigh(covariance)
-        real = variances > 1e-10 * (residual @ residual)
-        if real.any():
-            p_values.append(chdtrc(real.sum(), ((score @ axes)[real] ** 2 / variances[real]).sum()))
+        if np.vdot(terms, terms) > 1e-10 * (residual @ residual):
+            p_values.append(score_test(terms.sum(axis=1), terms @ terms.T))
     p_value = min(min(p_values) * len(p_values), 1.0) if p_values else 1.0
     return Misfit(float(p_value), len(design.matrix) * (len(scores) - 1))

@@ -1,102 +1,109 @@
-"""The smoothed objective for two arms."""
+"""What the solver needs of an objective, for two arms or more."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Indices
+from .._numerics.arrays import Floats
 from .._numerics.design import Design
-from .kernels import Kernel
-from .surface import Surface
-from .thresholds import best_thresholds
 
-# Bytes of rules x rows in one tile, which stays in a core's own cache.
-_TILE = 2**18
-# Bandwidths from the boundary, beyond which a row does not pull on a rule.
-_REACH = 6.0
+TINY = 1e-300
+# Bytes of rules x rows that are worked on at once, which stay in a core's own cache.
+TILE = 2**18
 
 
-@dataclass(frozen=True)
-class Objective(Surface):
-    """``sum(gains * K(theta @ matrix / h)) - penalty * sum(abs(slopes))``.
+class Objective(ABC):
+    """A smoothed value less a lasso penalty, for a block of rules at once.
 
-    ``theta`` is ``(rules, 1 + k)``, and ``gains`` is weight times contrast.
+    A rule is a row of ``theta``: one or more scores laid end to end, each an intercept and ``k``
+    slopes. ``gains`` has a first axis of length one if the rules share it, and a last over rows.
+    With a design in single precision, the gradient is good to six digits and the value to three,
+    at a fraction of the cost.
     """
 
     design: Design
-    kernel: Kernel
-    bandwidth: float
-    penalty: float = 0.0
+    bandwidth: float  # the distance over which the objective bends
+    penalty: float
 
-    def value(self, theta: Floats, gains: Floats) -> Floats:
-        total, scaled = -self.penalty_at(theta), self._scaled(theta)
-        step = self.kernel.step if scaled.dtype == np.float64 else self.kernel.rough_step
-        for rules, matrix, tile in self._tiles(len(theta), gains):
-            total[rules] += np.vecdot(step(scaled[rules] @ matrix), tile)
-        return total
+    @abstractmethod
+    def value(self, theta: Floats, gains: Floats) -> Floats: ...
 
+    @abstractmethod
     def gradient(self, theta: Floats, gains: Floats) -> Floats:
-        scaled, factor = self._scaled(theta), self.kernel.height / self.bandwidth
-        cells, whole = len(theta) * gains.shape[1], self.design.matrix
-        if cells * scaled.itemsize <= _TILE:
-            pull = self.kernel.bump(np.dot(scaled, whole))
-            pull *= gains
-            return np.multiply(np.dot(pull, whole.T), factor, dtype=float)
-        if len(gains) > len(whole) and (theta == theta[0]).all():
-            # Replicates set out from one rule, so they share its kernel weights.
-            pulls = whole * self.kernel.bump(np.dot(scaled[0], whole))
-            return np.multiply(np.dot(gains, pulls.T), factor, dtype=float)
-        # Asking the system for a new tile each time would take as long as filling it.
-        size = max(_TILE // scaled.itemsize, self.design.stretches[0][1].shape[1])
-        total, room = np.zeros(theta.shape), np.empty(size, scaled.dtype)
-        for rules, matrix, tile in self._tiles(len(theta), gains):
-            block = scaled[rules]
-            index = room[: len(block) * matrix.shape[1]].reshape(len(block), -1)
-            # Unlike @, np.dot lets other threads run even when the product is small, but it
-            # copies a stretch that is not contiguous.
-            product: Any = np.dot if matrix.flags.c_contiguous else np.matmul
-            pull = self.kernel.bump(product(block, matrix, out=index))
-            pull *= tile
-            total[rules] += product(pull, matrix.T)
-        return total * factor
+        """Return the gradient of the smooth part."""
 
-    def hessian(self, theta: Floats, gains: Floats) -> Floats:
-        """Return the second derivatives of the smooth part, for one rule and its gains."""
-        scaled, total = self._scaled(theta), np.zeros((len(theta),) * 2)
-        for rows, matrix in self.design.stretches:
-            total += (matrix * (gains[rows] * self.kernel.bend(scaled @ matrix))) @ matrix.T
-        return total * (self.kernel.height / self.bandwidth**2)
-
+    @abstractmethod
     def contrasts(self, gains: Floats) -> Floats:
-        return gains[None]
+        """Return ``(scores, n)``: what each score should follow, from one rule's gains."""
 
+    @abstractmethod
     def single_arms(self, gains: Floats) -> Floats:
-        heights = np.zeros((len(gains), 2))
-        heights[:, 1] = gains.sum(axis=1, dtype=float)
-        return heights
+        """Return ``(rules, arms)``: the value of giving everybody each arm."""
 
+    @abstractmethod
     def scan(self, rules: Floats, gains: Floats) -> tuple[Floats, Floats]:
-        best, heights = best_thresholds(
-            self.design.matrix, self.kernel, self.bandwidth, rules, gains
-        )
-        return best, heights - self.penalty_at(best)
+        """Return directions with good intercepts, and their rough values, on one rule's gains."""
 
-    def near_boundary(self, theta: Floats) -> Indices:
-        return np.flatnonzero(np.abs(self._scaled(theta) @ self.design.matrix) < _REACH)
+    @abstractmethod
+    def arm_rules(self, theta: Floats) -> Floats:
+        """Return ``(rules, arms, 1 + k)``: a score for every arm."""
 
-    def memberships(self, theta: Floats) -> Floats:
-        """Return ``K(z / h)``, ``(rules, n)``: how far each rule treats each row."""
-        return self.kernel.step(self._scaled(theta) @ self.design.matrix)
+    @abstractmethod
+    def score_terms(self, theta: Floats, gains: Floats, first: int, second: int) -> Floats:
+        """Return each row's term in the gradient at two arms' boundary, up to a common factor."""
 
-    def _scaled(self, theta: Floats) -> Floats:
-        return (theta / self.bandwidth).astype(self.design.matrix.dtype, copy=False)
+    def values_under(self, theta: Floats, gains: Floats) -> Floats:
+        """Return ``(len(gains), rules)``: every rule's value under every set of gains."""
+        blocks = (np.repeat(rule[None], len(gains), axis=0) for rule in theta)
+        return np.column_stack([self.value(block, gains) for block in blocks])
 
-    def _tiles(self, n_rules: int, gains: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Yield a few rules at a time, with a stretch of the design and their gains on it."""
-        for rows, matrix in self.design.stretches:
-            depth = max(_TILE // matrix[0].nbytes, 1)
-            for first in range(0, n_rules, depth):
-                rules = slice(first, first + depth)
-                yield rules, matrix, gains[:, rows] if len(gains) == 1 else gains[rules, rows]
+    def untargeted_value(self, gains: Floats) -> float:
+        """Return the most that can be had without looking at the columns."""
+        return float(self.single_arms(gains).max())
+
+    def widened(self, factor: float) -> Self:
+        if factor == 1:
+            return self
+        return replace(self, bandwidth=factor * self.bandwidth)  # type: ignore[type-var]
+
+    def on(self, design: Design) -> Self:
+        """Return the same objective on other rows."""
+        return replace(self, design=design)  # type: ignore[type-var]
+
+    def penalty_at(self, theta: Floats) -> Floats:
+        if not self.penalty:
+            return np.zeros(len(theta))
+        return self.penalty * column_sizes(slopes_of(self.design, theta)).sum(axis=(1, 2))
+
+
+def slopes_of(design: Design, theta: Floats) -> Floats:
+    """Return a view ``(rules, scores, k)``."""
+    return theta.reshape(len(theta), -1, len(design.matrix))[..., 1:]
+
+
+def column_sizes(slopes: Floats) -> Floats:
+    """Return ``(rules, 1, k)``. The penalty on a column is the same however arms are labelled."""
+    return np.abs(slopes) if slopes.shape[1] == 1 else np.linalg.norm(slopes, axis=1, keepdims=True)
+
+
+def index_normal(design: Design, theta: Floats) -> Floats:
+    """Return the gradient of ``var(z) / 2``, which is at right angles to the constraint."""
+    normal = theta.copy()
+    normal[:, :: len(design.matrix)] = 0.0
+    if design.rotation is None:
+        slopes = slopes_of(design, normal)
+        slopes[...] = design.covariance_times(slopes)
+    return normal
+
+
+def index_std(design: Design, theta: Floats) -> Floats:
+    """Return ``sd(z)`` of each rule, over all its scores, as a column."""
+    return np.sqrt(np.vecdot(theta, index_normal(design, theta)) + TINY)[:, None]
+
+
+def with_unit_slopes(design: Design, theta: Floats) -> Floats:
+    scaled, intercepts = theta / index_std(design, theta), slice(None, None, len(design.matrix))
+    scaled[:, intercepts] = theta[:, intercepts]
+    return scaled

@@ -9,9 +9,8 @@ from .._numerics.arrays import Floats, Indices
 from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .._numerics.sampling import Sampling
-from .many_arms import fit_any
 from .shrinkage import arm_contrasts
-from .smooth import Settings
+from .smoothed import Settings, fit_smoothed
 from .softmax import TEMPERATURE
 
 # Multiples of sqrt(log(p) / n), the order of the largest gradient that noise produces.
@@ -40,8 +39,8 @@ def choose_penalty(
         gains = (sampling.weight * benefit.T)[:, held_out]
         for position, penalty in enumerate(penalties):
             trial = replace(settings, penalty=penalty, bias_correction=False, limits=limits)
-            fit = fit_any(training, benefit[~held_out], part, trial)
+            fit = fit_smoothed(training, benefit[~held_out], part, trial)
             # Smoothing makes the score less noisy; a narrow kernel keeps it near the value.
-            index = 2 * fit.theta @ design.matrix[:, held_out] / fit.summit.surface.bandwidth
+            index = 2 * fit.theta @ design.matrix[:, held_out] / fit.bandwidth
             scores[position] += np.sum(gains * softmax(with_control(index) / TEMPERATURE, axis=0))
     return float(penalties[scores.argmax()])

@@ -13,14 +13,14 @@ _WORTH_MERGING = 0.7
 
 
 @dataclass(frozen=True)
-class Cells:
+class DistinctRows:
     """The distinct rows of a design, in an order that the data alone decide."""
 
     examples: Indices  # (cells,), a row of each
     cell: Indices  # (n,)
 
     @classmethod
-    def of(cls, design: Design, gains: Floats) -> "Cells":
+    def of(cls, design: Design, gains: Floats) -> "DistinctRows":
         key = (design.matrix @ gains) @ design.matrix
         order = np.argsort(key)
         key, is_new = key[order], np.ones(len(key), bool)
@@ -45,21 +45,10 @@ class Cells:
         rows = values.reshape(-1, values.shape[-1])
         return np.array([self.totals(row) for row in rows]).reshape(*values.shape[:-1], -1)
 
-    def design(self, whole: Design, dtype: type[np.floating]) -> Design:
-        matrix = np.empty((len(whole.matrix), len(self.examples)), dtype)
+    def design(self, whole: Design, dtype: type[np.floating], step: int = 1) -> Design:
+        """Return the distinct rows, or every ``step``-th of them, with their total weights."""
+        examples = self.examples[step // 2 :: step]
+        matrix = np.empty((len(whole.matrix), len(examples)), dtype)
         for row, source in zip(matrix, whole.matrix, strict=True):
-            row[:] = source[self.examples]
-        return replace(whole, matrix=matrix, weight=self.totals(whole.weight))
-
-
-def systematic_sample(design: Design, gains: Floats, n_rows: int) -> tuple[Design, Indices, float]:
-    """Return about ``n_rows`` rows as a design, their positions and their share of the weight."""
-    stride = len(gains) // n_rows
-    key = (design.matrix @ gains) @ design.matrix + np.pi * gains / design.weight
-    rows = np.sort(np.argsort(key)[stride // 2 :: stride])
-    share = float(design.weight[rows].sum())
-    return (
-        replace(design, matrix=design.matrix[:, rows], weight=design.weight[rows] / share),
-        rows,
-        share,
-    )
+            row[:] = source[examples]
+        return replace(whole, matrix=matrix, weight=self.totals(whole.weight)[step // 2 :: step])

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats
 from .._numerics.design import Design
-from .surface import index_std, with_unit_slopes
+from .objective import index_std, with_unit_slopes
 
 _MAX_SCREENED_COLUMNS = 64
 
@@ -51,7 +51,7 @@ def spread_rules(design: Design, moments: Floats, count: int, stream: int) -> Fl
 
 
 def column_rules(design: Design, moments: Floats, count: int) -> Floats:
-    """Return rules on one column each, as discrete and skewed columns make narrow peaks."""
+    """Return rules on one column each, as discrete and skewed columns make narrow maxima."""
     axes = np.eye(design.n_slopes) if design.rotation is None else np.linalg.inv(design.rotation)
     rules = np.zeros((len(axes), *moments.shape))
     slopes = axes @ moments[:, 1:].T
@@ -61,15 +61,15 @@ def column_rules(design: Design, moments: Floats, count: int) -> Floats:
 
 
 def nearby_rules(
-    design: Design, moments: Floats, peaks: Floats, nearest: float, count: int, stream: int
+    design: Design, moments: Floats, maxima: Floats, nearest: float, count: int, stream: int
 ) -> Floats:
-    """Return rules around the peaks, at distances from ``nearest`` to the whole sphere.
+    """Return rules around the maxima, at distances from ``nearest`` to the whole sphere.
 
-    Skewed and discrete columns make ranges of narrow peaks, which spread rules miss.
+    Skewed and discrete columns make ranges of narrow maxima, which spread rules miss.
     """
     distance = np.geomspace(min(nearest, 1.0), 1.5, count)[:, None]
     steps = _scatter(moments, count, stream) / np.sqrt(len(moments) * design.n_slopes)
-    rules = peaks[np.arange(count) % len(peaks)] + distance * steps
+    rules = maxima[np.arange(count) % len(maxima)] + distance * steps
     return rules / index_std(design, rules)
 
 

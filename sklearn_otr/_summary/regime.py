@@ -26,9 +26,9 @@ def summarise_regime(
     n_rows: int,
     value: float,
     greater_is_better: bool,
-    cautions: Sequence[str],
+    warnings: Sequence[str],
 ) -> Summary:
-    blocks: list[Block] = [Paragraph(caution, is_warning=True) for caution in cautions]
+    blocks: list[Block] = [Paragraph(warning, is_warning=True) for warning in warnings]
     terms: list[tuple[str, ...]] = []
     estimates: list[float] = []
     for position, stage in enumerate(stages, start=1):

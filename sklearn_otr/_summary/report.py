@@ -50,14 +50,14 @@ class Report:
     held_out: Estimate | None
     gains: Sequence[tuple[str, Estimate]]  # held out, by what they are over
     gain_bound: float | None
-    cautions: tuple[str, ...]  # about the study
+    warnings: tuple[str, ...]  # about the study
     limits: tuple[str, ...]  # about the coefficients
 
 
 def summarise_bootstrap(rule: RuleDescription, report: Report) -> Summary:
     blocks: list[Block] = [
         Paragraph(verdict_in_words(report.verdict, rule)),
-        *(Paragraph(caution, is_warning=True) for caution in report.cautions),
+        *(Paragraph(warning, is_warning=True) for warning in report.warnings),
         *([] if report.effects is None else effect_blocks(report.effects)),
         Table([header("Value of the rule", report.level), *_value_rows(rule, report)]),
         Paragraph(_value_remarks(rule, report)),
@@ -109,7 +109,7 @@ def _rule_blocks(rule: RuleDescription, report: Report) -> list[Block]:
     if is_own_table and rule.anchor is not None and rule.groups is None:
         blocks.append(coefficient_table(rule))
     blocks += [Paragraph(_SMOOTHED)] * report.is_smoothed_instead
-    blocks += [Paragraph(caution, is_warning=True) for caution in report.limits]
+    blocks += [Paragraph(warning, is_warning=True) for warning in report.limits]
     for (first, second), terms in report.boundaries.items():
         title = f"Boundary, positive for {rule.arms[second]} over {rule.arms[first]}"
         blocks.append(

@@ -48,7 +48,7 @@ class RuleDescription:
     has_evidence: bool
     explanation: str | None  # the adaptive rule's answer, and its reason
     spending: str | None
-    cautions: tuple[str, ...]
+    warnings: tuple[str, ...]
 
     @property
     def estimates(self) -> Floats:
@@ -90,7 +90,7 @@ def rule_blocks(rule: RuleDescription) -> list[Block]:
 
 def summarise_rule(rule: RuleDescription) -> Summary:
     blocks: list[Block] = [
-        *(Paragraph(caution, is_warning=True) for caution in rule.cautions),
+        *(Paragraph(warning, is_warning=True) for warning in rule.warnings),
         *rule_blocks(rule),
         Paragraph(
             f"Training value: {number(rule.value)}. {rule.value_meaning} It is optimistic, as the "

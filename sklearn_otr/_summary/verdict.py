@@ -9,7 +9,7 @@ from .rule import RuleDescription, in_words
 
 
 @dataclass(frozen=True)
-class Ranking:
+class ArmRanking:
     """The single arms compared, net of cost."""
 
     best: int  # the arm with the best mean
@@ -28,7 +28,7 @@ class Verdict:
     personalise: bool
     is_held_out: bool  # whether the held-out gains are the evidence for personalising
     is_borderline: bool
-    ranking: Ranking | None  # None for a pickle of release 0.1.0
+    ranking: ArmRanking | None  # None for a pickle of release 0.1.0
     affordable: Sequence[bool]  # by arm: whether everybody could be given it
     is_in_doubt: bool = False  # confounding was flagged
 
@@ -40,18 +40,18 @@ class Verdict:
 
 
 def verdict_in_words(verdict: Verdict, rule: RuleDescription) -> str:
-    yardstick = "a lottery of the same spend"
+    comparator = "a lottery of the same spend"
     if all(verdict.affordable):
-        yardstick = "giving everybody " + ("either arm" if len(rule.arms) == 2 else "any one arm")
+        comparator = "giving everybody " + ("either arm" if len(rule.arms) == 2 else "any one arm")
     if verdict.personalise:
         where = (
             "On held-out rows" if verdict.is_held_out else "By more than a search finds by chance"
         )
-        text = f"personalise. Recommend {in_words(rule)} {where}, personalising beats {yardstick}."
+        text = f"personalise. Recommend {in_words(rule)} {where}, personalising beats {comparator}."
     else:
         if all(verdict.affordable):
-            yardstick = "one arm for everybody"
-        absent = f"There is no evidence that personalising beats {yardstick}."
+            comparator = "one arm for everybody"
+        absent = f"There is no evidence that personalising beats {comparator}."
         ranking = verdict.ranking
         text = absent if ranking is None else f"{_single_arms(ranking, verdict, rule)} {absent}"
     if verdict.is_borderline:
@@ -61,7 +61,7 @@ def verdict_in_words(verdict: Verdict, rule: RuleDescription) -> str:
     return f"Verdict: {text}"
 
 
-def _single_arms(ranking: Ranking, verdict: Verdict, rule: RuleDescription) -> str:
+def _single_arms(ranking: ArmRanking, verdict: Verdict, rule: RuleDescription) -> str:
     best, others = ranking.best, [arm for arm in range(len(rule.arms)) if arm != ranking.best]
     name, beaten = rule.arms[best], [arm for arm in others if arm not in ranking.rivals]
     nearest = min(others, key=lambda arm: ranking.leads[arm].low)

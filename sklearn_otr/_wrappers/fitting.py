@@ -15,7 +15,6 @@ from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from .._cautions import withheld
 from .._numerics.arrays import Bools, Floats, Labels
 from .._numerics.folds import assign_folds
 from .._numerics.sampling import Sampling
@@ -23,6 +22,7 @@ from .._study.covariates import read_covariates
 from .._study.splitter import TreatmentKFold
 from .._study.study import Sample
 from .._study.target import counted_rows, is_packed
+from .._warnings import withheld
 from .copies import seeded_copy
 from .layers import is_search, peel
 from .splits import leaks, split_rows

@@ -11,7 +11,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import sklearn_otr as otr
 from sklearn_otr import BootstrapOTR, SmoothOTRClassifier, datasets
-from sklearn_otr._solver.budget import Ladder
+from sklearn_otr._solver.budget import Knapsack
 
 MAIN = [SmoothOTRClassifier(), otr.AdaptiveOTRClassifier(), otr.QLearningOTRClassifier()]
 LINEAR = [
@@ -36,18 +36,18 @@ def best_gain(effects, prices, budget):
 
 
 @given(st.integers(0, 10**6), st.integers(2, 5), st.floats(0, 1))
-def test_the_ladder_solves_the_linear_program_and_never_overspends(seed, arms, share):
+def test_the_knapsack_solves_the_linear_program_and_never_overspends(seed, arms, share):
     rng = np.random.default_rng(seed)
     effects, prices = (
         rng.integers(-3, 4, (30, arms)) * 1.0,
         np.append([0.5, 3], rng.integers(1, 4, arms - 2)),
     )
-    budget, ladder = 0.5 + 2.5 * share, Ladder.of(effects.T, prices)
+    budget, knapsack = 0.5 + 2.5 * share, Knapsack.of(effects.T, prices)
     chances, best = (
-        ladder.chances(budget, 0.0, np.full(30, 1 / 30)),
+        knapsack.chances(budget, 0.0, np.full(30, 1 / 30)),
         best_gain(effects, prices, budget),
     )
-    allocated = ladder.allocate(budget, 0.0, rng.permutation(30))
+    allocated = knapsack.allocate(budget, 0.0, rng.permutation(30))
     assert np.sum(chances * effects) / 30 == pytest.approx(best, abs=1e-6)
     assert prices[allocated].mean() <= budget + 1e-9
     assert np.choose(allocated, effects.T).mean() >= best - 6 / 30
@@ -94,9 +94,9 @@ def test_allocate_shares_out_a_leaf_that_a_tree_cannot_afford_whole(budget, shar
 
 
 def test_the_floor_stops_where_the_benefit_does():
-    ladder = Ladder.of(np.array([[0, 0, 0, 0, 0], [1, -1, -1, -2, -3.0]]), np.array([0, 1.0]))
+    knapsack = Knapsack.of(np.array([[0, 0, 0, 0, 0], [1, -1, -1, -2, -3.0]]), np.array([0, 1.0]))
     floors = [
-        ladder.best_floor(np.column_stack([np.zeros(5), benefit]), np.full(5, 0.2))
+        knapsack.best_floor(np.column_stack([np.zeros(5), benefit]), np.full(5, 0.2))
         for benefit in ([5, 3, -1, -1, 0.5], [5, 1, -2, 0.5, -1], [5, 1, 1, 1, 1])
     ]
     assert floors == [-1.5, 0, -np.inf]

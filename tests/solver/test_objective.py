@@ -5,10 +5,9 @@ from scipy import integrate, optimize, stats
 
 from sklearn_otr._numerics.design import standardise, whiten
 from sklearn_otr._solver.kernels import KERNELS
-from sklearn_otr._solver.newton import finish
-from sklearn_otr._solver.objective import Objective
-from sklearn_otr._solver.solver import climb
-from sklearn_otr._solver.surface import with_unit_slopes
+from sklearn_otr._solver.objective import with_unit_slopes
+from sklearn_otr._solver.proximal import inverse_curvature, maximise
+from sklearn_otr._solver.two_arms import KernelObjective
 
 
 def printed_horowitz(v):
@@ -25,7 +24,7 @@ def problem(kernel="gaussian", prepare=whiten, penalty=0.0, n=200):
     X = rng.normal(size=(n, 4)) @ (np.eye(4) + 0.2)
     gains = (X[:, 0] - X[:, 1] + 0.3 + rng.normal(size=n)) / n
     design = prepare(X, np.full(n, 1 / n))
-    return Objective(design, KERNELS[kernel], 0.4, penalty), gains[None]
+    return KernelObjective(design, KERNELS[kernel], 0.4, penalty), gains[None]
 
 
 @pytest.mark.parametrize("name", KERNELS)
@@ -59,14 +58,14 @@ def test_gradient_matches_finite_differences(name):
 
 
 @pytest.mark.parametrize(("prepare", "penalty"), [(whiten, 0.0), (standardise, 0.03)])
-def test_solver_reaches_the_peak_that_scipy_finds(prepare, penalty):
+def test_solver_reaches_the_maximum_that_scipy_finds(prepare, penalty):
     objective, gains = problem(prepare=prepare, penalty=penalty)
 
     def on_constraint(theta):
         return np.r_[theta[0], theta[1:] / np.std(theta[1:] @ objective.design.matrix[1:])][None]
 
     start = on_constraint(np.array([0, 1, -0.5, 0.2, 0.2]))
-    ours = climb(objective, start, gains, tol=1e-9, max_iter=500)
+    ours = maximise(objective, start, gains, tol=1e-9, max_iter=500)
     loss = lambda theta: -objective.value(on_constraint(theta), gains)[0]  # noqa: E731
     theirs = optimize.minimize(loss, start[0], method="Powell", options={"ftol": 1e-13})
     assert ours.converged[0]
@@ -79,34 +78,27 @@ def test_a_block_gives_what_each_rule_gives_alone():
     objective, gains = problem(n=140_000)
     gains = gains * np.random.default_rng(0).exponential(size=(7, 140_000))
     start = np.tile([0.0, 1, 0, 0, 0], (7, 1))
-    together = climb(objective, start, gains, tol=1e-8, max_iter=200).theta
+    together = maximise(objective, start, gains, tol=1e-8, max_iter=200).theta
     rows = objective.design.matrix
     whole = np.sum(gains * stats.norm.cdf(together @ rows / 0.4), axis=1)
     assert_allclose(objective.value(together, gains), whole)
-    alone = [climb(objective, start[:1], row[None], tol=1e-8, max_iter=200).theta for row in gains]
+    alone = [
+        maximise(objective, start[:1], row[None], tol=1e-8, max_iter=200).theta for row in gains
+    ]
     assert_allclose(together, np.vstack(alone), atol=1e-6)
 
 
 @pytest.mark.parametrize("name", KERNELS)
-def test_hessian_matches_finite_differences(name):
-    objective, gains = problem(name)
-    theta, nudges = np.random.default_rng(0).normal(size=(1, 5)), 1e-6 * np.eye(5)
-    rise = objective.gradient(theta + nudges, gains) - objective.gradient(theta - nudges, gains)
-    assert_allclose(objective.hessian(theta[0], gains[0]), rise / 2e-6, atol=1e-7)
-
-
-@pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize("distance", [0.02, 0.5, 3.0])
-def test_newton_ends_where_gradient_ascent_does(name, distance):
+def test_the_curvature_at_a_maximum_shortens_the_way_back_to_it(name):
     objective, gains = problem(name, n=2000)
-    peak = climb(objective, np.eye(5)[[1]], gains, tol=1e-10, max_iter=500).theta
-    start = with_unit_slopes(objective.design, peak + distance * np.array([1, 0, 1, -1, 0]))
-    slow = climb(objective, start, gains, tol=1e-10, max_iter=500, verify=True)
-    quick = finish(objective, start, gains[0], 1e-10, 500)
-    assert quick.converged[0]
-    assert_allclose(quick.theta, slow.theta, atol=1e-6)
-    if distance < 0.1:
-        assert quick.n_iter[0] <= 4 < slow.n_iter[0]
+    top = maximise(objective, np.eye(5)[[1]], gains, tol=1e-10, max_iter=500).theta
+    start = with_unit_slopes(objective.design, top + 0.02 * np.array([1, 0, 1, -1, 0]))
+    slow, quick = (
+        maximise(objective, start, gains, tol=1e-9, max_iter=500, inverse=inverse)
+        for inverse in (None, inverse_curvature(objective, top[0], gains))
+    )
+    assert_allclose(quick.theta, top, atol=1e-6)
+    assert quick.n_iter[0] < slow.n_iter[0]
 
 
 def test_rules_that_start_together_have_their_own_gradients():

@@ -6,37 +6,37 @@ from scipy.special import softmax
 
 from sklearn_otr import datasets
 from sklearn_otr._numerics.design import whiten
-from sklearn_otr._solver.softmax import Ceiling, Softmax
-from sklearn_otr._solver.solver import climb
-from sklearn_otr._solver.surface import with_unit_slopes
+from sklearn_otr._solver.objective import with_unit_slopes
+from sklearn_otr._solver.proximal import maximise
+from sklearn_otr._solver.softmax import Constraint, SoftmaxObjective
 
 STUDY = datasets.make_three_arms(500, random_state=0)
 DESIGN = whiten(STUDY.X, np.full(500, 1 / 500))
 GAINS = np.vstack([STUDY.effect(STUDY.X).T, np.ones(500)])[None] / 500
 START = with_unit_slopes(DESIGN, np.array([[0.3, 1, -1, -1, 0.2, -1, -0.5, 1]]))
-SURFACES = [
-    Softmax(DESIGN, 3, 0.4),
-    Softmax(DESIGN, 3, 0.4, ceiling=Ceiling(np.array([0, 0.5, 1]), 0.2, 0.3)),
+OBJECTIVES = [
+    SoftmaxObjective(DESIGN, 3, 0.4),
+    SoftmaxObjective(DESIGN, 3, 0.4, constraint=Constraint(np.array([0, 0.5, 1]), 0.2, 0.3)),
 ]
 
 
 def test_the_value_is_the_softmax_formula():
-    surface = SURFACES[0]
-    chances = softmax(surface.arm_rules(START)[0] @ DESIGN.matrix / (0.6 * 0.4), axis=0)
-    assert surface.value(START, GAINS)[0] == pytest.approx(np.sum(chances * GAINS[0, :3]))
+    objective = OBJECTIVES[0]
+    chances = softmax(objective.arm_rules(START)[0] @ DESIGN.matrix / (0.6 * 0.4), axis=0)
+    assert objective.value(START, GAINS)[0] == pytest.approx(np.sum(chances * GAINS[0, :3]))
 
 
-@pytest.mark.parametrize("surface", SURFACES)
-def test_the_gradient_matches_differences(surface):
-    numeric = optimize.approx_fprime(START[0], lambda theta: surface.value(theta[None], GAINS)[0])
-    assert_allclose(surface.gradient(START, GAINS)[0], numeric, atol=1e-5)
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_gradient_matches_differences(objective):
+    numeric = optimize.approx_fprime(START[0], lambda theta: objective.value(theta[None], GAINS)[0])
+    assert_allclose(objective.gradient(START, GAINS)[0], numeric, atol=1e-5)
 
 
-@pytest.mark.parametrize("surface", SURFACES)
-def test_the_climb_reaches_scipys_maximum(surface):
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_the_ascent_reaches_scipys_maximum(objective):
     def loss(theta):
-        return -surface.value(with_unit_slopes(DESIGN, theta[None]), GAINS)[0]
+        return -objective.value(with_unit_slopes(DESIGN, theta[None]), GAINS)[0]
 
-    ascent = climb(surface, START, GAINS, tol=1e-7, max_iter=100)
+    ascent = maximise(objective, START, GAINS, tol=1e-7, max_iter=100)
     assert ascent.converged[0]
     assert loss(ascent.theta[0]) == pytest.approx(optimize.minimize(loss, START[0]).fun, abs=1e-7)

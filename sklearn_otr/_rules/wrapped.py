@@ -54,14 +54,14 @@ class Fitted:
     estimator: Any
     layers: Layers
     training: Training[Any] | None
-    cautions: tuple[Warning, ...]
+    warnings: tuple[Warning, ...]
 
 
 def fit_copy(estimator: Any, sample: Sample, seed: int, keep_training: bool = False) -> Fitted:
     copy = seeded_copy(estimator, seed)
     training = fit_around(copy, sample, train, keep_training)
     layers = unwrap(copy)
-    cautions = layers.core.record_.cautions
+    warnings = layers.core.record_.warnings
     models = layers.core.record_.nuisances.adjusting_models
     if models and layers.transformers and (loss := hidden_columns(layers, sample.covariates)):
         warning = ConfoundingWarning(
@@ -69,5 +69,5 @@ def fit_copy(estimator: Any, sample: Sample, seed: int, keep_training: bool = Fa
             "results may be biased. Keep every confounder in X, and choose the rule's own columns "
             "with rule_features."
         )
-        cautions = (warning, *cautions)
-    return Fitted(copy, layers, training, cautions)
+        warnings = (warning, *warnings)
+    return Fitted(copy, layers, training, warnings)

@@ -34,7 +34,7 @@ _FEW_EVENTS, _FEW_LARGE_VALUES = 5.0, 15.0
 
 
 @dataclass(frozen=True)
-class Noise:
+class Variance:
     """The part of the rewards that is chance: ``taken * residual / propensity``."""
 
     sampling: Sampling
@@ -55,45 +55,47 @@ class Noise:
         seen = None if parts[0].seen is None else joined("seen") > 0
         return cls(sampling, joined("taken") > 0, propensity, residual, outcome, seen)
 
-    def influence(self, values: Floats, loadings: Floats) -> Floats:
+    def influence(self, values: Floats, arm_weights: Floats) -> Floats:
         """Return each row's part in the error of the mean of ``values``.
 
-        ``loadings`` is ``(n, arms)``: how much of each arm's reward a row's value holds.
+        ``arm_weights`` is ``(n, arms)``: how much of each arm's reward a row's value holds.
         """
         influence = self.sampling.influence(values)
-        return influence if self.seen is None else influence + self.censoring_influence(loadings)
+        return influence if self.seen is None else influence + self.censoring_influence(arm_weights)
 
-    def censoring_influence(self, loadings: Floats) -> Floats:
+    def censoring_influence(self, arm_weights: Floats) -> Floats:
         """Return what each row does to the mean through the estimated censoring weights."""
         weight, influence = self.sampling.weight, np.zeros(len(self.residual))
         if self.seen is not None:
-            terms = (weight * self.residual)[:, None] * loadings / self.propensity
+            terms = (weight * self.residual)[:, None] * arm_weights / self.propensity
             for arm, rows in enumerate(self.taken.T):
                 influence[rows] = curve_influence(
                     self.outcome[rows], self.seen[rows], weight[rows], terms[rows, arm]
                 )
         return influence
 
-    def mean(self, values: Floats, loadings: Floats, level: float, extra: float = 0.0) -> Estimate:
-        influence = self.influence(values, loadings)
-        return self.interval(self.sampling.mean(values), influence, loadings, level, extra)
+    def mean(
+        self, values: Floats, arm_weights: Floats, level: float, extra: float = 0.0
+    ) -> Estimate:
+        influence = self.influence(values, arm_weights)
+        return self.interval(self.sampling.mean(values), influence, arm_weights, level, extra)
 
     def interval(
         self,
         estimate: float,
         influence: Floats,
-        loadings: Floats | None,
+        arm_weights: Floats | None,
         level: float,
         extra: float = 0.0,
     ) -> Estimate:
-        """Add ``extra`` variance; without ``loadings`` the safeguards are left out."""
+        """Add ``extra`` variance; without ``arm_weights`` the safeguards are left out."""
         totals, units = self.sampling.unit_totals(influence), self.sampling.n_units
         own = float(totals @ totals) * units / (units - 1)
         freedom, tilt = self.sampling.degrees_of_freedom(influence), 0.0
-        if loadings is not None and self.irregularity:
+        if arm_weights is not None and self.irregularity:
             floor = sum(
-                float(self.missing_covariance(loading[None], arm)[0, 0])
-                for arm, loading in enumerate(loadings.T)
+                float(self.missing_covariance(arm_weight[None], arm)[0, 0])
+                for arm, arm_weight in enumerate(arm_weights.T)
             )
             if own:
                 scaled = totals / np.sqrt(own)
@@ -112,20 +114,20 @@ class Noise:
         below, above = (margin, longer) if tilt > 0 else (longer, margin)
         return Estimate(estimate, std_error, estimate - below, estimate + above)
 
-    def missing_covariance(self, loadings: Floats, arm: int) -> Floats:
+    def missing_covariance(self, arm_weights: Floats, arm: int) -> Floats:
         """Return what ``q`` averages of an arm's rewards lack of the pooled covariance."""
-        nothing = np.zeros((len(loadings),) * 2)
-        if not (self.irregularity and loadings.any()):
+        nothing = np.zeros((len(arm_weights),) * 2)
+        if not (self.irregularity and arm_weights.any()):
             return nothing
         chance = self.propensity[:, arm]
-        terms = loadings * (self.sampling.weight * self._centred)
+        terms = arm_weights * (self.sampling.weight * self._centred)
         pooled = self.sampling.unit_totals(terms / np.sqrt(chance))
         squares = np.einsum("ji,ji->i", pooled, pooled)
         if not squares.any():
             return nothing
         share = self.sampling.unit_totals(chance) / self.sampling.unit_totals(np.ones(len(chance)))
         squares /= squares.sum()
-        expected = 1 / float(squares**2 @ (1 / share)) / len(loadings)
+        expected = 1 / float(squares**2 @ (1 / share)) / len(arm_weights)
         if not (blend := self.irregularity * np.interp(expected, _EXPECTED_EVENTS, (1, 0))):
             return nothing
         own = self.sampling.unit_totals(terms * self.taken[:, arm] / chance)
@@ -148,7 +150,7 @@ class Noise:
         """How many of the events or large values the smallest arm can expect."""
         return self._large_values * float((self.sampling.weight @ self.taken).min())
 
-    def cautions(self) -> tuple[Warning, ...]:
+    def warnings(self) -> tuple[Warning, ...]:
         if not self.irregularity or not (self._is_sparse or self._has_extreme_values):
             return ()
         others = self.outcome[self.outcome != self._commonest]

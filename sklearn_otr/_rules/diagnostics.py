@@ -16,7 +16,7 @@ _DOMINANT_SHARE = 0.8
 _NARROW = 10
 
 
-def covariate_cautions(study: Study, design: Design) -> Iterator[Warning]:
+def covariate_warnings(study: Study, design: Design) -> Iterator[Warning]:
     X, n_rows, names = study.covariates.numbers(), len(study), study.covariates.schema.names
     if design.rotation is not None and 2 * design.n_slopes >= n_rows:
         yield WeakRuleWarning(

@@ -5,15 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices
-from .stride import Stride, first_stride
-from .surface import Surface, column_sizes, index_normal, slopes_of, with_unit_slopes
+from .objective import TINY, Objective, column_sizes, index_normal, slopes_of, with_unit_slopes
+from .step_size import StepSize, first_step_size, has_metric
 
 # Steps after which a rule may be going round in a circle, and so must prove each gain.
 _PATIENCE = 100
 _SAFE_STEP = 0.01  # in bandwidths: too short for the trapezoid rule to err
-_ROUNDING = 1e-13
-_NO_NARROW_PEAKS = 20_000  # among this many rows, a few outlying ones cannot make the highest peak
-_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -25,17 +22,17 @@ class Ascent:
     converged: Bools  # (rules,)
 
 
-def climb(
-    objective: Surface,
+def maximise(
+    objective: Objective,
     start: Floats,
     gains: Floats,
     *,
     tol: float,
     max_iter: int,
-    alpha: float = 0.0,
+    inverse: Floats | None = None,
     verify: bool = False,
 ) -> Ascent:
-    """Climb from each row of ``start`` to a peak of the objective, keeping ``sd(z) = 1``.
+    """Ascend from each row of ``start`` to a local maximum of the objective, keeping ``sd(z) = 1``.
 
     A step maximises the quadratic model ``M(b) + grad . d - alpha |d|^2`` less the
     penalty: ``d = grad / (2 alpha)``, then soft thresholding, then rescaling of the
@@ -43,21 +40,19 @@ def climb(
     By the trapezoid rule the left side is ``(grad(b + d) - grad(b)) . d / 2``, so the test
     compares ``2 alpha`` with the curvature along the step and needs no value of ``M``,
     which costs several gradients. No step exceeds one bandwidth, the scale on which ``M``
-    bends, so the trapezoid rule is accurate, except beside a narrow peak made by outlying
-    rows. Where leaving such a peak would matter, ``verify`` also checks ``M`` itself;
-    so does any climb that runs long.
+    bends, so the trapezoid rule is accurate, except beside a narrow maximum made by outlying
+    rows. Where leaving such a maximum would matter, ``verify`` also checks ``M`` itself;
+    so does any ascent that runs long.
 
-    A step that fails is retried with a larger ``alpha``; ``Stride`` makes each next guess. A rule
+    A step that fails is retried with a larger ``alpha``; ``StepSize`` makes each next guess. A rule
     has converged when moving a whole bandwidth would gain less than ``tol``, to first order.
     """
     result = Ascent(start.copy(), np.full(len(start), max_iter), np.zeros(len(start), bool))
     active, theta = np.arange(len(start)), start
     gradient = _gradient_along_constraint(objective, theta, gains)
-    stride = first_stride(objective, start, alpha)
-    height: Floats = np.full(len(start), np.nan)  # until a step needs it
+    step_size = first_step_size(objective, start, inverse)
+    value: Floats = np.full(len(start), np.nan)  # until a step needs it
     verify_from, safe_length = 0 if verify else _PATIENCE, _SAFE_STEP * objective.bandwidth
-    if gains.shape[-1] >= _NO_NARROW_PEAKS:
-        verify_from = _PATIENCE
     if gains.dtype != np.float64:
         verify_from = max_iter  # rough values cannot tell a small gain from a loss
     for iteration in range(max_iter + 1):
@@ -74,26 +69,43 @@ def climb(
             else:
                 going = (~done).nonzero()[0]
             active, theta, gradient = active[going], theta[going], gradient[going]
-            stride, steepness, height = stride.keep(going), steepness[going], height[going]
+            step_size, steepness, value = step_size.keep(going), steepness[going], value[going]
         if iteration == max_iter or not len(active):
             break
-        stride = stride.limited(gradient, steepness, objective.bandwidth)
-        trial = _proximal_step(objective, theta, gradient, stride)
+        step_size = step_size.limited(gradient, steepness, objective.bandwidth)
+        trial = _proximal_step(objective, theta, gradient, step_size)
         trial_gradient = _gradient_along_constraint(objective, trial, gains)
         step, change = trial - theta, gradient - trial_gradient
-        passed = stride.gains(step, gradient, change)
+        passed = step_size.gains(step, gradient, change)
         if iteration >= verify_from and (np.vecdot(step, step)[passed] > safe_length**2).any():
-            height = objective.value(theta, gains) if np.isnan(height).any() else height
-            trial_height = objective.value(trial, gains)
-            passed &= trial_height >= height - _ROUNDING
-            height = np.where(passed, trial_height, height)
+            value = objective.value(theta, gains) if np.isnan(value).any() else value
+            trial_value = objective.value(trial, gains)
+            passed &= trial_value >= value - 1e-13
+            value = np.where(passed, trial_value, value)
         if not passed.all():
             trial = np.where(passed[:, None], trial, theta)
             trial_gradient = np.where(passed[:, None], trial_gradient, gradient)
         theta, gradient = trial, trial_gradient
-        stride = stride.updated(passed, step, change)
+        step_size = step_size.updated(passed, step, change)
     result.theta[active] = theta
     return result
+
+
+def inverse_curvature(objective: Objective, theta: Floats, gains: Floats) -> Floats | None:
+    """Return the metric of a Newton step at one rule, from differences of the gradient."""
+    if not has_metric(objective, len(theta)):
+        return None
+    nudge, identity = _SAFE_STEP * objective.bandwidth, np.eye(len(theta))
+    gradients = _gradient_along_constraint(
+        objective, np.vstack([theta, theta + nudge * identity]), gains
+    )
+    normal = index_normal(objective.design, theta[None])[0]
+    tangent = identity - np.outer(normal, normal) / (normal @ normal)
+    hessian = tangent @ (gradients[0] - gradients[1:]) @ tangent / nudge
+    curvatures, axes = np.linalg.eigh(hessian + hessian.T)
+    sizes = np.abs(curvatures) / 2
+    # A flat direction would take the whole of every step.
+    return tangent @ (axes / np.maximum(sizes, sizes.max() / 100 + 1e-12)) @ axes.T @ tangent
 
 
 def _drop_rows(gains: Floats, done: Bools, in_place: bool) -> tuple[Floats, Indices]:
@@ -107,8 +119,8 @@ def _drop_rows(gains: Floats, done: Bools, in_place: bool) -> tuple[Floats, Indi
     return gains[: len(going)], order
 
 
-def _gradient_along_constraint(objective: Surface, theta: Floats, gains: Floats) -> Floats:
-    """Subtract the Lagrange term of ``sd(z) = 1``, so that a peak is a fixed point."""
+def _gradient_along_constraint(objective: Objective, theta: Floats, gains: Floats) -> Floats:
+    """Subtract the Lagrange term of ``sd(z) = 1``, so that a maximum is a fixed point."""
     gradient = objective.gradient(theta, gains)
     design, normal = objective.design, index_normal(objective.design, theta)
     if design.rotation is None:
@@ -121,25 +133,29 @@ def _gradient_along_constraint(objective: Surface, theta: Floats, gains: Floats)
     return gradient
 
 
-def _steepness(objective: Surface, theta: Floats, gradient: Floats) -> Floats:
-    """Return the length of the shortest subgradient, which is zero at a peak."""
+def _steepness(objective: Objective, theta: Floats, gradient: Floats) -> Floats:
+    """Return the length of the shortest subgradient, which is zero at a maximum."""
     if objective.penalty:
         gradient = gradient.copy()
-        pull, slopes = slopes_of(objective.design, gradient), slopes_of(objective.design, theta)
+        terms, slopes = slopes_of(objective.design, gradient), slopes_of(objective.design, theta)
         sizes = column_sizes(slopes)
-        along = pull - objective.penalty * slopes / (sizes + _TINY)
-        pull[...] = np.where(sizes == 0, _soft_threshold(pull, objective.penalty), along)
+        along = terms - objective.penalty * slopes / (sizes + TINY)
+        terms[...] = np.where(sizes == 0, _soft_threshold(terms, objective.penalty), along)
     return np.sqrt(np.vecdot(gradient, gradient))
 
 
-def _proximal_step(objective: Surface, theta: Floats, gradient: Floats, stride: Stride) -> Floats:
-    trial = theta + stride.step(gradient)
+def _proximal_step(
+    objective: Objective, theta: Floats, gradient: Floats, step_size: StepSize
+) -> Floats:
+    trial = theta + step_size.step(gradient)
     if objective.penalty:
         slopes = slopes_of(objective.design, trial)
-        slopes[...] = _soft_threshold(slopes, objective.penalty / stride.curvature[:, None, None])
+        slopes[...] = _soft_threshold(
+            slopes, objective.penalty / step_size.curvature[:, None, None]
+        )
     return with_unit_slopes(objective.design, trial)
 
 
 def _soft_threshold(slopes: Floats, threshold: float | Floats) -> Floats:
     sizes = column_sizes(slopes)
-    return slopes * (np.maximum(sizes - threshold, 0) / (sizes + _TINY))
+    return slopes * (np.maximum(sizes - threshold, 0) / (sizes + TINY))

@@ -1,8 +1,8 @@
 """People in order of priority, and what treating the first of them gains.
 
 ``g`` is each row's benefit less the mean of the whole study. Every estimate here has, for each
-row, a *loading* on ``g`` and an *offset*. Its influence is ``weight * (loading * g + offset)``:
-the offset allows for the ranks' being estimates too.
+row, a weight on ``g`` and an offset. Its influence is ``weight * (arm_weight * g + offset)``: the
+offset allows for the ranks' being estimates too.
 """
 
 from dataclasses import dataclass
@@ -16,15 +16,15 @@ from .._numerics.arrays import Floats, Indices
 
 
 class Linear(NamedTuple):
-    """An estimate, with loadings and offsets along the last axis."""
+    """An estimate, with arm_weights and offsets along the last axis."""
 
     estimate: Floats
-    loading: Floats
+    arm_weight: Floats
     offset: Floats
 
 
 @dataclass(frozen=True)
-class Queue:
+class Ranking:
     """Some rows of a study, the highest priority first. Those who tie form a group."""
 
     rows: Indices
@@ -64,14 +64,16 @@ class Queue:
         tied = np.clip(
             (shares - knots[group]) / np.maximum(knots[group + 1] - knots[group], 1e-300), 0, 1
         )
-        loading = np.column_stack([np.ones_like(tied), tied, np.zeros_like(tied)]) - shares[:, None]
-        loading *= len(self.edges) > 2
+        arm_weight = (
+            np.column_stack([np.ones_like(tied), tied, np.zeros_like(tied)]) - shares[:, None]
+        )
+        arm_weight *= len(self.edges) > 2
         lift, reach = self._interpolate(shares), len(self.g) ** (-1 / 3) / 2
         low, high = np.maximum(shares - reach, 0), np.minimum(shares + reach, 1)
         at_cut = self._mean + (self._interpolate(high) - self._interpolate(low)) / (high - low)
-        offset = -loading * at_cut[:, None] - lift[:, None]
+        offset = -arm_weight * at_cut[:, None] - lift[:, None]
         bounds = np.column_stack([0 * start, start, end, np.full_like(end, len(self.g))])
-        return Linear(lift, loading, offset), bounds
+        return Linear(lift, arm_weight, offset), bounds
 
     def second_moments(self, bounds: Indices) -> Floats:
         """Return the sums of ``weight ** 2 * g ** k`` between bounds, for k = 0, 1 and 2."""
@@ -82,14 +84,14 @@ class Queue:
         totals = np.array([[0.0, *(a[piece] @ b[piece] for piece in pieces)] for a, b in pairs])
         return np.diff(totals.cumsum(axis=1)[:, position.reshape(bounds.shape)])
 
-    def _summary(self, loading: Floats, offset: Floats) -> Linear:
+    def _summary(self, arm_weight: Floats, offset: Floats) -> Linear:
         if len(self.edges) == 2:
             return Linear(np.zeros(()), *np.zeros((2, len(self.g))))
-        loading = self._tie_means(loading - self.weight @ loading)
+        arm_weight = self._tie_means(arm_weight - self.weight @ arm_weight)
         offset = self._tie_means(offset - self.weight @ offset)
-        estimate = self.weight @ (loading * self.g)
-        offset -= estimate + self._mean * loading
-        return Linear(np.asarray(estimate), loading, offset)
+        estimate = self.weight @ (arm_weight * self.g)
+        offset -= estimate + self._mean * arm_weight
+        return Linear(np.asarray(estimate), arm_weight, offset)
 
     def _interpolate(self, shares: Floats) -> Floats:
         first = self._lift[0] * shares / self._share[1]

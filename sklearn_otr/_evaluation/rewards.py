@@ -6,9 +6,9 @@ from typing import Any
 
 from .._numerics.process import same_warning_filters
 from .._rewards.estimators import IPW, Rewards, estimate_rewards
-from .._rewards.goal import Goal
 from .._rewards.payoffs import Payoffs
-from .._rules.finding import rules_within
+from .._rewards.preferences import Goal
+from .._rules.wrapped import rules_within
 from .._study.arms import order_arms
 from .._study.encoding import encoded
 from .._study.faults import ColumnError
@@ -28,14 +28,14 @@ _CENSORING_IGNORED = (
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class EvaluationRewards:
     """Each person's payoff under each arm."""
 
     study: Study
     goal: Goal
     rewards: Rewards
     payoffs: Payoffs
-    cautions: tuple[Warning, ...]
+    warnings: tuple[Warning, ...]
 
 
 def setting(policy: Any, name: str, given: Any, default: Any) -> Any:
@@ -48,7 +48,7 @@ def setting(policy: Any, name: str, given: Any, default: Any) -> Any:
     return values[0]
 
 
-def fit_yardstick(
+def fit_evaluation_rewards(
     policy: Any,
     sample: Sample,
     rewards: str | IPW,
@@ -56,7 +56,7 @@ def fit_yardstick(
     greater_is_better: bool | None,
     treatment_cost: Any,
     seed: int,
-) -> Yardstick:
+) -> EvaluationRewards:
     goal = Goal.of(
         setting(policy, "greater_is_better", greater_is_better, True),
         setting(policy, "treatment_cost", treatment_cost, 0.0),
@@ -65,7 +65,7 @@ def fit_yardstick(
     )
     control = setting(policy, "control", control, None)
     study = with_arms(sample, order_arms(sample.target, control, goal.one_sided_option))
-    cautions: list[Warning] = []
+    warnings: list[Warning] = []
     with same_warning_filters():
         try:
             nuisances, estimated = estimate_rewards(rewards, study, seed)
@@ -77,7 +77,7 @@ def fit_yardstick(
             nuisances, estimated = estimate_rewards(rewards, numeric, seed)
             if left_out:
                 kind = ConfoundingWarning if nuisances.adjusting_models else UserWarning
-                cautions.append(
+                warnings.append(
                     kind(
                         f"The columns {preview(left_out)} have too many labels to encode, so the "
                         "rewards do not adjust for them. Encode them, or leave them out of X."
@@ -86,14 +86,18 @@ def fit_yardstick(
     own = [rule.record_.nuisances for rule in rules_within(policy) if hasattr(rule, "record_")]
     assumes_trial = nuisances.is_simple_trial and study.propensity is None
     if assumes_trial and not all(each.is_simple_trial for each in own):
-        cautions.append(ConfoundingWarning(_TRIAL_ASSUMED))
+        warnings.append(ConfoundingWarning(_TRIAL_ASSUMED))
     if (
         study.event is not None
         and not nuisances.censoring.has_model
         and any(each.censoring.has_model for each in own)
     ):
-        cautions.append(ConfoundingWarning(_CENSORING_IGNORED))
+        warnings.append(ConfoundingWarning(_CENSORING_IGNORED))
     payoffs = estimated.payoffs(goal, study.classes)
-    return Yardstick(
-        study, goal, estimated, payoffs, (*estimated.cautions, *cautions, *payoffs.noise.cautions())
+    return EvaluationRewards(
+        study,
+        goal,
+        estimated,
+        payoffs,
+        (*estimated.warnings, *warnings, *payoffs.variance.warnings()),
     )

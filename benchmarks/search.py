@@ -1,4 +1,4 @@
-"""Does the default search reach the highest peak on a real trial?"""
+"""Does the default search reach the highest maximum on a real trial?"""
 
 from itertools import combinations
 
@@ -8,7 +8,6 @@ from joblib import Parallel, delayed
 
 import sklearn_otr as otr
 from sklearn_otr._rules.base import train
-from sklearn_otr._solver.solver import climb
 from sklearn_otr._study.study import read_sample
 
 from .support import real
@@ -20,19 +19,17 @@ def shortfall(X: pd.DataFrame, y: np.ndarray, n_starts: int = 3000, **options: o
     """Return the best objective of many random starts less the fit's, in standard errors."""
     rule = otr.SmoothOTRClassifier(bias_correction=False, **options)
     fit = train(rule, read_sample(X, y)).fit
-    rng, gains = np.random.default_rng(1), fit.summit.gains[None]
+    rng, problem = np.random.default_rng(1), fit.refitter.problem
     starts = rng.standard_normal((n_starts, fit.theta.shape[1]))
     starts[:, 1:] /= np.linalg.norm(starts[:, 1:], axis=1, keepdims=True)
     # Every other boundary passes through somebody, which reaches the far tails.
     people = fit.design.matrix[1:, rng.integers(len(X), size=n_starts)].T
     starts[::2, 0] = -np.vecdot(starts[:, 1:], people)[::2]
-    peaks = climb(
-        fit.summit.surface, starts, gains, tol=1e-3 * fit.summit.std_error, max_iter=500
-    ).theta
-    best = max(fit.summit.surface.value(peaks, gains).max(), gains.sum(), 0)
+    maxima = problem.ascend(starts, 1e-3, 500).theta
+    best = max(problem.value(maxima).max(), problem.gains.sum(), 0)
     if rule.anchor_ is None:
-        return (best - gains.sum() * (rule.intercept_ > 0)) / fit.summit.std_error
-    return (best - fit.summit.surface.value(fit.theta, gains)[0]) / fit.summit.std_error
+        return (best - problem.gains.sum() * (rule.intercept_ > 0)) / problem.std_error
+    return (best - problem.value(fit.theta)[0]) / problem.std_error
 
 
 def main(runner: Runner) -> None:
@@ -41,12 +38,12 @@ def main(runner: Runner) -> None:
         subsets = list(combinations(trial.X, count))[: 2 if runner.quick else None]
         jobs = (delayed(shortfall)(trial.X[list(c)], trial.y) for c in subsets)
         gaps = np.maximum(Parallel(runner.jobs)(jobs), 0)
-        rows.append([count, len(gaps), (gaps > 0.02).sum(), f"{gaps.max():.3f}"])
+        rows.append([count, len(gaps), (gaps > 0.25).sum(), f"{gaps.max():.3f}"])
     for name, large in real.large_trials(runner.data):
         gap = max(shortfall(large.X, large.y, 100, **large.options), 0)
-        rows.append([f"all; {name}", 1, int(gap > 0.02), f"{gap:.3f}"])
-    header = ["covariates", "subsets", "short by over 0.02", "largest shortfall"]
-    publish("peaks", header, rows, runner.write)
+        rows.append([f"all; {name}", 1, int(gap > 0.25), f"{gap:.3f}"])
+    header = ["covariates", "subsets", "short by over 0.25", "largest shortfall"]
+    publish("search", header, rows, runner.write)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,170 @@
+"""Find the highest local maxima from many starts, by successive halving.
+
+There is one schedule. A few starts are tried first, on a subsample if the study is large. Unless
+they agree on a clear maximum, the rest of ``n_starts`` follow in two waves: in every direction,
+and then near the best so far.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Indices
+from .._numerics.significance import beyond_chance
+from .objective import Objective
+from .proximal import Ascent, inverse_curvature, maximise
+from .rows import DistinctRows
+from .starts import column_rules, nearby_rules, spread_rules
+
+# Each round takes this many steps at this multiple of the bandwidth, and keeps the best third. The
+# wide first round passes over small ripples.
+_ROUNDS = ((4, 2.0), (6, 1.0), (12, 1.0))
+_FIRST_STARTS = 8
+_SUBSAMPLE = 5_000
+_MAX_KEPT = 8
+_SAME = 0.25  # in bandwidths: closer rules are at one maximum
+_TOL = 0.02  # in standard errors: enough to tell which maximum a start is at
+_RIVAL = 3.0  # in standard errors: a maximum further below the best wins no bootstrap replicate
+
+
+class Limits(NamedTuple):
+    """How long a search may go on."""
+
+    n_starts: int
+    tol: float  # in standard errors
+    max_iter: int
+
+
+class Candidates(NamedTuple):
+    """Rules with their objective values, the best first."""
+
+    theta: Floats  # (rules, terms)
+    value: Floats
+    n_iter: Indices
+
+    def take(self, rows: Any) -> "Candidates":
+        return Candidates(*(each[rows] for each in self))
+
+    def distinct(self, bandwidth: float, count: int = _MAX_KEPT) -> "Candidates":
+        """Keep the best rules that are not beside a better one."""
+        order = np.argsort(-self.value, kind="stable")[: 8 * count]
+        points = self.theta[order]
+        squares = np.vecdot(points, points)
+        close = squares[:, None] + squares - 2 * points @ points.T <= (_SAME * bandwidth) ** 2
+        close.flat[:: len(order) + 1] = True
+        # Every rule is close to itself, so it is distinct if no earlier one is.
+        return self.take(order[close.argmax(axis=1) == np.arange(len(order))][:count])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An objective with the gains of one study."""
+
+    objective: Objective
+    gains: Floats  # (..., n): weight times payoff, over the contrast's standard deviation
+    std_error: float  # of their sum
+
+    def on(self, rows: DistinctRows, dtype: type[np.floating], step: int = 1) -> "Problem":
+        """Return it on the distinct rows, or on every ``step``-th of them."""
+        design = rows.design(self.objective.design, dtype, step)
+        share = float(design.weight.sum())
+        gains = rows.totals(self.gains)[..., step // 2 :: step] / share
+        objective = self.objective.on(replace(design, weight=design.weight / share))
+        return Problem(objective, gains.astype(dtype), self.std_error / share**0.5)
+
+    def widened(self, factor: float) -> "Problem":
+        return replace(self, objective=self.objective.widened(factor))
+
+    def ascend(self, start: Floats, tol: float, max_iter: int, **options: Any) -> Ascent:
+        gains, tol = self.gains[None], tol * self.std_error
+        return maximise(self.objective, start, gains, tol=tol, max_iter=max_iter, **options)
+
+    def value(self, theta: Floats) -> Floats:
+        return self.objective.value(theta, self.gains[None])
+
+    def inverse_curvature(self, theta: Floats) -> Floats | None:
+        return inverse_curvature(self.objective, theta, self.gains[None])
+
+    @cached_property
+    def moments(self) -> Floats:
+        objective = self.objective
+        return (objective.contrasts(self.gains) @ objective.design.matrix.T).astype(float)
+
+    def is_clear(self, value: float) -> bool:
+        """Noise lifts the best rule above the untargeted ones by about half of Scheffé's bound."""
+        lead = value - self.objective.untargeted_value(self.gains[None])
+        return beyond_chance(2 * lead, self.std_error, self.moments.size) > 0
+
+
+def search(
+    problem: Problem, rows: DistinctRows, guesses: Floats, limits: Limits
+) -> tuple[Candidates, Problem]:
+    """Return rough maxima, and the cheap stand-in for the problem on which they were found."""
+    # The bandwidth shrinks as a study grows, so under a twentieth of it would show only ripples.
+    for step in dict.fromkeys((int(np.clip(len(rows.examples) // _SUBSAMPLE, 1, 20)), 1)):
+        rough = problem.on(rows, np.float32, step)
+        found, is_settled = _first_starts(rough, guesses, limits)
+        if is_settled:
+            break
+    else:
+        found = _further_starts(rough, found.theta, limits)
+    found = found.distinct(rough.objective.bandwidth)
+    found = found.take(found.value >= found.value[0] - _RIVAL * rough.std_error)
+    if step > 1 and len(found.theta) > 1:
+        found = found._replace(value=problem.value(found.theta)).distinct(
+            4 * rough.objective.bandwidth
+        )
+    return found, rough
+
+
+def _first_starts(rough: Problem, guesses: Floats, limits: Limits) -> tuple[Candidates, bool]:
+    """Return where a few starts end, and whether half of them share a clear maximum."""
+    objective, count = rough.objective, min(limits.n_starts, _FIRST_STARTS)
+    more = _spread(rough, guesses, max(count - 1 - len(guesses), 0), 0)
+    scanned, values = objective.scan(np.vstack([guesses, more]), rough.gains)
+    starts = np.vstack([guesses[:1], scanned])[: limits.n_starts]
+    if not rough.is_clear(values.max()):
+        return Candidates(starts, np.zeros(len(starts)), np.zeros(len(starts), np.intp)), False
+    ascent = rough.ascend(starts, max(limits.tol, _TOL), limits.max_iter)
+    found = Candidates(ascent.theta, rough.value(ascent.theta), ascent.n_iter)
+    is_shared = found.value > found.value.max() - 5 * _TOL * rough.std_error
+    return found, bool(2 * is_shared.sum() >= len(starts))
+
+
+def _spread(rough: Problem, guesses: Floats, count: int, stream: int) -> Floats:
+    design, moments = rough.objective.design, rough.moments
+    if not count or (rough.objective.penalty and design.n_slopes > count * 4):
+        return guesses[:0]  # dense random directions are no use to a sparse rule
+    if len(moments) > 1 and not stream:
+        # From anywhere else, an ascent among several arms tends to lose one of them for good.
+        return nearby_rules(design, moments, guesses, 0.5, count, stream)[: count // 2]
+    return spread_rules(design, moments, count, stream)
+
+
+def _further_starts(rough: Problem, starts: Floats, limits: Limits) -> Candidates:
+    objective, moments = rough.objective, rough.moments
+    design, count = objective.design, (limits.n_starts - len(starts)) // 2 // len(moments)
+    if count:
+        # A threshold is cheap to find, so twice as many directions are tried as are kept.
+        columns = column_rules(design, moments, count)
+        spread = _spread(rough, starts, 2 * count - len(columns), 1)
+        scanned, values = objective.scan(np.vstack([starts[:1], columns, spread]), rough.gains)
+        starts = np.vstack([starts, scanned[1 + np.argsort(-values[1:], kind="stable")[:count]]])
+    found = _successive_halving(rough, starts, limits)
+    if not count or not len(spread):
+        return found
+    near = nearby_rules(design, moments, found.theta[:3], 0.5, count, 2)
+    others = _successive_halving(rough, near, limits)
+    both: Any = zip(found, others, strict=True)
+    return Candidates(*map(np.concatenate, both))
+
+
+def _successive_halving(rough: Problem, starts: Floats, limits: Limits) -> Candidates:
+    found = Candidates(starts, np.zeros(len(starts)), np.zeros(len(starts), np.intp))
+    for steps, widening in _ROUNDS:
+        ascent = rough.widened(widening).ascend(found.theta, _TOL, min(steps, limits.max_iter))
+        found = Candidates(ascent.theta, rough.value(ascent.theta), found.n_iter + ascent.n_iter)
+        found = found.distinct(rough.objective.bandwidth, max(len(found.theta) // 3, 3))
+    return found

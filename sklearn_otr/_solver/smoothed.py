@@ -1,0 +1,185 @@
+"""Fit the smoothed rule: for two arms or more, with or without a budget."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations, islice
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Indices
+from .._numerics.design import Design
+from .._numerics.sampling import Sampling
+from .._numerics.significance import beyond_chance
+from .bias import WIDENING, extrapolate, is_same_maximum
+from .budget import Budget, Knapsack
+from .kernels import Kernel, rule_of_thumb
+from .linear_fit import LinearFit, from_order, in_order_of_means, one_arm_rules, only_arms
+from .objective import index_std
+from .proximal import Ascent
+from .refit import SmoothedRefitter, best_single_arms
+from .rows import DistinctRows
+from .search import Limits, Problem, search
+from .softmax import Constraint, SoftmaxObjective, arm_basis
+from .starts import least_squares_rules
+from .two_arms import KernelObjective
+
+# In standard errors of the mean contrast, an arm's region that gains less must be beyond chance.
+_SLIGHT = 0.25
+_MAX_PAIRS = 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices that define a smoothed estimator."""
+
+    kernel: Kernel
+    bandwidth_constant: float
+    bias_correction: bool
+    penalty: float
+    limits: Limits
+
+
+def fit_smoothed(
+    design: Design,
+    benefit: Floats,
+    sampling: Sampling,
+    settings: Settings,
+    budget: Budget | None = None,
+) -> LinearFit:
+    """Maximise the smoothed value; the design needs at least one slope."""
+    problem, guesses, order, price_unit = _set_up(design, benefit, sampling, settings, budget)
+    rows = DistinctRows.of(design, problem.objective.contrasts(problem.gains)[0])
+    found, rough = search(problem, rows, guesses, settings.limits)
+    exact = problem.on(rows, np.float64) if rows.are_few else problem
+    limits, theta, multiplier = settings.limits, found.theta[:1], 0.0
+    if isinstance(problem.objective, SoftmaxObjective):
+        # The score of an arm that nobody gets sinks for ever, gaining less and less.
+        limits = limits._replace(tol=30 * limits.tol)
+
+    def polish(start: Floats, widening: float = 1.0) -> Ascent:
+        inverse = rough.widened(widening).inverse_curvature(start[0])
+        whole = exact.widened(widening)
+        return whole.ascend(start, limits.tol, limits.max_iter, inverse=inverse, verify=True)
+
+    for _ in range(2 * (budget is not None)):
+        # The method of multipliers: charge the price that the maximum pays, and ascend again.
+        theta = polish(theta).theta
+        multiplier = _price_paid(exact, theta)
+        problem, exact, rough = (_charging(each, multiplier) for each in (problem, exact, rough))
+    best = polish(theta)
+    theta, converged, drift = best.theta, bool(best.converged[0]), None
+    objective = problem.objective
+    used = best_single_arms(objective, exact.gains[None], exact.value(theta), problem.std_error)
+    if used[0] < 0:
+        used = np.arange(len(order))
+        if settings.bias_correction and budget is None:
+            scores = objective.arm_rules(theta)[0] @ design.matrix
+            used = _arms_in_use(scores, benefit[:, order], sampling, design.n_slopes + 1)
+    if len(used) > 1 and settings.bias_correction:
+        wide = polish(theta, WIDENING)
+        if is_same_maximum(design, wide.theta - theta)[0]:
+            drift, converged = (wide.theta - theta)[0], converged and bool(wide.converged[0])
+            theta = extrapolate(objective, theta, wide.theta, settings.kernel.order)
+    rules = objective.arm_rules(theta)[0]
+    if budget is None:
+        used = used[np.unique((rules[used] @ design.matrix).argmax(axis=0))]
+    rules = from_order(only_arms(rules, used), order)
+    if len(used) == 1:
+        rules = one_arm_rules(order[used], rules.shape)[0]
+    refitter = SmoothedRefitter(
+        problem,
+        np.vstack([best.theta, found.theta[1:]]),
+        drift,
+        order,
+        settings.kernel.order,
+        settings.limits,
+        undersmooths=settings.bias_correction and isinstance(objective, SoftmaxObjective),
+    )
+    return LinearFit(
+        design,
+        rules,
+        converged,
+        int(found.n_iter[0] + best.n_iter[0]),
+        refitter,
+        bandwidth=objective.bandwidth,
+        penalty=settings.penalty,
+        price=multiplier * price_unit * (len(used) > 1),
+    )
+
+
+def _set_up(
+    design: Design, benefit: Floats, sampling: Sampling, settings: Settings, budget: Budget | None
+) -> tuple[Problem, Floats, Indices, float]:
+    """Return the problem, its least-squares starts, its order of the arms and its unit of price."""
+    n_arms, weight = benefit.shape[1], sampling.weight
+    is_plain, basis = n_arms == 2 and budget is None, arm_basis(n_arms)
+    if is_plain:
+        order, payoffs, contrasts = np.arange(2), benefit[:, 1], benefit.T[1:]
+    else:
+        order, payoffs = in_order_of_means(benefit, weight)
+        contrasts = basis.T @ payoffs * (2 / (n_arms - 1))
+    # The spread of a difference of two arms, which makes the standard error that of two arms.
+    spread = float(np.sqrt(sum(sampling.std(row) ** 2 for row in contrasts))) or 1.0
+    size = float(np.mean([sampling.effective_size(row) for row in contrasts]))
+    gains, moments = weight * payoffs / spread, (contrasts * weight / spread) @ design.matrix.T
+    constraint, unit = None, 1.0
+    if budget is not None:
+        cheapest, unit = budget.prices.min(), float(np.ptp(budget.prices))
+        prices, limit = (budget.prices[order] - cheapest) / unit, (budget.limit - cheapest) / unit
+        knapsack = Knapsack.of(basis @ moments @ design.matrix, prices)
+        population = budget.population(weight)
+        constraint = Constraint(prices, limit, max(knapsack.charge_to_meet(limit, population), 0.0))
+        moments[:, 0] -= constraint.multiplier * (basis.T @ prices) * (2 / (n_arms - 1))
+        gains = np.vstack([gains, population])
+    guesses = least_squares_rules(design, moments, size)
+    scores = basis @ guesses[0].reshape(n_arms - 1, -1)
+    widths = _widths(scores, design, sampling, size, settings.kernel.order)
+    bandwidth, penalty = settings.bandwidth_constant * float(np.mean(widths)), settings.penalty
+    objective = (
+        KernelObjective(design, settings.kernel, bandwidth, penalty)
+        if is_plain
+        else SoftmaxObjective(design, n_arms, bandwidth, penalty, constraint)
+    )
+    return Problem(objective, gains, size**-0.5), guesses, order, spread / unit
+
+
+def _widths(
+    scores: Floats, design: Design, sampling: Sampling, size: float, order: int
+) -> list[float]:
+    """Apply the rule of thumb to the best arms' boundaries, each on a scale of one."""
+    pairs = islice(combinations(scores[::-1], 2), _MAX_PAIRS)
+    lines = [(first - second)[None] for first, second in pairs if (first != second)[1:].any()]
+    indexes = ((line / index_std(design, line))[0] @ design.matrix for line in lines)
+    return [rule_of_thumb(index, sampling, size, order) for index in indexes]
+
+
+def _price_paid(problem: Problem, theta: Floats) -> float:
+    objective = problem.objective
+    assert isinstance(objective, SoftmaxObjective)
+    assert objective.constraint is not None
+    return float(objective.constraint.price(objective.spend(theta, problem.gains[None]))[0])
+
+
+def _charging(problem: Problem, multiplier: float) -> Problem:
+    objective = problem.objective
+    assert isinstance(objective, SoftmaxObjective)
+    assert objective.constraint is not None
+    constraint = replace(objective.constraint, multiplier=multiplier)
+    return replace(problem, objective=replace(objective, constraint=constraint))
+
+
+def _arms_in_use(scores: Floats, benefit: Floats, sampling: Sampling, n_terms: int) -> Indices:
+    """Drop, from the worst on average, the arms that only a few lucky rows would get.
+
+    Noise nearly always offers such a region, even where one arm is far better for everybody.
+    """
+    used, rows = np.unique(scores.argmax(axis=0)), np.arange(scores.shape[1])
+    means = sampling.weight @ benefit
+    for arm in used[np.argsort(means[used], kind="stable")]:
+        if len(others := used[used != arm]):
+            with_it, without = (each[scores[each].argmax(axis=0)] for each in (used, others))
+            gained = sampling.weight * (benefit[rows, with_it] - benefit[rows, without])
+            noise = sampling.std_error(benefit[:, arm] - benefit[:, others[means[others].argmax()]])
+            gain, own_noise = float(gained.sum()), float(np.linalg.norm(gained))
+            if gain < _SLIGHT * noise and beyond_chance(gain, own_noise, n_terms) < 0:
+                used = others
+    return used

@@ -1,0 +1,125 @@
+"""The smoothed objective for two arms."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Floats
+from .._numerics.choice import with_control
+from .._numerics.design import Design
+from .kernels import Kernel
+from .objective import TILE, Objective
+
+_MAX_BINS = 200
+
+
+@dataclass(frozen=True)
+class KernelObjective(Objective):
+    """``sum(gains * K(theta @ matrix / h)) - penalty * sum(abs(slopes))``.
+
+    ``theta`` is ``(rules, 1 + k)``, and ``gains`` is weight times contrast.
+    """
+
+    design: Design
+    kernel: Kernel
+    bandwidth: float
+    penalty: float = 0.0
+
+    def value(self, theta: Floats, gains: Floats) -> Floats:
+        total, scaled = -self.penalty_at(theta), self._scaled(theta)
+        for rules, matrix, tile in self._tiles(len(theta), gains):
+            total[rules] += np.vecdot(self._step(scaled[rules] @ matrix), tile)
+        return total
+
+    def gradient(self, theta: Floats, gains: Floats) -> Floats:
+        scaled, factor = self._scaled(theta), self.kernel.height / self.bandwidth
+        cells, whole = len(theta) * gains.shape[1], self.design.matrix
+        if cells * scaled.itemsize <= TILE:
+            terms = self.kernel.bump(np.dot(scaled, whole))
+            terms *= gains
+            return np.multiply(np.dot(terms, whole.T), factor, dtype=float)
+        if len(gains) > len(whole) and (theta == theta[0]).all():
+            # Replicates set out from one rule, so they share its kernel weights.
+            terms = whole * self.kernel.bump(np.dot(scaled[0], whole))
+            return np.multiply(np.dot(gains, terms.T), factor, dtype=float)
+        # Asking the system for a new tile each time would take as long as filling it.
+        size = max(TILE // scaled.itemsize, self.design.chunks[0][1].shape[1])
+        total, room = np.zeros(theta.shape), np.empty(size, scaled.dtype)
+        for rules, matrix, tile in self._tiles(len(theta), gains):
+            block = scaled[rules]
+            index = room[: len(block) * matrix.shape[1]].reshape(len(block), -1)
+            # Unlike @, np.dot lets other threads run even when the product is small, but it
+            # copies a chunk that is not contiguous.
+            product: Any = np.dot if matrix.flags.c_contiguous else np.matmul
+            terms = self.kernel.bump(product(block, matrix, out=index))
+            terms *= tile
+            total[rules] += product(terms, matrix.T)
+        return total * factor
+
+    def contrasts(self, gains: Floats) -> Floats:
+        return gains[None]
+
+    def single_arms(self, gains: Floats) -> Floats:
+        values = np.zeros((len(gains), 2))
+        values[:, 1] = gains.sum(axis=1, dtype=float)
+        return values
+
+    def scan(self, rules: Floats, gains: Floats) -> tuple[Floats, Floats]:
+        """Give each direction the intercept and sign that do best on a histogram of its index."""
+        depth, weights = max(TILE // gains.nbytes, 1), gains.astype(float, copy=False)
+        blocks = (rules[at : at + depth] for at in range(0, len(rules), depth))
+        parts = [self._best_thresholds(block, weights) for block in blocks]
+        best, values = map(np.concatenate, zip(*parts, strict=True))
+        return best, values - self.penalty_at(best)
+
+    def arm_rules(self, theta: Floats) -> Floats:
+        return with_control(theta[:, None])
+
+    def score_terms(self, theta: Floats, gains: Floats, first: int, second: int) -> Floats:
+        return gains * self.kernel.bump(self._scaled(theta) @ self.design.matrix)
+
+    def values_under(self, theta: Floats, gains: Floats) -> Floats:
+        treated = self._step(self._scaled(theta) @ self.design.matrix)
+        return np.dot(gains, treated.T) - self.penalty_at(theta)
+
+    def _step(self, index: Floats) -> Floats:
+        return (self.kernel.step if index.dtype == np.float64 else self.kernel.rough_step)(index)
+
+    def _best_thresholds(self, rules: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        matrix, kernel, bandwidth = self.design.matrix, self.kernel, self.bandwidth
+        index = rules[:, 1:].astype(matrix.dtype) @ matrix[1:]
+        low, high = index.min(axis=1), index.max(axis=1)
+        reach = float(max(high.max(), -low.min()))
+        width = max(bandwidth / 2, 2 * reach / _MAX_BINS)
+        # The odd offset keeps tied values of a discrete index off the edges of the bins.
+        origin = -reach - 0.4871 * width
+        index -= origin
+        index /= width
+        bins = index.astype(np.intp)
+        n_bins = int(index.max()) + 1
+        totals = np.array([np.bincount(row, weights, n_bins) for row in bins])
+        places = np.arange(n_bins)
+        centres = origin + (places + 0.5) * width
+        steps = kernel.step(np.arange(1 - n_bins, n_bins) * (width / bandwidth))
+        above = totals @ steps.take(places[:, None] + places[::-1])
+        # A threshold beyond the data would start on the plateau of a constant rule.
+        outside = (centres < low[:, None]) | (centres > high[:, None])
+        values = np.where(outside, -np.inf, [above, weights.sum() - above])
+        values = np.concatenate(values, axis=1)
+        flipped, best = np.divmod(values.argmax(axis=1), n_bins)
+        shifted = rules.copy()
+        shifted[:, 0] = -centres[best]
+        return shifted * (1 - 2 * flipped[:, None]), values.max(axis=1)
+
+    def _scaled(self, theta: Floats) -> Floats:
+        return (theta / self.bandwidth).astype(self.design.matrix.dtype, copy=False)
+
+    def _tiles(self, n_rules: int, gains: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+        """Yield a few rules at a time, with a chunk of the design and their gains on it."""
+        for rows, matrix in self.design.chunks:
+            depth = max(TILE // matrix[0].nbytes, 1)
+            for first in range(0, n_rules, depth):
+                rules = slice(first, first + depth)
+                yield rules, matrix, gains[:, rows] if len(gains) == 1 else gains[rules, rows]
