@@ -31,7 +31,7 @@ def best_value(
     shift = payoffs.sign * optimism
     low, high = low - shift, high - shift
     if fallback is not None:
-        # A rule fitted to variance has more optimism than replicates near it can show, so the
+        # A rule fitted to noise has more optimism than replicates near it can show, so the
         # interval must leave room for the best rule being just the best single arm.
         arm = payoffs.value(fallback, level)
         low, high = (min(low, arm.low), high) if payoffs.sign > 0 else (low, max(high, arm.high))

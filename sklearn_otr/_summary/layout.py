@@ -24,7 +24,7 @@ class Paragraph:
     def as_html(self) -> str:
         if not self.is_warning:
             return f"<p>{escape(self.text)}</p>"
-        style = "boundary-left:4px solid #d55e00;padding-left:0.7em"
+        style = "border-left:4px solid #d55e00;padding-left:0.7em"
         return f'<p style="{style}"><strong>Warning:</strong> {escape(self.text)}</p>'
 
 
@@ -46,8 +46,8 @@ class Table:
         header, *body = self.rows
         rows = "".join(_html_row("td", row) for row in body)
         return (
-            '<table style="boundary-collapse:collapse;margin:1em 0">'
-            f'<thead style="boundary-bottom:1px solid">{_html_row("th", header)}</thead>'
+            '<table style="border-collapse:collapse;margin:1em 0">'
+            f'<thead style="border-bottom:1px solid">{_html_row("th", header)}</thead>'
             f"<tbody>{rows}</tbody></table>"
         )
 

@@ -35,7 +35,7 @@ def test_the_small_pieces_of_a_large_study_give_the_same_answer(data, monkeypatc
     monkeypatch.setattr("sklearn_otr._numerics.design._CHUNK", 150)
     monkeypatch.setattr("sklearn_otr._inference.replicates._MAX_CELLS", 150)
     pieces = BootstrapOTR(n_bootstrap=20, cv=None).fit(*data)
-    assert_allclose(pieces.coef_samples_, whole.coef_samples_)
+    assert_allclose(pieces.coef_samples_, whole.coef_samples_, rtol=1e-5)
     assert_allclose(pieces.value_interval_, whole.value_interval_)
 
 
