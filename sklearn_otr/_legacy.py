@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from ._evaluation.curve import TargetingCurve
 from ._evaluation.policy_value import PolicyValue, gains_of
 from ._inference.bootstrap import BootstrapOTR
 from ._inference.boundary import BoundaryRecord
@@ -22,6 +23,7 @@ from ._plots.coefficient_display import CoefficientDisplay
 from ._plots.display import Display
 from ._plots.rule_display import RuleDisplay
 from ._plots.value_curve_display import ValueCurveDisplay
+from ._regimes.induction import FittedStage, RegimeRecord
 from ._rewards.estimators import Nuisances
 from ._rewards.preferences import Goal
 from ._rewards.propensity import EstimatedPropensity, KnownPropensity, predict_arms
@@ -44,6 +46,8 @@ _MOVED: dict[str, Any] = {
     "_evaluation.splitter.TreatmentKFold": TreatmentKFold,
     "_inference.boundary.Border": BoundaryRecord,
     "_rewards.goal.Goal": Goal,
+    "_regimes.backward.FittedStage": FittedStage,
+    "_regimes.backward.RegimeRecord": RegimeRecord,
     "_summary.verdict.Ranking": ArmRanking,
     "datasets._index": index,
     "datasets._curved_effect": curved_effect,
@@ -81,6 +85,16 @@ def _upgrade(item: Any, written: int) -> None:
     if written == 1:
         _from_first_release(item)
     _rename_fields(state.get("record_"))
+    if isinstance(item, TargetingCurve):
+        share = item.share
+        untargeted = share * max(item.gain[-1], 0)
+        state.update(spend=share, shares=np.column_stack([1 - share, share]), untargeted=untargeted)
+    elif "shares" in getattr(getattr(state.get("record_"), "spending", None), "__dict__", ()):
+        # Release 0.2.0 kept the shares with the lottery apart.
+        shares = vars(item.record_.spending).pop("shares")
+        state["record_"] = replace(
+            item.record_, shares=item.record_.shares if shares is None else shares
+        )
 
 
 def _from_first_release(item: Any) -> None:

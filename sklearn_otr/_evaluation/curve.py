@@ -1,44 +1,53 @@
-"""The gain against the share treated, with its uncertainty."""
+"""The gain against what is spent, with its uncertainty."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, field
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, astuple, dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
+from .._numerics.policy import Policy
+from .._regimes.backward import Decision
 from .._rewards.payoffs import Payoffs
+from .._solver.budget import Budget, Knapsack
+from .._study.arms import arm_names
 from .._study.parameters import check_number
 from .._summary.layout import Block, Paragraph, Summary, Table
-from .._summary.numbers import cells, header, with_interval
+from .._summary.numbers import cells, header, listed, number, with_interval
 from .._versions import Versioned
-from .ranking import Linear, Ranking
+from .ranking import SHARES, TwoArmCurve
 
-_SHARES = np.arange(101) / 100
-# With this many people ahead of a cut, or events among them, a normal interval will do.
-_MANY_PEOPLE, _MANY_EVENTS = 1000, 200
+_SHOWN = (0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TargetingCurve(Versioned):
-    """What is gained by treating people in order of priority. It prints as a table.
+    """What is gained by spending on people in order of priority. It prints as a table.
 
     A gain is per person in the whole population, in outcome units, net of any cost, and positive
-    is always good.
+    is always good. With two arms the curve goes on until everybody is treated. With more, it is
+    flat once everybody has the arm that their scores favour.
 
     Attributes
     ----------
-    share : ndarray of shape (101,)
-        The shares treated, from 0 to 1. Ties at a cut are settled by lottery.
-    gain, low, high : ndarray of shape (101,)
-        The gain over treating nobody, and its pointwise limits.
-    autoc, qini : Estimate
+    spend : ndarray of shape (m,)
+        What may be spent per person. With two arms and the default prices it equals ``share``.
+    share : ndarray of shape (m,)
+        The share not given the control. Ties at a cut are settled by lottery.
+    shares : ndarray of shape (m, n_arms)
+        The share given each arm.
+    gain, low, high : ndarray of shape (m,)
+        The gain over the control for everybody, and its pointwise limits.
+    untargeted : ndarray of shape (m,)
+        The gain from the best way to spend at most as much without looking at ``X``.
+    autoc, qini : Estimate or None
         With ``TOC(q)`` the mean benefit of the first share ``q`` less that of everybody, the
-        means over ``q`` of ``TOC(q)`` and of ``q TOC(q)``. Both are zero for a lottery.
+        means over ``q`` of ``TOC(q)`` and of ``q TOC(q)``. Both are zero for a lottery, and None
+        with more than two arms.
     arms : tuple of str
-        The control and the treated arm.
+        The control, and then the other arms.
     measure : str
         What is gained.
     level : float
@@ -49,20 +58,24 @@ class TargetingCurve(Versioned):
     gain: Floats
     low: Floats
     high: Floats
-    autoc: Estimate
-    qini: Estimate
+    autoc: Estimate | None
+    qini: Estimate | None
     arms: tuple[str, ...]
     measure: str
     level: float
-    _std_error: Floats = field(kw_only=True)
-    _over_lottery: Floats = field(kw_only=True)  # (4, shares), the fields of an Estimate
+    _: KW_ONLY
+    spend: Floats
+    shares: Floats
+    untargeted: Floats
+    _std_error: Floats
+    _over_lottery: Floats  # (4, m), the fields of an Estimate
 
     def at(self, share: float) -> Estimate:
-        """Return the gain over treating nobody; between whole percents it is interpolated."""
+        """Return the gain at a point of ``spend``; between two points it is interpolated."""
         return self._read(np.array([self.gain, self._std_error, self.low, self.high]), share)
 
     def over_lottery(self, share: float) -> Estimate:
-        """Return the gain over treating the same share at random."""
+        """Return the gain, at a point of ``spend``, over the same shares of the arms at random."""
         return self._read(self._over_lottery, share)
 
     def to_html(self) -> str:
@@ -75,165 +88,138 @@ class TargetingCurve(Versioned):
         return repr(self._summary())
 
     def _summary(self) -> Summary:
-        gains = {
-            q: (self.at(q), self.over_lottery(q)) for q in (0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0)
-        }
-        return summarise_curve(self.arms, self.measure, self.level, gains, self.autoc, self.qini)
+        is_share = np.array_equal(self.spend, self.share)
+        header_row = [
+            "Share treated" if is_share else "Spend",
+            "Gain over treating nobody",
+            "Gain over a lottery",
+        ]
+        rows = [header_row + ["Best untargeted gain"] * (self.autoc is None)]
+        for part in _SHOWN:
+            spend = float(self.spend[0] + part * np.ptp(self.spend))
+            lift, line = self.over_lottery(spend), np.interp(spend, self.spend, self.untargeted)
+            rows.append(
+                [
+                    f"{part:.0%}" if is_share else number(spend),
+                    with_interval(self.at(spend)),
+                    with_interval(lift) * bool(lift.std_error),
+                ]
+                + [number(float(line), 3)] * (self.autoc is None)
+            )
+        blocks: list[Block] = [
+            Table(rows),
+            Paragraph(f"A gain is the {self.measure}, averaged over everybody, treated or not."),
+        ]
+        if self.autoc is not None and self.qini is not None:
+            verdict = "there is no evidence that these priorities beat a lottery."
+            if self.autoc.low > 0:
+                verdict = "these priorities beat a lottery."
+            elif self.autoc.high < 0:
+                verdict = (
+                    "these priorities do worse than a lottery. Check that higher means treat first."
+                )
+            ranks = [["AUTOC", *cells(self.autoc)], ["Qini", *cells(self.qini)]]
+            blocks[:0] = [
+                Paragraph(f"Verdict, from the AUTOC: {verdict}"),
+                Table([header("Ranking", self.level), *ranks]),
+            ]
+        return Summary(f"Targeting {listed(self.arms[1:])} against {self.arms[0]}", blocks, [], {})
 
-    def _read(self, table: Floats, share: float) -> Estimate:
-        if check_number("share", share, at_least=0) > 1:
-            raise ValueError(f"share={share!r} is above 1. Pass 0.2 for a fifth of the people.")
-        gain, *others = (float(np.interp(share, self.share, row)) for row in table)
-        # Variances, not standard errors, grow in step with the share.
+    def _read(self, table: Floats, spend: float) -> Estimate:
+        low, high = self.spend[[0, -1]]
+        if check_number("share", spend, at_least=low) > high * (1 + 1e-12):
+            hint = (
+                "Pass 0.2 for a fifth of the people."
+                if high == 1
+                else "It is the spend per person."
+            )
+            raise ValueError(f"share={spend!r} is above {high:g}. {hint}")
+        gain, *others = (float(np.interp(spend, self.spend, row)) for row in table)
+        # Variances, not standard errors, grow in step with the spend.
         spreads = np.array([table[1], table[0] - table[2], table[3] - table[0]]) ** 2
         std_error, below, above = (
-            float(np.interp(share, self.share, row)) ** 0.5 for row in spreads
+            float(np.interp(spend, self.spend, row)) ** 0.5 for row in spreads
         )
         return Estimate(
-            gain, *(others if share in self.share else (std_error, gain - below, gain + above))
+            gain, *(others if spend in self.spend else (std_error, gain - below, gain + above))
         )
+
+
+class Ranked(NamedTuple):
+    """Some rows of a study, or None for all, that are ranked among themselves."""
+
+    rows: Indices | None
+    scores: Floats  # (arms, rows)
 
 
 def trace_curve(
-    payoffs: Payoffs,
-    blocks: Sequence[tuple[Indices | None, Floats]],
-    arms: tuple[str, ...],
-    measure: str,
-    level: float,
+    decision: Decision, blocks: Sequence[Ranked], measure: str, level: float
 ) -> TargetingCurve:
-    """A block is some rows, or None for all, and their priorities. Each is ranked by itself."""
-    weight, benefit = payoffs.sampling.weight, payoffs.benefit[:, 1]
-    effect = float(weight @ benefit)
-    g = benefit - effect
-    rankings = [Ranking.of(rows, priority, weight, g) for rows, priority in blocks]
-    sizes = np.array([1.0 if rows is None else weight[rows].sum() for rows, _ in blocks])
-    pool = _Pool(payoffs, g, rankings, sizes, level)
-    gain, std_error, low, high = pool.band(effect, _SHARES)
+    payoffs, budget = decision.payoffs, decision.budget
+    prices, means = budget.prices, payoffs.sampling.weight @ payoffs.benefit
+    if not np.ptp(prices):
+        raise ValueError(
+            "The arms all have one price, so there is no curve. Pass prices that differ."
+        )
+    shares: Floats
+    if len(prices) == 2 and prices[1] > prices[0]:
+        ranks = TwoArmCurve.of(payoffs, [(rows, own[1] - own[0]) for rows, own in blocks], level)
+        spend, shares = prices[0] + np.ptp(prices) * SHARES, np.column_stack([1 - SHARES, SHARES])
+        band, lift, (autoc, qini) = ranks.band(SHARES), ranks.band(0 * SHARES), ranks.summaries()
+    else:
+        # Cheap arms can saturate early, so the first tenth of the axis has finer steps.
+        spend = prices.min() + np.ptp(prices) * np.union1d(SHARES, np.arange(50) / 500)
+        (shares, band, lift), autoc, qini = (
+            _by_knapsack(payoffs, blocks, prices, spend, level),
+            None,
+            None,
+        )
     return TargetingCurve(
-        _SHARES.copy(),
-        gain,
-        low,
-        high,
-        pool.estimate([ranking.autoc() for ranking in rankings]),
-        pool.estimate([ranking.qini() for ranking in rankings]),
-        arms,
+        shares[:, 1:].sum(axis=1),
+        band[0],
+        band[2],
+        band[3],
+        autoc,
+        qini,
+        arm_names(decision.study.classes),
         measure,
         level,
-        _std_error=std_error,
-        _over_lottery=pool.band(effect, 0 * _SHARES),
+        spend=spend,
+        shares=shares,
+        untargeted=np.array([(Budget(limit, prices).corners @ means).max() for limit in spend]),
+        _std_error=band[1],
+        _over_lottery=lift,
     )
 
 
-@dataclass(frozen=True)
-class _Pool:
-    """Averages over the rankings. The average effect comes from every row, ranked or not."""
-
-    payoffs: Payoffs
-    g: Floats
-    rankings: list[Ranking]
-    sizes: Floats  # each ranking's share of the study's weight
-    level: float
-
-    def estimate(
-        self, parts: Sequence[Linear], share: float = 0.1, effect: float = 0.0, times: float = 0.0
-    ) -> Estimate:
-        """Pool one estimate from each ranking, which rests on about the first ``share`` of it.
-
-        Add ``times`` the average effect.
-        """
-        variance, total = self.payoffs.variance, self.sizes.sum()
-        needs_weights = variance.seen is not None or self._is_short_of_events(share)
-        arm_weight, influence = np.full(len(self.g), times), times * self.g
-        for ranking, part in zip(self.rankings, parts, strict=True):
-            own = times + part.arm_weight / total
-            influence[ranking.rows] = own * ranking.g + part.offset / total
-            if needs_weights:
-                arm_weight[ranking.rows] = own
-        influence *= variance.sampling.weight
-        arm_weights = None
-        if needs_weights:
-            arm_weights = self.payoffs.sign * np.array([-arm_weight, arm_weight]).T
-            influence += variance.censoring_influence(arm_weights)
-        mean = self.sizes @ [part.estimate for part in parts] / total + times * effect
-        return variance.interval(float(mean), influence, arm_weights, self.level)
-
-    def band(self, effect: float, times: Floats) -> Floats:
-        """Return ``(4, shares)``: the gain over a lottery, plus ``times`` the average effect."""
-        variance, band = self.payoffs.variance, self._normal_band(effect, times)
-        is_small = variance.sampling.effective_units * self.sizes.sum() * _SHARES < _MANY_PEOPLE
-        is_plain = variance.sampling.cluster is None and variance.seen is None
-        for at in range(1, len(_SHARES)):
-            if is_small[at] or not is_plain or self._is_short_of_events(_SHARES[at]):
-                parts = [
-                    Linear(
-                        lift[at], *np.repeat([arm_weight[at], offset[at]], np.diff(bounds[at]), 1)
-                    )
-                    for (lift, arm_weight, offset), bounds in self._lifts
-                ]
-                band[:, at] = astuple(self.estimate(parts, _SHARES[at], effect, times[at]))
-        band[:, (times == 0) & np.isin(_SHARES, (0, 1))] = 0.0
-        return band
-
-    def _normal_band(self, effect: float, times: Floats) -> Floats:
-        """Take the rows as independent, which needs one pass over them for all shares."""
-        total, gain = self.sizes.sum(), times * effect
-        variance = times**2 * self._sum_of_squares
-        for size, (lift, _), (ones, linear, square) in zip(
-            self.sizes, self._lifts, self._moments, strict=True
-        ):
-            slope, level = times[:, None] + lift.arm_weight / total, lift.offset / total
-            terms = (
-                (slope**2 - times[:, None] ** 2) * square
-                + 2 * slope * level * linear
-                + level**2 * ones
-            )
-            variance = variance + size**2 * terms.sum(axis=1)
-            gain = gain + size / total * lift.estimate
-        std_error = np.sqrt(np.maximum(variance, 0))
-        margin = ndtri((1 + self.level) / 2) * std_error
-        return np.array([gain, std_error, gain - margin, gain + margin])
-
-    def _is_short_of_events(self, share: float) -> bool:
-        variance = self.payoffs.variance
-        return bool(variance.irregularity) and variance.smallest_count * share < _MANY_EVENTS
-
-    @cached_property
-    def _lifts(self) -> list[tuple[Linear, Indices]]:
-        return [ranking.lift_at(_SHARES) for ranking in self.rankings]
-
-    @cached_property
-    def _moments(self) -> list[Floats]:
-        pairs = zip(self.rankings, self._lifts, strict=True)
-        return [ranking.second_moments(bounds) for ranking, (_, bounds) in pairs]
-
-    @cached_property
-    def _sum_of_squares(self) -> float:
-        terms = self.payoffs.sampling.weight * self.g
-        return float(terms @ terms)
-
-
-def summarise_curve(
-    arms: Sequence[str],
-    measure: str,
-    level: float,
-    gains: Mapping[float, tuple[Estimate, Estimate]],
-    autoc: Estimate,
-    qini: Estimate,
-) -> Summary:
-    """``gains`` holds, by share, the gains over treating nobody and over a lottery."""
-    verdict = "there is no evidence that these priorities beat a lottery."
-    if autoc.low > 0:
-        verdict = "these priorities beat a lottery."
-    elif autoc.high < 0:
-        verdict = "these priorities do worse than a lottery. Check that higher means treat first."
-    rows = [
-        [f"{share:.0%}", with_interval(gain), with_interval(lift) * (share < 1)]
-        for share, (gain, lift) in gains.items()
-    ]
-    blocks: list[Block] = [
-        Paragraph(f"Verdict, from the AUTOC: {verdict}"),
-        Table([header("Ranking", level), ["AUTOC", *cells(autoc)], ["Qini", *cells(qini)]]),
-        Table([["Share treated", "Gain over treating nobody", "Gain over a lottery"], *rows]),
-        Paragraph(f"A gain is the {measure}, averaged over everybody, treated or not."),
-    ]
-    return Summary(f"Targeting {arms[1]} against {arms[0]}", blocks, [], {})
+def _by_knapsack(
+    payoffs: Payoffs, blocks: Sequence[Ranked], prices: Floats, spend: Floats, level: float
+) -> tuple[Floats, Floats, Floats]:
+    """Allocate at each spend; return the shares, and the gains over the control and a lottery."""
+    weight = payoffs.sampling.weight
+    rows = [np.arange(len(weight)) if each.rows is None else each.rows for each in blocks]
+    knapsacks = [Knapsack.of(each.scores, prices) for each in blocks]
+    is_ranked = np.bincount(np.concatenate(rows), minlength=len(weight)) > 0
+    total, points = float(weight @ is_ranked), []
+    for at, limit in enumerate(spend):
+        parts = [
+            (own, knapsack.policy(limit, 0.0, weight[own] / weight[own].sum()))
+            for own, knapsack in zip(rows, knapsacks, strict=True)
+        ]
+        policy = Policy.gather(parts, payoffs.benefit.shape)
+        shares = weight @ policy.chances / total
+        if not is_ranked.all():
+            # The ranked rows show the gain over a lottery, and all rows the lottery's own.
+            chances = shares + (policy.chances - shares) * is_ranked[:, None] / total
+            margin = None if policy.margin is None else policy.margin / total
+            policy = Policy(chances, margin, prices)
+        gains = (
+            payoffs.gain(policy, payoffs.for_all(0), level),
+            payoffs.gain_over_lottery(policy, level),
+        )
+        points.append((shares, *map(astuple, gains)))
+        if at and policy.margin is None:
+            break
+    points += points[-1:] * (len(spend) - len(points))
+    shares, band, lift = map(np.array, zip(*points, strict=True))
+    return shares, band.T, lift.T

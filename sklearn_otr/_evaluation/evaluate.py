@@ -1,26 +1,31 @@
 """Evaluate recommendations that are already made."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.arrays import Labels
-from .._numerics.choice import indicators
+from .._numerics.policy import Policy
 from .._numerics.sampling import codes_by_first_appearance
 from .._numerics.seeds import RandomState, as_seed
+from .._regimes.backward import Decision, Valued
 from .._rewards.estimators import IPW
-from .._rewards.preferences import ByArm
+from .._rewards.preferences import ByArm, Goal
+from .._rules.base import scores_for
+from .._rules.wrapped import find_rule
 from .._study.arms import MAX_ARMS, arm_codes
+from .._study.covariates import named_columns
 from .._study.parameters import check_confidence_level
 from .._study.study import read_sample
-from .._study.target import read_target
+from .._study.target import has_stages, read_target
 from .._study.vectors import check_same_index, check_same_length, read_labels
 from .._warnings import issue
-from .policy_value import PolicyValue, policy_value
-from .regimes import evaluate_regime, find_regime
-from .rewards import fit_evaluation_rewards
+from .policy_value import PolicyValue
+from .regimes import Assessed, assess_guideline, assess_regime, find_regime
+from .rewards import fit_evaluation_rewards, setting
+from .sequences import few_followers_warning, value_of
 
 
 def evaluate_policy(
@@ -39,6 +44,7 @@ def evaluate_policy(
     treatment_cost: float | ByArm | None = None,
     confidence_level: float = 0.95,
     random_state: RandomState = None,
+    stages: Mapping[str, Sequence[str | int]] | None = None,
 ) -> PolicyValue:
     """Estimate the value of a given rule, and its gain over each single arm.
 
@@ -47,22 +53,25 @@ def evaluate_policy(
 
     Parameters
     ----------
-    policy : fitted estimator, array-like of shape (n,) or label
+    policy : fitted estimator, array-like of shape (n,), label or data frame
         Anything with ``predict``, the recommended arms, or one arm for everybody. A fitted
         :class:`SequentialOTR` is valued with its stages' own kinds of rewards, unless ``rewards``
-        is changed.
+        is changed. A regime of your own is a data frame or dict with a column of arms per stage.
     X, A, Y, propensity, event, sample_weight, groups
         The study, as for ``fit``.
     rewards : {"aipw", "ipw"}, AIPW or IPW, default="aipw"
         Fitted afresh to these rows. Observational and survival data need an object. They
-        always see all of ``X``, whatever a Pipeline passes to its rule; for a Pipeline, text is
-        one-hot encoded and gaps are filled and marked, if the models cannot read them.
+        always see all of ``X``, whatever a Pipeline passes to its rule.
     control, greater_is_better, treatment_cost : optional
         As for :class:`SmoothOTRClassifier`; by default, those of ``policy``.
     confidence_level : float, default=0.95
         The level of the intervals.
     random_state : int or generator, optional
         Seeds cross-fitting.
+    stages : dict, optional
+        For a regime of your own: each stage, in the order of time, with the columns first known at
+        it. By default the stages are in the order of ``A``, and only the last is adjusted for
+        ``X``, which must all be known by then. That is enough in a randomised trial.
 
     Examples
     --------
@@ -75,24 +84,43 @@ def evaluate_policy(
     level = check_confidence_level(confidence_level)
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
     sample, seed = read_sample(X, target), as_seed(random_state)
-    if (regime := find_regime(policy)) is not None:
-        if any(each is not None for each in (control, greater_is_better, treatment_cost)):
+    regime, by_stage = find_regime(policy), named_columns("policy", policy)
+    if regime is not None:
+        if any(each is not None for each in (control, greater_is_better, treatment_cost, stages)):
             raise ValueError(
                 "A regime takes control, greater_is_better and treatment_cost from its stages' "
-                "rules. Leave them out here."
+                "rules, and knows its stages. Leave them out here."
             )
-        paths = evaluate_regime(regime, sample, rewards)
-        issue(paths.warnings)
-        return paths.at_level(level)
-    recommended = _recommendations(policy, X, len(target))
-    evaluation = fit_evaluation_rewards(
-        policy, sample, rewards, control, greater_is_better, treatment_cost, seed
-    )
-    study = evaluation.study
-    arms = arm_codes("policy", recommended[study.kept], study.classes)
-    policy, budget = indicators(arms, len(study.classes)), evaluation.goal.budget(study.classes)
-    issue(evaluation.warnings)
-    return policy_value(evaluation.payoffs, policy, study.classes, budget, level)
+        assessed = assess_regime(regime, sample, rewards)
+    elif by_stage is not None and has_stages(target):
+        check_same_index({"X": X, "policy": policy})
+        goal = Goal.of(
+            setting(None, "greater_is_better", greater_is_better, True), treatment_cost or 0.0
+        )
+        assessed = assess_guideline(by_stage, sample, stages, goal, control, rewards, seed)
+    else:
+        if stages is not None or has_stages(target):
+            raise ValueError(
+                "A regime needs a column per stage in both A and policy, and a rule for one "
+                "decision needs a one-dimensional A and no stages."
+            )
+        recommended = _recommendations(policy, X, len(target))
+        evaluation = fit_evaluation_rewards(
+            policy, sample, rewards, control, greater_is_better, treatment_cost, seed
+        )
+        study = evaluation.study
+        own = Policy.of(
+            arm_codes("policy", recommended[study.kept], study.classes), len(study.classes)
+        )
+        found = find_rule(policy)
+        if found and (spending := found.core.record_.spending) and spending.chance:
+            chances = scores_for(found.core, found.transform(study.covariates)).row_by_row().chances
+            own = Policy(chances[:, arm_codes("A", study.classes, found.core.classes_)])
+        decision = Decision.alone(study, evaluation.goal, evaluation.rewards)
+        assessed = Assessed(study, [decision], [own], list(evaluation.warnings))
+    result = value_of(assessed.whole, [Valued(assessed.decisions, assessed.policies)], level)
+    issue([*assessed.warnings, *few_followers_warning(result)])
+    return result
 
 
 def _recommendations(policy: Any, X: Any, n_rows: int) -> Labels:

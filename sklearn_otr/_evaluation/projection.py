@@ -3,18 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from .._numerics.arrays import Floats, Indices
 from .._numerics.design import Design, whiten
-from .._numerics.estimate import Estimate
+from .._numerics.estimate import Estimate, without_interval
 from .._numerics.sampling import Sampling
-from .._numerics.significance import score_test
+from .._numerics.significance import critical_value, score_test
 from .._rewards.payoffs import Payoffs
 from .._rewards.variance import Variance
 from .._study.study import Study
 
 _MAX_LEVERAGE = 0.9
+# A spread cannot be estimated from one person in an arm.
+_FEWEST = 1.9
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Projection:
     theta: Floats  # (arms - 1, 1 + k)
     covariance: Floats  # (arms - 1, 1 + k, arms - 1, 1 + k)
     freedom: float
+    # (arms - 1, k): the degrees of freedom of each slope, or zero if it rests on too few people
+    slope_freedom: Floats | None = None
 
     def at(self, X: Floats) -> Floats:
         return self._terms(X) @ self.theta.T
@@ -37,8 +40,28 @@ class Projection:
         terms = self._terms(X)
         covariance = np.einsum("a,aibj,b->ij", contrast, self.covariance, contrast)
         std_error = np.sqrt(np.maximum(np.vecdot(terms @ covariance, terms), 0))
-        margin = stdtrit(self.freedom, (1 + level) / 2) * std_error
+        freedom = self._freedom(X, covariance, contrast)
+        margin = np.where(
+            freedom > 0, critical_value(level, np.maximum(freedom, 1)) * std_error, np.inf
+        )
         return (terms @ (contrast @ self.theta))[:, None] + margin[:, None] * [-1, 1]
+
+    def _freedom(self, X: Floats, covariance: Floats, contrast: Floats) -> Floats:
+        """A row in a small category depends on the few people in it (Satterthwaite)."""
+        if self.slope_freedom is None or not len(self.columns):
+            return np.full(len(X), self.freedom)
+        freedom, per_slope = (
+            self.slope_freedom[contrast != 0].min(axis=0),
+            self.whitening.T[self.columns],
+        )
+        parts = (X - self.centre)[:, self.columns] ** 2 * np.vecdot(
+            per_slope @ covariance, per_slope
+        )
+        shares = parts / (parts.sum(axis=1, keepdims=True) + covariance[0, 0] + 1e-300)
+        pooled = np.minimum(1 / (shares**2 @ (1 / np.maximum(freedom, 1)) + 1e-300), self.freedom)
+        # The slope's own variance is not to be trusted, so the distance from the centre decides.
+        is_far = np.abs(X - self.centre)[:, self.columns] > self.scale[self.columns]
+        return np.where((is_far & (freedom == 0)).any(axis=1), 0.0, pooled)
 
     def _terms(self, X: Floats) -> Floats:
         terms = (X - self.centre) @ self.whitening.T
@@ -61,15 +84,11 @@ def project(
     residuals = (effects - theta @ design.matrix) / np.sqrt(1 - _leverage(design, sampling))
     whitening, _ = design.in_user_units(np.eye(len(design.matrix)))
     per_slope = whitening.T[design.columns] @ design.matrix
-    slopes = []
-    for arm, residual in enumerate(residuals, start=1):
-        versus_control = np.eye(plain.n_arms)[arm] - np.eye(plain.n_arms)[0]
-        slopes.append(
-            [
-                _slope(variance, row, effects[arm - 1], residual, versus_control, level)
-                for row in per_slope
-            ]
-        )
+    found = [
+        [_slope(variance, row, effects[arm - 1], residual, arm, level) for row in per_slope]
+        for arm, residual in enumerate(residuals, start=1)
+    ]
+    slopes = [[slope for slope, _ in by_column] for by_column in found]
     covariance, freedom = _sandwich(variance, design.matrix, residuals)
     projection = Projection(
         design.columns,
@@ -79,6 +98,7 @@ def project(
         theta,
         covariance.reshape(*theta.shape, *theta.shape),
         freedom,
+        np.array([[each for _, each in by_column] for by_column in found]),
     )
     return projection, slopes, _joint_p_value(variance, design, effects, theta)
 
@@ -91,16 +111,21 @@ def _leverage(design: Design, sampling: Sampling) -> Floats:
     """Return the share of its own mean residual that each unit's fit absorbs."""
     totals = sampling.unit_totals(design.matrix * sampling.weight)
     leverage = np.einsum("ji,ji->i", totals, totals) / sampling.unit_totals(sampling.weight)
-    leverage = np.minimum(leverage, _MAX_LEVERAGE)
-    return leverage if sampling.cluster is None else leverage[sampling.cluster]
+    return sampling.by_row(np.minimum(leverage, _MAX_LEVERAGE))
 
 
 def _slope(
-    variance: Variance, row: Floats, effect: Floats, residual: Floats, arms: Floats, level: float
-) -> Estimate:
-    weighted, arm_weights = variance.sampling.weight * row, (arms[:, None] * row).T
-    influence = weighted * residual + variance.censoring_influence(arm_weights)
-    return variance.interval(float(weighted @ effect), influence, arm_weights, level)
+    variance: Variance, row: Floats, effect: Floats, residual: Floats, arm: int, level: float
+) -> tuple[Estimate, float]:
+    """Return a slope, which is the mean of ``row * effect``, and its degrees of freedom."""
+    weighted, arms = variance.sampling.weight * row, np.eye(variance.taken.shape[1])
+    if variance.fewest_people(weighted, (0, arm)) < _FEWEST:
+        return without_interval(float(weighted @ effect)), 0.0
+    arm_weights, influence = np.outer(arms[arm] - arms[0], row).T, weighted * residual
+    if variance.nuisance_matters:
+        influence += variance.nuisance_influence(arm_weights)
+    slope = variance.interval(float(weighted @ effect), influence, arm_weights, level)
+    return slope, variance.sampling.degrees_of_freedom(influence)
 
 
 def _sandwich(variance: Variance, matrix: Floats, residuals: Floats) -> tuple[Floats, float]:
@@ -108,9 +133,9 @@ def _sandwich(variance: Variance, matrix: Floats, residuals: Floats) -> tuple[Fl
     sampling, n_arms = variance.sampling, len(residuals) + 1
     contrasts = np.eye(n_arms)[1:] - np.eye(n_arms)[0]
     terms = (residuals[:, None] * (matrix * sampling.weight)).reshape(-1, matrix.shape[1])
-    if variance.seen is not None:
+    if variance.nuisance_matters and len(terms):
         terms += [
-            variance.censoring_influence(np.outer(row, c)) for c in contrasts for row in matrix
+            variance.nuisance_influence(np.outer(row, c)) for c in contrasts for row in matrix
         ]
     totals = sampling.unit_totals(terms)
     covariance = totals @ totals.T

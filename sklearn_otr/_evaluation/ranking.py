@@ -5,7 +5,8 @@ row, a weight on ``g`` and an offset. Its influence is ``weight * (arm_weight * 
 offset allows for the ranks' being estimates too.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -13,10 +14,17 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices
+from .._numerics.estimate import Estimate
+from .._numerics.significance import critical_value
+from .._rewards.payoffs import Payoffs
+
+SHARES = np.arange(101) / 100
+# With this many people ahead of a cut, or events among them, a normal interval will do.
+_MANY_PEOPLE, _MANY_EVENTS = 1000, 200
 
 
 class Linear(NamedTuple):
-    """An estimate, with arm_weights and offsets along the last axis."""
+    """An estimate, with weights on ``g`` and offsets along the last axis."""
 
     estimate: Floats
     arm_weight: Floats
@@ -130,3 +138,108 @@ class Ranking:
 
 def _sum_from(values: Floats) -> Floats:
     return np.cumsum(values[::-1])[::-1]
+
+
+@dataclass(frozen=True)
+class TwoArmCurve:
+    """Averages over the rankings. The average effect comes from every row, ranked or not."""
+
+    payoffs: Payoffs
+    g: Floats
+    rankings: list[Ranking]
+    sizes: Floats  # each ranking's share of the study's weight
+    level: float
+    effect: float
+
+    @classmethod
+    def of(
+        cls, payoffs: Payoffs, blocks: Sequence[tuple[Indices | None, Floats]], level: float
+    ) -> Self:
+        """A block is some rows, or None for all, and their priorities."""
+        weight, benefit = payoffs.sampling.weight, payoffs.benefit[:, 1]
+        g = benefit - (effect := float(weight @ benefit))
+        rankings = [Ranking.of(rows, priority, weight, g) for rows, priority in blocks]
+        sizes = np.array([1.0 if rows is None else weight[rows].sum() for rows, _ in blocks])
+        return cls(payoffs, g, rankings, sizes, level, effect)
+
+    def summaries(self) -> tuple[Estimate | None, Estimate | None]:
+        """Return the AUTOC and the Qini."""
+        autoc = self.estimate([ranking.autoc() for ranking in self.rankings])
+        return autoc, self.estimate([ranking.qini() for ranking in self.rankings])
+
+    def estimate(self, parts: Sequence[Linear], share: float = 0.1, times: float = 0.0) -> Estimate:
+        """Pool one estimate from each ranking, which rests on about the first ``share`` of it.
+
+        Add ``times`` the average effect.
+        """
+        variance, total = self.payoffs.variance, self.sizes.sum()
+        needs_weights = not self._is_plain(share)
+        arm_weight, influence = np.full(len(self.g), times), times * self.g
+        for ranking, part in zip(self.rankings, parts, strict=True):
+            own = times + part.arm_weight / total
+            influence[ranking.rows] = own * ranking.g + part.offset / total
+            if needs_weights:
+                arm_weight[ranking.rows] = own
+        influence *= variance.sampling.weight
+        arm_weights = None
+        if needs_weights:
+            arm_weights = self.payoffs.sign * np.array([-arm_weight, arm_weight]).T
+            influence += variance.nuisance_influence(arm_weights)
+        mean = self.sizes @ [part.estimate for part in parts] / total + times * self.effect
+        return variance.interval(float(mean), influence, arm_weights, self.level)
+
+    def band(self, times: Floats) -> Floats:
+        """Return ``(4, shares)``: the gain over a lottery, plus ``times`` the average effect."""
+        band = self._normal_band(times)
+        for at in range(1, len(SHARES)):
+            if not self._is_plain(SHARES[at]):
+                parts = [
+                    Linear(
+                        lift[at], *np.repeat([arm_weight[at], offset[at]], np.diff(bounds[at]), 1)
+                    )
+                    for (lift, arm_weight, offset), bounds in self._lifts
+                ]
+                band[:, at] = astuple(self.estimate(parts, SHARES[at], times[at]))
+        band[:, (times == 0) & np.isin(SHARES, (0, 1))] = 0.0
+        return band
+
+    def _normal_band(self, times: Floats) -> Floats:
+        """Take the rows as independent, which needs one pass over them for all shares."""
+        total, gain = self.sizes.sum(), times * self.effect
+        variance = times**2 * self._sum_of_squares
+        for size, (lift, _), (ones, linear, square) in zip(
+            self.sizes, self._lifts, self._moments, strict=True
+        ):
+            slope, level = times[:, None] + lift.arm_weight / total, lift.offset / total
+            terms = (
+                (slope**2 - times[:, None] ** 2) * square
+                + 2 * slope * level * linear
+                + level**2 * ones
+            )
+            variance = variance + size**2 * terms.sum(axis=1)
+            gain = gain + size / total * lift.estimate
+        std_error = np.sqrt(np.maximum(variance, 0))
+        margin = critical_value(self.level) * std_error
+        return np.array([gain, std_error, gain - margin, gain + margin])
+
+    def _is_plain(self, share: float) -> bool:
+        """Tell whether the first ``share`` are many independent rows with ordinary rewards."""
+        variance, sampling = self.payoffs.variance, self.payoffs.sampling
+        has_few = sampling.effective_units * self.sizes.sum() * share < _MANY_PEOPLE or (
+            variance.irregularity and variance.smallest_count * share < _MANY_EVENTS
+        )
+        return not (has_few or variance.nuisance_matters) and sampling.cluster is None
+
+    @cached_property
+    def _lifts(self) -> list[tuple[Linear, Indices]]:
+        return [ranking.lift_at(SHARES) for ranking in self.rankings]
+
+    @cached_property
+    def _moments(self) -> list[Floats]:
+        pairs = zip(self.rankings, self._lifts, strict=True)
+        return [ranking.second_moments(bounds) for ranking, (_, bounds) in pairs]
+
+    @cached_property
+    def _sum_of_squares(self) -> float:
+        terms = self.payoffs.sampling.weight * self.g
+        return float(terms @ terms)

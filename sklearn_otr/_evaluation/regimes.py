@@ -1,25 +1,29 @@
-"""The value of a regime, on new rows or held out."""
+"""Rewards fitted afresh to a study with several decisions, for a regime that is already made."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._numerics.arrays import Indices
-from .._regimes.sequential import SequentialOTR, checked, train_regime
-from .._regimes.stages import check_sequences, with_stages
-from .._rewards.estimators import IPW
-from .._study.study import Sample
-from .._wrappers.copies import seeded_copy
-from .._wrappers.fitting import fit_around
+from .._numerics.arrays import Floats
+from .._numerics.policy import Policy
+from .._numerics.process import same_warning_filters
+from .._numerics.seeds import as_seed
+from .._regimes.backward import Decision, backward
+from .._regimes.sequential import SequentialOTR
+from .._regimes.stages import Stage, at_stage, check_sequences, lay_out, noted, with_stages
+from .._rewards.estimators import IPW, estimate_rewards
+from .._rewards.preferences import Goal
+from .._rules.base import scores_for
+from .._study.arms import arm_codes, check_every_arm, order_arms
+from .._study.schema import preview
+from .._study.study import Sample, with_arms
+from .._study.vectors import as_array, check_same_length, read_labels
 from .._wrappers.layers import peel
-from .._wrappers.splits import Splits
 from ..exceptions import ConfoundingWarning
-from .folds import HeldOut, Instability, Plan
-from .policy_value import PolicyValue
-from .sequences import Paths, follow_paths
 
 
 def find_regime(estimator: Any) -> SequentialOTR | None:
@@ -34,55 +38,97 @@ def find_regime(estimator: Any) -> SequentialOTR | None:
     return layers.core
 
 
-def evaluate_regime(regime: SequentialOTR, sample: Sample, rewards: str | IPW) -> Paths:
+class Assessed(NamedTuple):
+    """A regime's policies on a study, with the rewards that value them."""
+
+    whole: Sample
+    decisions: list[Decision]
+    policies: list[Policy]
+    warnings: list[Warning]
+
+
+def assess_regime(regime: SequentialOTR, sample: Sample, rewards: str | IPW) -> Assessed:
     check_is_fitted(regime)
-    record, whole = regime.record_, with_stages(sample, list(regime.rules_))
-    check_sequences([fitted.stage for fitted in record.stages], whole)
-    given = None if rewards == "aipw" else rewards
-    paths = follow_paths(record, whole, np.zeros(len(whole), bool), given)
+    stages, whole = regime.record_.stages, with_stages(sample, list(regime.rules_))
+    parts = []
+    for fitted in stages:
+        rule = fitted.layers.core
+        with at_stage(fitted.stage.name):
+            seen = fitted.seen(whole)
+            scores = scores_for(rule, seen.covariates)
+        kind, seed = rule.rewards if rewards == "aipw" else rewards, as_seed(rule.random_state)
+        parts.append(_Part(fitted.stage, seen, scores.row_by_row(), rule.record_.goal, kind, seed))
+    assessed = _assess(whole, parts)
     # These rewards see the columns through the same transformers as those of the fit.
-    piped = [fitted for fitted in record.stages if fitted.layers.transformers]
-    hidden = [c for fitted in piped for c in fitted.warnings if isinstance(c, ConfoundingWarning)]
-    return replace(paths, warnings=(*hidden, *paths.warnings, *paths.variance.warnings()))
+    piped = [warning for each in stages if each.layers.transformers for warning in each.warnings]
+    assessed.warnings[:0] = [each for each in piped if isinstance(each, ConfoundingWarning)]
+    return assessed
 
 
-def hold_out_regime(estimator: Any, regime: SequentialOTR, sample: Sample, plan: Plan) -> HeldOut:
-    return plan.run(estimator, checked(regime, sample), _fit_fold, _join)
+def assess_guideline(
+    given: Mapping[Any, Any],
+    sample: Sample,
+    columns: Mapping[str, Any] | None,
+    goal: Goal,
+    control: Hashable,
+    rewards: str | IPW,
+    seed: int,
+) -> Assessed:
+    """``given`` holds the arms by stage, and ``columns`` those first known at each."""
+    given = {str(name): arms for name, arms in given.items()}
+    whole = with_stages(sample, list(given))
+    names = [name for name in whole.target["A"].dtype.names or () if name in given]
+    if columns is None:
+        if getattr(rewards, "propensity_model", None) is not None and len(names) > 1:
+            raise ValueError(
+                "A propensity_model must adjust each stage for what was known by then, and only "
+                "that. Pass stages, a dict from each stage to the columns first known at it."
+            )
+        columns = dict.fromkeys(names, ()) | {names[-1]: range(whole.covariates.schema.n_features)}
+    if not isinstance(columns, Mapping) or set(columns) != set(names):
+        raise ValueError(
+            f"stages must be a dict with a list of columns for each of {preview(names)}."
+        )
+    order, parts = partial(order_arms, control=control, one_sided=goal.one_sided_option), []
+    for stage in lay_out([(name, order, own) for name, own in columns.items()], whole):
+        with at_stage(stage.name):
+            arms = as_array(given[stage.name])
+            arms = np.repeat(arms, len(whole.kept)) if arms.ndim == 0 else arms
+            check_same_length({"X": len(whole.kept), "policy": len(arms)})
+            arms = read_labels("policy", arms[whole.kept][stage.rows(whole)])
+            policy = Policy.of(arm_codes("policy", arms, stage.classes), len(stage.classes))
+            parts.append(_Part(stage, stage.sample(whole), policy, goal, rewards, seed))
+    return _assess(whole, parts)
 
 
-@dataclass(frozen=True)
-class _Round:
-    paths: Paths
-    instability: Instability
-    warnings: tuple[Warning, ...]
-
-    def at_level(self, level: float) -> PolicyValue:
-        return self.paths.at_level(level, self.instability.shared)
-
-
-def _fit_fold(estimator: Any, whole: Sample, train: Indices, test: Indices, seed: int) -> Paths:
-    copy = seeded_copy(estimator, seed)
-    fit_around(copy, whole.subset(train), train_regime, always=False)
-    regime, is_test = peel(copy).core, np.ones(len(whole), bool)
-    is_test[train] = False
-    paths = follow_paths(regime.record_, whole, is_test, None)
-    return replace(paths, warnings=regime.warnings_ + paths.warnings)
+class _Part(NamedTuple):
+    stage: Stage
+    sample: Sample
+    policy: Policy
+    goal: Goal
+    rewards: str | IPW
+    seed: int
 
 
-def _join(whole: Sample, folds: Sequence[Paths], splits: Splits) -> _Round:
-    fold = np.empty(len(whole), np.intp)
-    for number, (_, test) in enumerate(splits):
-        fold[test] = number
-    paths = Paths.gather(folds, fold)
-    by_fold, reach, carried = (
-        np.zeros((len(folds), len(whole))),
-        np.zeros(len(whole)),
-        np.ones(len(whole)),
-    )
-    for at, (step, taken) in enumerate(zip(paths.steps, paths.taken, strict=True)):
-        by_fold += [carried * np.vecdot(each.steps[at].policy, step.benefit) for each in folds]
-        reach = np.hypot(reach, carried * np.ptp(step.benefit, axis=1))
-        # A later choice counts only for those who had followed the regime until then.
-        carried = carried * np.vecdot(step.policy, taken / step.propensity)
-    instability = Instability.of(by_fold, reach, whole.sampling)
-    return _Round(paths, instability, (*paths.warnings, *paths.variance.warnings()))
+def _assess(whole: Sample, parts: Sequence[_Part]) -> Assessed:
+    check_sequences([part.stage for part in parts], whole)
+    assessed = Assessed(whole, [], [part.policy for part in parts], [])
+
+    def step(at: int, outcome: Floats) -> Floats:
+        stage, sample, policy, goal, kind, seed = parts[at]
+        with at_stage(stage.name):
+            target = sample.target.copy()
+            target["Y"] = outcome
+            study = with_arms(replace(sample, target=target), stage.classes)
+            check_every_arm(study.arm, study.classes)
+            rewards = estimate_rewards(kind, study, seed)[1]
+        assessed.decisions.insert(0, Decision(stage.name, stage.rows(whole), study, goal, rewards))
+        assessed.warnings[:0] = noted(stage.name, rewards.warnings)
+        return assessed.decisions[0].payoffs.following(policy)
+
+    if absent := [part.stage.name for part in parts if not len(part.sample)]:
+        raise ValueError(f"Nobody faced the stages {preview(absent)}, so they cannot be valued.")
+    with same_warning_filters():
+        backward(whole, [part.stage.rows(whole) for part in parts], step)
+    assessed.warnings.extend(assessed.decisions[-1].rewards.variance.warnings())
+    return assessed

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._evaluation.cross_validation import hold_out
 from .._evaluation.effects import effects_of
 from .._evaluation.folds import Plan
-from .._numerics.choice import indicators
+from .._evaluation.held_out import hold_out
+from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL
 from .._progress import progress_line
+from .._regimes.backward import Decision
 from .._rules.base import Training
 from .._rules.linear import learn, traits_of
 from .._rules.smooth import SmoothOTRClassifier
@@ -21,7 +22,7 @@ from . import diagnostics
 from .conclusions import Conclusions, all_terms, find_boundaries, replicate_rules
 from .intervals import IntervalRule
 from .replicates import Job, Replicates, run_replicates
-from .value import best_value, gain_bound, untargeted_policy
+from .value import best_untargeted, best_value, gain_bound
 from .weights import Draw
 
 
@@ -48,7 +49,7 @@ def analyse(
         needs_best = traits.is_shrunken or task.study.has_few_columns
         best = _maximise_value(reported) if needs_best and not traits.maximises_value else reported
         # Among very many columns, a linear rule can give nearly every row its luckiest arm.
-        luckiest = indicators(task.payoffs.benefit.argmax(axis=1), task.payoffs.n_arms)
+        luckiest = Policy.of(task.payoffs.benefit.argmax(axis=1), task.payoffs.n_arms)
         best_policy = best.policy if needs_best else luckiest
         progress.advance(1)
     resampled = best if traits.is_shrunken else reported
@@ -58,7 +59,8 @@ def analyse(
     assert line is not None
     assert resampled.fit.refitter is not None
 
-    folds = None if plan.cv is None else hold_out(estimator, study, plan)
+    decisions = [Decision.alone(task.study, task.goal, task.rewards)]
+    folds = None if plan.cv is None else hold_out(estimator, study, plan, lambda: decisions)
     warnings = [*fitted.warnings, *task.payoffs.variance.warnings()]
     known = {type(warning) for warning in warnings}
     warnings += [
@@ -67,9 +69,8 @@ def analyse(
         if type(warning) not in known
     ]
     tested = folds.at_level(LEVEL) if folds else None
-    verdict = diagnostics.reach_verdict(record.line, task.payoffs, tested, budget, warnings)
-    helps = line.anchor is not None and (verdict.is_held_out or line.margin > 0)
-    charges = budget.prices * (resampled.spending.price if resampled.spending else 0.0)
+    verdict = diagnostics.reach_verdict(reported, tested, warnings)
+    helps = verdict.personalise and line.anchor is not None
     job = Job(
         resampled.fit,
         resampled.arms,
@@ -77,7 +78,6 @@ def analyse(
         task.payoffs,
         draw,
         plan.seed,
-        charges,
         budget,
         rough=not helps,
     )
@@ -94,7 +94,7 @@ def analyse(
     n_stopped = int((~replicates.converged).sum())
     stopped = diagnostics.convergence_warning(traits.convergence_remedy, n_stopped, count)
     optimism = max(float(replicates.optimism.mean()), 0.0)
-    fallback = None if helps else untargeted_policy(task.payoffs, job.policy, budget)
+    fallback = None if helps else best_untargeted(task.payoffs, budget)
     horizon, transformers = record.nuisances.censoring.horizon, fitted.layers.transformers
     conclusions = Conclusions(
         names=names,
@@ -121,7 +121,7 @@ def analyse(
         warnings=tuple(warnings),
         limits=(*map(UserWarning, traits.warnings), *filter(None, (weak, stopped))),
     )
-    return Analysis(fitted, replicates, optimism, len(folds.rounds) if folds else 0, conclusions)
+    return Analysis(fitted, replicates, optimism, len(folds.draws) if folds else 0, conclusions)
 
 
 def _maximise_value(reported: Training[LinearFit]) -> Training[LinearFit]:

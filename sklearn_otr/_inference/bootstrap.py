@@ -105,7 +105,7 @@ class BootstrapOTR(Enclosing):
         The :func:`estimate_effects` of the rule's own columns and rewards.
     gain_bound_ : float
         A one-sided upper confidence limit on what any linear rule could gain over the best
-        single arm or, under a budget, over a lottery.
+        single arm or, under a budget, over the best way to spend it without looking at ``X``.
     identified_ : bool
         Whether the data identify the coefficients: with more than two arms, of any boundary.
     anchor_flip_rate_ : float

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._numerics.arrays import Bools, Floats, Indices
-from .._numerics.choice import indicators, with_control
+from .._numerics.choice import with_control
+from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL, beyond_chance
 from .._rewards.payoffs import Payoffs
 from .._rules.anchor import is_continuous
@@ -118,6 +119,6 @@ def lies_in_gap(
 
 
 def _clearly_gains(payoffs: Payoffs, arms: Indices, other: Indices, n_slopes: int) -> bool:
-    policies = (indicators(each, payoffs.n_arms) for each in (arms, other))
+    policies = (Policy.of(each, payoffs.n_arms) for each in (arms, other))
     gain = payoffs.gain(next(policies), next(policies), LEVEL)
     return beyond_chance(gain.estimate, gain.std_error, n_slopes + 1) > 0

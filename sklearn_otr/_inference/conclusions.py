@@ -93,15 +93,12 @@ def find_boundaries(
             not helps
             or anchor is None
             or (
-                n_arms > 2
-                and not splits_pair(
-                    job.payoffs.charged(job.charges), job.arms, first, second, design.n_slopes
-                )
+                n_arms > 2 and not splits_pair(job.priced, job.arms, first, second, design.n_slopes)
             )
         ):
             flaw = "no evidence"
         elif needs_people_near and lies_in_gap(
-            X, by_anchor(own, anchor), job.payoffs.charged(job.charges), job.arms, first, second
+            X, by_anchor(own, anchor), job.priced, job.arms, first, second
         ):
             flaw = "gap"
         elif flip_rate > (1 - interval.level) / 2:

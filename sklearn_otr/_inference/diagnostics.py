@@ -1,12 +1,13 @@
 """Reach a verdict, and say why the data do not identify the rule when they do not."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._evaluation.policy_value import PolicyValue, gains_of
-from .._rewards.payoffs import Payoffs
+from .._evaluation.policy_value import PolicyValue, deciding_gain
+from .._rules.base import Training
 from .._rules.evidence import lower_limit, rank_arms
 from .._rules.record import Line
 from .._solver.budget import Budget
@@ -19,37 +20,20 @@ _CLOSE = 0.5
 _UNBOUNDED = "The intervals for the coefficients are unbounded."
 
 
-def held_out_lower_limit(held_out: PolicyValue | None, budget: Budget) -> float:
-    """Return how far the least of the gains that count lies above zero."""
-    if held_out is None:
-        return -np.inf
-    gains = zip(gains_of(held_out).values(), budget.affordable, strict=True)
-    counted = [gain for gain, is_affordable in gains if is_affordable]
-    counted += [vars(held_out)["gain_over_lottery"]] * (not budget.affordable.all())
-    return min(map(lower_limit, counted))
-
-
 def reach_verdict(
-    line: Line,
-    payoffs: Payoffs,
-    held_out: PolicyValue | None,
-    budget: Budget,
-    warnings: Sequence[Warning],
+    training: Training[Any], held_out: PolicyValue | None, warnings: Sequence[Warning]
 ) -> Verdict:
-    """Personalise if the rule beats every single arm, held out or by more than a search could."""
-    tested, ranking = held_out_lower_limit(held_out, budget), rank_arms(payoffs)
-    margin = -np.inf if line.anchor is None else max(tested, line.margin)
-    # The training test is the weaker evidence where the held-out rows contradict it.
-    is_close = abs(margin) < _CLOSE or (held_out is not None and tested <= 0 < margin)
-    if margin <= 0:
+    """Personalise if the rule beats all that ignores X: held out or, with no folds, in training."""
+    task, ranking = training.task, rank_arms(training.task.payoffs)
+    margin = training.margin if held_out is None else lower_limit(deciding_gain(held_out))
+    personalise = margin > 0 and bool(np.ptp(training.policy.chances, axis=0).any())
+    is_close = abs(margin) < _CLOSE and (held_out is not None or personalise)
+    if not personalise:
         leads = [lead for arm, lead in enumerate(ranking.leads) if arm != ranking.best]
-        is_close = (
-            is_close or abs(tested) < _CLOSE or abs(min(map(lower_limit, leads))) < _CLOSE / 2
-        )
+        is_close = is_close or abs(min(map(lower_limit, leads))) < _CLOSE / 2
     is_in_doubt = any(isinstance(warning, ConfoundingWarning) for warning in warnings)
-    return Verdict(
-        margin > 0, tested > 0, is_close, ranking, budget.affordable.tolist(), is_in_doubt
-    )
+    is_held_out, affordable = personalise and held_out is not None, task.budget.affordable.tolist()
+    return Verdict(personalise, is_held_out, is_close, ranking, affordable, is_in_doubt)
 
 
 def weak_rule_warning(
@@ -69,7 +53,7 @@ def weak_rule_warning(
     if not helps or not boundaries:
         rival = "giving everybody the same arm"
         if not budget.affordable.all():
-            rival = "a lottery of the same spend, and every arm that all could be given"
+            rival = "the best way to spend the budget without targeting"
         claim = (
             "the best arm differs between people" if budget.affordable.all() else "targeting helps"
         )

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from .._numerics.arrays import Floats
+from .._numerics.significance import critical_value
 
 KINDS = ("expanded", "percentile", "basic", "normal")
 
@@ -24,13 +24,17 @@ class IntervalRule:
         """Return ``(..., 2)`` limits for samples of shape ``(replicates, ...)``."""
         upper = (1 + self.level) / 2
         if self.kind == "normal":
-            margin = ndtri(upper) * samples.std(axis=0, ddof=1)
+            margin = critical_value(self.level) * samples.std(axis=0, ddof=1)
             limits = np.array([estimate - margin, estimate + margin])
         elif self.kind == "expanded":
             # Weibull's quantiles enclose the stated share however few the replicates.
             quantiles = np.quantile(samples, [1 - upper, upper], axis=0, method="weibull")
             middle = np.median(samples, axis=0)
-            widening = self.scale * stdtrit(self.degrees_of_freedom, upper) / ndtri(upper)
+            widening = (
+                self.scale
+                * critical_value(self.level, self.degrees_of_freedom)
+                / critical_value(self.level)
+            )
             limits = middle + widening * (quantiles - middle)
             if self.is_off_centre:
                 # That fit has the less bias and the estimate the less noise, so span both.

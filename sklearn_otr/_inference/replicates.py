@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices, Labels
+from .._numerics.policy import Policy
 from .._numerics.sampling import Sampling
 from .._progress import progress_line
 from .._rewards.payoffs import Payoffs
@@ -37,11 +38,10 @@ class Job:
 
     fit: LinearFit
     arms: Indices
-    policy: Floats
+    policy: Policy
     payoffs: Payoffs
     draw: Draw
     seed: int
-    charges: Floats  # (arms,): the shadow price of each, as a replicate's budget is fixed too
     budget: Budget
     rough: bool  # no interval for the coefficients will rest on the replicates
 
@@ -63,23 +63,24 @@ class Job:
         return self.sampling.mean(self.payoffs.following(self.policy))
 
     @cached_property
-    def _priced(self) -> Payoffs:
-        return self.payoffs.charged(self.charges)
+    def priced(self) -> Payoffs:
+        """The payoffs less the shadow price of each arm, as a replicate's budget is fixed too."""
+        return self.payoffs.charged(self.policy.charges(self.payoffs.benefit, self.sampling.weight))
 
     @cached_property
     def influence(self) -> Floats:
         """Each row's part in the error of the fitted rule's value."""
-        return self.payoffs.variance.influence(self._priced.following(self.policy), self.policy)
+        return self.payoffs.influence(self.policy)
 
     @cached_property
     def switches(self) -> list[tuple[Labels, Floats]]:
         """Each row's other arms in turn, and what giving it those would add to the value."""
-        count, own = self.payoffs.n_arms, self._priced.benefit_of(self.arms)
+        count, own = self.payoffs.n_arms, self.priced.benefit_of(self.arms)
         others: list[Labels] = [
             ((self.arms + step) % count).astype(np.int8) for step in range(1, count)
         ]
         return [
-            (arms, self.sampling.weight * (self._priced.benefit_of(arms) - own)) for arms in others
+            (arms, self.sampling.weight * (self.priced.benefit_of(arms) - own)) for arms in others
         ]
 
     def multipliers(self, numbers: range) -> Floats:
@@ -89,7 +90,7 @@ class Job:
             # The same as SeedSequence(seed, spawn_key=(number,)), in half the time.
             seed = np.random.SeedSequence(np.array([self.seed, 0, 0, 0, number], np.uint32))
             row[:] = self.draw(np.random.Generator(np.random.SFC64(seed)), len(row))
-        return weights if self.sampling.cluster is None else weights[:, self.sampling.cluster]
+        return self.sampling.by_row(weights)
 
 
 def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool) -> Replicates:

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
+from .._numerics.policy import Policy
 from .._rewards.payoffs import Payoffs
 from .._solver.budget import Budget
 from .intervals import IntervalRule
@@ -11,7 +12,7 @@ from .replicates import Job
 
 
 def best_value(
-    job: Job, samples: Floats, optimism: float, kind: str, level: float, fallback: Floats | None
+    job: Job, samples: Floats, optimism: float, kind: str, level: float, fallback: Policy | None
 ) -> Estimate:
     """Every kind of interval but the paper's allows for the optimism of the fit.
 
@@ -25,7 +26,7 @@ def best_value(
         return Estimate(mean, spread, *limits.tolist())
     # Replicates cannot show events that did not happen, so they need the same safeguards.
     plain, safe = (
-        variance.interval(0.0, job.influence, each, level) for each in (None, job.policy)
+        variance.interval(0.0, job.influence, each, level) for each in (None, job.policy.chances)
     )
     low, high = limits + np.array([min(safe.low - plain.low, 0), max(safe.high - plain.high, 0)])
     shift = payoffs.sign * optimism
@@ -38,17 +39,12 @@ def best_value(
     return Estimate(mean - shift, spread, float(low), float(high))
 
 
-def untargeted_policy(payoffs: Payoffs, policy: Floats, budget: Budget) -> Floats:
-    """Return the best of the affordable single arms and, under a budget, the rule's lottery."""
-    weight = payoffs.sampling.weight
-    choices = list(np.eye(payoffs.n_arms)[budget.affordable])
-    if not budget.affordable.all():
-        choices.append(weight @ policy)
-    best = max(choices, key=lambda shares: weight @ payoffs.benefit @ shares)
-    return np.broadcast_to(best, payoffs.benefit.shape)
+def best_untargeted(payoffs: Payoffs, budget: Budget) -> Policy:
+    means = payoffs.sampling.weight @ payoffs.benefit
+    return max(payoffs.untargeted(budget), key=lambda policy: policy.chances[0] @ means)
 
 
-def gain_bound(payoffs: Payoffs, policy: Floats, budget: Budget, level: float) -> float:
+def gain_bound(payoffs: Payoffs, policy: Policy, budget: Budget, level: float) -> float:
     """Bound the gain of the best linear rule; ``policy`` maximises the training value.
 
     That rule's training gain is at most this one's. Whom it switches is not known, so its standard
@@ -56,10 +52,13 @@ def gain_bound(payoffs: Payoffs, policy: Floats, budget: Budget, level: float) -
     """
     if not budget.has_room and budget.affordable.sum() == 1:
         return 0.0
-    untargeted = untargeted_policy(payoffs, policy, budget)
+    untargeted = best_untargeted(payoffs, budget)
     gain = max(payoffs.gain(policy, untargeted, level).estimate, 0.0)
     # A two-sided interval at this level has the one-sided limit as its end.
-    two_sided, leading = max(2 * level - 1, 0.0), payoffs.for_all(int(untargeted[0].argmax()))
+    two_sided, leading = (
+        max(2 * level - 1, 0.0),
+        payoffs.for_all(int(untargeted.chances[0].argmax())),
+    )
     switches = [
         payoffs.gain(payoffs.for_all(arm), leading, two_sided) for arm in range(payoffs.n_arms)
     ]

@@ -1,7 +1,7 @@
 """A number with its uncertainty."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,18 @@ class Estimate:
 
     def __str__(self) -> str:
         return f"{self.estimate:.4g} [{self.low:.4g}, {self.high:.4g}]"
+
+
+def without_interval(estimate: float) -> Estimate:
+    """Mark an estimate that rests on too few people for its error to be known."""
+    return Estimate(estimate, np.inf, -np.inf, np.inf)
+
+
+def least(estimates: Sequence[Estimate]) -> Estimate:
+    """Estimate the least of several numbers. It is clearly positive only if they all are."""
+    lowest = min(estimates, key=lambda each: each.estimate)
+    low, high = min(each.low for each in estimates), min(each.high for each in estimates)
+    return replace(lowest, low=low, high=high)
 
 
 def average(estimates: Sequence[Estimate]) -> Estimate:

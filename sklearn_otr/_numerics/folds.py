@@ -25,4 +25,4 @@ def assign_folds(arm: Labels, sampling: Sampling, n_folds: int, seed: int) -> In
     shuffled = np.random.default_rng(seed).permutation(sampling.n_units)
     dealt = shuffled[np.argsort(mean_arm[shuffled], kind="stable")]
     fold = np.argsort(dealt) % n_folds
-    return fold if sampling.cluster is None else fold[sampling.cluster]
+    return sampling.by_row(fold)

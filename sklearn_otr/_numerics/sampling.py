@@ -51,6 +51,10 @@ class Sampling:
             return np.bincount(self.cluster, values).astype(float, copy=False)
         return np.array([np.bincount(self.cluster, row) for row in values])
 
+    def by_row(self, by_unit: Labels) -> Labels:
+        """Give each row its unit's entry of the last axis."""
+        return by_unit if self.cluster is None else by_unit[..., self.cluster]
+
     def mean(self, values: Floats | Bools) -> float:
         return float(self.weight @ values)
 

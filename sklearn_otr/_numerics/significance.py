@@ -1,12 +1,18 @@
 """The tests that several packages share: the score test, and Scheffé's bound for a search."""
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, fdtrc
+from scipy.special import chdtrc, chdtri, fdtrc, ndtri, stdtrit
 
 from .arrays import Floats
 
 # Verdicts are about the data, so they do not follow confidence_level.
 LEVEL = 0.95
+
+
+def critical_value(level: float, freedom: Floats | float = np.inf) -> Floats:
+    """Return the half-width of a two-sided interval in standard errors, by Student's t."""
+    upper = (1 + level) / 2
+    return ndtri(upper) if np.all(np.isinf(freedom)) else stdtrit(freedom, upper)
 
 
 def beyond_chance(gain: float, std_error: float, n_terms: int) -> float:

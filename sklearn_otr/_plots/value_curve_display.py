@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._evaluation.curve import TargetingCurve
 from .._numerics.arrays import Floats
-from .._numerics.choice import indicators
-from .._rules.base import assess
+from .._numerics.policy import Policy
+from .._rules.base import assess, training_rows_warning
 from .._rules.wrapped import unwrap
 from .._study.arms import arm_names, check_every_arm
 from .._study.parameters import check_confidence_level
@@ -45,6 +45,8 @@ class ValueCurveDisplay(Display):
         The level of the band.
     name : str, optional
         What the legend calls the curve.
+    untargeted : ndarray of shape (m,), optional
+        The best that ignores ``X``, where ``share`` is a spend per person.
 
     Attributes
     ----------
@@ -64,10 +66,11 @@ class ValueCurveDisplay(Display):
         measure: str = "value",
         level: float | None = None,
         name: str | None = None,
+        untargeted: Floats | None = None,
     ) -> None:
         self.share, self.value, self.interval = share, value, interval
         self.rule, self.arms, self.greater_is_better = rule, arms, greater_is_better
-        self.measure, self.level, self.name = measure, level, name
+        self.measure, self.level, self.name, self.untargeted = measure, level, name, untargeted
 
     @classmethod
     def from_curve(cls, curve: TargetingCurve, *, name: str | None = None, ax: Any = None) -> Self:
@@ -78,7 +81,7 @@ class ValueCurveDisplay(Display):
                 "cross_val_targeting."
             )
         return cls(
-            share=curve.share,
+            share=curve.spend,
             value=curve.gain,
             interval=np.column_stack([curve.low, curve.high]),
             rule=None,
@@ -86,6 +89,7 @@ class ValueCurveDisplay(Display):
             measure=f"gain over {curve.arms[0]} for all: the {curve.measure}",
             level=curve.level,
             name=name,
+            untargeted=None if np.array_equal(curve.spend, curve.share) else curve.untargeted,
         ).plot(ax)
 
     @classmethod
@@ -110,25 +114,31 @@ class ValueCurveDisplay(Display):
         covariates = found.transform(X)
         if len(getattr(found.core, "classes_", ())) > 2:
             raise ValueError(
-                "A value curve compares two arms. Give targeting_curve this rule and the rows of "
-                "the control and one other arm, and draw the result with from_curve."
+                "A value curve compares two arms. For more, give targeting_curve this rule, and "
+                "draw the result with from_curve."
             )
         study, rewards, payoffs = assess(found.core, read_sample(covariates, target))
         check_every_arm(study.arm, study.classes)
-        issue(rewards.warnings + payoffs.variance.warnings())
-        # The censoring weights come from other rows.
-        payoffs = replace(payoffs, variance=replace(payoffs.variance, seen=None))
+        reused = training_rows_warning(found.core, study.covariates, study)
+        issue([*rewards.warnings, *payoffs.variance.warnings(), *reused])
+        # The shares and the censoring weights come from other rows.
+        payoffs = replace(
+            payoffs, variance=replace(payoffs.variance, has_own_shares=False, follow_up=None)
+        )
         sampling, score = study.sampling, found.core.decision_function(covariates)[study.kept]
         cuts = [np.inf, 0.0, *sampling.quantiles(score, np.linspace(0.01, 0.99, 99)), -np.inf]
         # People with equal scores are treated together, so some shares cannot be had.
         by_share = {sampling.mean(score > cut): cut for cut in cuts}
         share = np.array(sorted(by_share))
-        curve = [payoffs.value(indicators((score > by_share[at]) * 1, 2), level) for at in share]
+        curve = [payoffs.value(Policy.of((score > by_share[at]) * 1, 2), level) for at in share]
         return cls(
             share=share,
             value=np.array([point.estimate for point in curve]),
             interval=np.array([(point.low, point.high) for point in curve]),
-            rule=(sampling.mean(score > 0), sampling.mean(payoffs.under((score > 0) * 1))),
+            rule=(
+                sampling.mean(score > 0),
+                sampling.mean(payoffs.following(Policy.of((score > 0) * 1, 2))),
+            ),
             arms=arm_names(study.classes),
             greater_is_better=payoffs.sign > 0,
             measure=describe_value(found.core.record_),
@@ -152,14 +162,23 @@ class ValueCurveDisplay(Display):
         ax.fill_between(
             self.share, *self.interval.T, label=f"Pointwise {level}interval" * is_first, **band
         )
-        ends = self.value[[0, -1]]
-        if not any(np.allclose(line.get_ydata(), ends, atol=0) for line in earlier["lottery"]):
+        across, plain, label = self.share[[0, -1]], self.value[[0, -1]], "Treated at random"
+        axis = f"Share given {self.arms[1]} rather than {self.arms[0]}"
+        if self.untargeted is not None:
+            across, plain, label, axis = (
+                self.share,
+                self.untargeted,
+                "Best without targeting",
+                "Spend per person",
+            )
+        drawn = (line.get_ydata() for line in earlier["lottery"])
+        if not any(len(each) == len(plain) and np.allclose(each, plain, atol=0) for each in drawn):
             look = {"color": "0.4" if is_first else shade, "gid": "lottery"}
-            ax.plot(self.share[[0, -1]], ends, "--", label="Treated at random" * is_first, **look)
+            ax.plot(across, plain, "--", label=label * is_first, **look)
         if self.rule is not None:
             ax.plot(*self.rule, "o", color=ORANGE, clip_on=False, label="The rule" * is_first)
-        ax.set_xlim(0, 1)
-        ax.set_xlabel(f"Share given {self.arms[1]} rather than {self.arms[0]}", **LITERAL)
+        ax.set_xlim(*self.share[[0, -1]])
+        ax.set_xlabel(axis, **LITERAL)
         better = "higher" if self.greater_is_better else "lower"
         label = f"{self.measure[0].upper()}{self.measure[1:]} ({better} is better)"
         ax.set_ylabel(wrapped(label, 45), **LITERAL)

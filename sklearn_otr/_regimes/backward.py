@@ -1,74 +1,112 @@
-"""Fit a regime from its last decision to its first."""
+"""Go back through a study's decisions, and forward. A single decision is the case of one."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
 
-from sklearn.base import clone
+import numpy as np
 
-from .._rules.wrapped import fit_copy, unwrap
-from .._study.schema import is_list
-from .._study.study import Sample
-from .._wrappers.layers import Layers
-from .stages import Stage, at_stage, noted
-
-
-@dataclass(frozen=True)
-class FittedStage:
-    """A stage with its rule."""
-
-    stage: Stage
-    estimator: Any
-    warnings: tuple[Warning, ...]
-
-    @property
-    def layers(self) -> Layers:
-        return unwrap(self.estimator)
-
-    def seen(self, sample: Sample) -> Sample:
-        """Put a study of this stage through the rule's transformers."""
-        return replace(sample, covariates=self.layers.transform(sample.covariates))
+from .._numerics.arrays import Floats, Indices
+from .._numerics.policy import Policy
+from .._numerics.sampling import Sampling
+from .._rewards.estimators import Rewards
+from .._rewards.payoffs import Payoffs
+from .._rewards.preferences import Goal
+from .._solver.budget import Budget
+from .._study.study import Sample, Study
 
 
-@dataclass(frozen=True)
-class RegimeRecord:
-    """What a fitted regime knows. It holds no training rows."""
+@dataclass
+class Decision:
+    """One stage's study and rewards, from which any policy's payoffs follow."""
 
-    stages: tuple[FittedStage, ...]
-    n_rows: int
-    value: float
+    name: str | None  # None unless it belongs to a regime
+    rows: Indices  # who faced it
+    study: Study
+    goal: Goal
+    rewards: Rewards
+    _latest: tuple[Floats, Payoffs] | None = None
+
+    @classmethod
+    def alone(cls, study: Study, goal: Goal, rewards: Rewards) -> Self:
+        return cls(None, np.arange(len(study)), study, goal, rewards)
 
     @property
-    def sign(self) -> float:
-        return self.stages[0].layers.core.record_.goal.sign
+    def budget(self) -> Budget:
+        return self.goal.budget(self.study.classes)
 
-    @property
-    def warnings(self) -> tuple[Warning, ...]:
-        return tuple(warning for each in self.stages for warning in each.warnings)
+    @cached_property
+    def payoffs(self) -> Payoffs:
+        return self.rewards.payoffs(self.goal, self.study.classes)
 
-
-def fit_backward(stages: Sequence[Stage], estimators: Sequence[Any], whole: Sample) -> RegimeRecord:
-    """After each stage, the outcome of those who faced it becomes their reward under its rule."""
-    outcome, fitted = whole.target["Y"].copy(), []
-    for stage, estimator in zip(stages[::-1], estimators[::-1], strict=True):
-        rows = stage.rows(whole)
-        with at_stage(stage.name):
-            sample = stage.sample(whole, rows, outcome)
-            copy = fit_copy(_with_arms_found(estimator, stage), sample, 0, keep_training=True)
-        assert copy.training is not None
-        outcome[rows] = copy.training.task.payoffs.following(copy.training.policy)
-        fitted.append(FittedStage(stage, copy.estimator, tuple(noted(stage.name, copy.warnings))))
-    return RegimeRecord(tuple(fitted[::-1]), len(whole), whole.sampling.mean(outcome))
+    def payoffs_for(self, outcome: Floats) -> Payoffs:
+        """Each way of going on from here gives another outcome, which needs models of its own."""
+        if np.array_equal(outcome, self.study.outcome, equal_nan=True):
+            return self.payoffs
+        if self._latest is None or not np.array_equal(outcome, self._latest[0], equal_nan=True):
+            assert self.rewards.for_outcome is not None
+            rewards = self.rewards.for_outcome(outcome)
+            self._latest = outcome, rewards.payoffs(self.goal, self.study.classes)
+        return self._latest[1]
 
 
-def _with_arms_found(estimator: Any, stage: Stage) -> Any:
-    """Let ``rule_features`` name an earlier stage, however many columns its arm takes."""
-    copy = clone(estimator)
-    layers = unwrap(copy)
-    if (given := layers.core.rule_features) is not None and not layers.transformers:
-        found = [
-            stage.history.positions_of(each) or [each]
-            for each in (given if is_list(given) else [given])
-        ]
-        layers.core.rule_features = [column for columns in found for column in columns]
-    return copy
+def backward(
+    whole: Sample, rows: Sequence[Indices], step: Callable[[int, Floats], Floats]
+) -> Floats:
+    """From the last stage to the first, replace the outcome of those who faced it by ``step``'s."""
+    outcome = whole.target["Y"].copy()
+    for at in reversed(range(len(rows))):
+        if len(rows[at]):
+            outcome[rows[at]] = step(at, outcome[rows[at]])
+    return outcome
+
+
+def follow(
+    whole: Sample, decisions: Sequence[Decision], policies: Sequence[Policy]
+) -> tuple[Floats, list[Payoffs]]:
+    """Return each row's reward under the policies, and the payoffs at each stage."""
+    payoffs: list[Payoffs] = []
+
+    def step(at: int, outcome: Floats) -> Floats:
+        payoffs.insert(0, decisions[at].payoffs_for(outcome))
+        return payoffs[0].following(policies[at])
+
+    return backward(whole, [each.rows for each in decisions], step), payoffs
+
+
+def forward(
+    whole: Sample, decisions: Sequence[Decision], choose: Callable[[int, Floats], Policy]
+) -> tuple[list[Policy], list[Floats]]:
+    """Choose each stage's policy, given the weights of those who have followed the earlier ones.
+
+    Those weights, which are also returned, make the followers stand for everybody.
+    """
+    weight, policies, weights = whole.sampling.weight.copy(), [], []
+    for at, decision in enumerate(decisions):
+        weights.append(weight[decision.rows])
+        policies.append(choose(at, weights[-1]))
+        if at + 1 < len(decisions):
+            variance = decision.rewards.variance
+            followed = np.einsum("ia,ia->i", policies[-1].chances, variance.taken)
+            weight[decision.rows] *= followed * variance.inverse_propensity
+    return policies, weights
+
+
+def follower_weights(
+    whole: Sample, decisions: Sequence[Decision], policies: Sequence[Policy]
+) -> list[Floats]:
+    return forward(whole, decisions, lambda at, _: policies[at])[1]
+
+
+def shares_among(weight: Floats, policy: Policy) -> Floats:
+    if not weight.any():
+        return np.full(policy.chances.shape[1], np.nan)
+    return Sampling.of(weight).shares(policy.chances)
+
+
+class Valued(NamedTuple):
+    """A policy for each decision, with the rewards that value it."""
+
+    decisions: Sequence[Decision]
+    policies: Sequence[Policy]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats, Labels
 from .._study.arms import arm_codes, arm_names
-from .._study.covariates import Covariates
+from .._study.covariates import Covariates, read_covariates
 from .._study.schema import Schema
 
 
@@ -70,6 +70,8 @@ class History:
         return [self.names.index(name, len(self.columns)) for name in own]
 
     def of(self, X: Covariates, decisions: Labels | Mapping[str, Labels]) -> Covariates:
-        known = X.select(self.schema.find(self.columns, X.schema, "this stage"))
+        known = read_covariates(np.zeros((len(X), 1)))
+        if self.columns:
+            known = X.select(self.schema.find(self.columns, X.schema, "this stage"))
         arms = [arm.columns(decisions[arm.stage]) for arm in self.earlier]
         return known.extended({name: column for arm in arms for name, column in arm.items()})

@@ -1,6 +1,7 @@
 """The meta-estimator for several decisions."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Floats, Labels
 from .._numerics.process import same_warning_filters
-from .._rules.base import assess, recommend
+from .._rules.base import arms_for, assess, recommend, scores_for
 from .._rules.description import describe
+from .._rules.wrapped import unwrap
 from .._study.arms import arm_names
 from .._study.covariates import Covariates, named_columns, read_covariates
 from .._study.decisions import read_decision
@@ -20,10 +22,12 @@ from .._study.study import Sample, read_sample
 from .._study.target import read_target
 from .._study.vectors import check_same_index, check_same_length
 from .._summary.layout import Summary
+from .._summary.numbers import listed
 from .._summary.regime import StageDescription, summarise_regime
 from .._warnings import issue
-from .backward import FittedStage, RegimeRecord, fit_backward
-from .stages import at_stage, check_sequences, check_stages, lay_out, noted, with_stages
+from .backward import Decision, backward
+from .induction import FittedStage, RegimeRecord, fit_regime
+from .stages import Stage, at_stage, check_sequences, check_stages, lay_out, noted, with_stages
 
 
 class SequentialOTR(Staged):
@@ -47,6 +51,9 @@ class SequentialOTR(Staged):
     value_ : float
         The mean outcome under the regime on the training rows. It is optimistic: see
         :func:`cross_val_value`.
+    shares_ : dict of dict
+        By stage and arm: the share given it, of those who reach that stage under the regime. A
+        stage's ``budget`` is for those people.
     warnings_, n_features_in_, feature_names_in_
         As for :class:`SmoothOTRClassifier`.
 
@@ -63,6 +70,7 @@ class SequentialOTR(Staged):
 
     rules_: dict[str, Any]
     value_: float
+    shares_: dict[str, dict[Hashable, float]]
     warnings_: tuple[Warning, ...]
     record_: RegimeRecord
 
@@ -140,22 +148,25 @@ class SequentialOTR(Staged):
         check_is_fitted(self)
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         whole = with_stages(read_sample(X, target), list(self.rules_))
-        outcome = whole.target["Y"].copy()
-        for fitted in self.record_.stages[::-1]:
-            stage, layers = fitted.stage, fitted.layers
-            if len(rows := stage.rows(whole)):
-                with at_stage(stage.name):
-                    seen = fitted.seen(stage.sample(whole, rows, outcome))
-                    _, rewards, payoffs = assess(layers.core, seen)
-                    outcome[rows] = payoffs.under(recommend(layers.core, seen.covariates))
-                issue(noted(stage.name, rewards.warnings))
-        return self.record_.sign * whole.sampling.mean(outcome)
+        stages = self.record_.stages
+
+        def step(at: int, outcome: Floats) -> Floats:
+            rule, name = stages[at].layers.core, stages[at].stage.name
+            with at_stage(name):
+                study, rewards, payoffs = assess(rule, stages[at].seen(whole, outcome))
+            warnings.extend(noted(name, rewards.warnings))
+            return payoffs.following(scores_for(rule, study.covariates).row_by_row())
+
+        warnings: list[Warning] = []
+        values = backward(whole, [each.stage.rows(whole) for each in stages], step)
+        issue(warnings)
+        return self.record_.sign * whole.sampling.mean(values)
 
     def summary(self) -> Summary:
         """Give each stage's rule in words, and how many people faced that decision."""
         check_is_fitted(self)
         record = self.record_
-        stages = [_describe(fitted) for fitted in record.stages]
+        stages = list(map(_describe, record.stages, record.shares or [None] * len(record.stages)))
         return summarise_regime(
             stages, record.n_rows, record.value, record.sign > 0, list(map(str, self.warnings_))
         )
@@ -213,14 +224,21 @@ def checked(regime: SequentialOTR, sample: Sample) -> Sample:
     """Refuse a study from which this regime cannot be learnt or valued."""
     check_stages(regime.stages)
     whole = with_stages(sample, [name for name, _, _ in regime.stages])
-    check_sequences(lay_out(regime.stages, whole), whole)
+    check_sequences(_laid_out(regime, whole), whole)
     return whole
 
 
-def train_regime(regime: SequentialOTR, whole: Sample) -> None:
+def _laid_out(regime: SequentialOTR, whole: Sample) -> list[Stage]:
+    stages = [
+        (name, partial(arms_for, unwrap(rule).core), own) for name, rule, own in regime.stages
+    ]
+    return lay_out(stages, whole)
+
+
+def train_regime(regime: SequentialOTR, whole: Sample) -> list[Decision]:
     """Fit in place to some or all rows of a ``checked`` sample, without issuing warnings."""
     estimators = [estimator for _, estimator, _ in regime.stages]
-    record = fit_backward(lay_out(regime.stages, whole), estimators, whole)
+    record, decisions = fit_regime(_laid_out(regime, whole), estimators, whole)
     regime.record_, regime.value_, regime.warnings_ = record, record.value, record.warnings
     regime.rules_ = {fitted.stage.name: fitted.estimator for fitted in record.stages}
     if unused := [
@@ -228,18 +246,28 @@ def train_regime(regime: SequentialOTR, whole: Sample) -> None:
     ]:
         message = f"The columns {preview(unused)} of A are not stages, and were ignored."
         regime.warnings_ += (UserWarning(message),)
+    regime.shares_ = {
+        each.stage.name: dict(zip(each.stage.classes.tolist(), shares.tolist(), strict=True))
+        for each, shares in zip(record.stages, record.shares or (), strict=True)
+    }
     set_columns(regime, whole.covariates.schema)
+    return decisions
 
 
-def _describe(fitted: FittedStage) -> StageDescription:
+def _describe(fitted: FittedStage, followed: Floats | None) -> StageDescription:
     layers, history = fitted.layers, fitted.stage.history
     record, names = layers.core.record_, tuple(history.names)
     names = layers.column_names(Schema(len(names), names), record.schema)
+    notes = [arm.meaning for arm in history.earlier if arm.meaning]
+    if history.earlier and followed is not None and np.isfinite(followed).all():
+        pairs = zip(arm_names(record.classes), followed, strict=True)
+        shares = listed([f"{share:.1%} get {arm}" for arm, share in pairs])
+        notes.append(f"Of those who reach it under the regime, {shares}.")
     return StageDescription(
         name=fitted.stage.name,
         estimator=type(layers.core).__name__,
         n_faced=record.n_rows,
         shares=dict(zip(arm_names(record.classes), record.shares.tolist(), strict=True)),
         rule=record.line and describe(type(layers.core).__name__, record, names),
-        notes=[arm.meaning for arm in history.earlier if arm.meaning],
+        notes=notes,
     )

@@ -3,13 +3,12 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices, Labels
-from .._rules.base import arms_for
 from .._rules.wrapped import unwrap
 from .._study.arms import MIN_ROWS
 from .._study.schema import is_list, preview
@@ -32,13 +31,14 @@ class Stage:
         """Return who faced it."""
         return np.flatnonzero(whole.target["A"][self.name]["faced"])
 
-    def sample(self, whole: Sample, rows: Indices, outcome: Floats) -> Sample:
-        """Return a study of this decision alone; ``outcome`` covers the whole sample."""
-        part = whole.subset(rows)
+    def sample(self, whole: Sample, outcome: Floats | None = None) -> Sample:
+        """Return a study of this decision alone, with another outcome for those who faced it."""
+        part = whole.subset(self.rows(whole))
         history = self.history.of(part.covariates, part.target["A"])
-        return replace(
-            part, covariates=history, target=_target(self.name, part.target, outcome[rows])
+        target = stage_target(
+            self.name, part.target, part.target["Y"] if outcome is None else outcome
         )
+        return replace(part, covariates=history, target=target)
 
 
 @contextmanager
@@ -73,6 +73,8 @@ def check_stages(stages: Any) -> None:
             f"The stages disagree on greater_is_better: {directions}. They serve one outcome, so "
             "give every rule the same value."
         )
+    if is_list(stages[0][2]) and not len(list(stages[0][2])):
+        raise ValueError(f"The first stage, {names[0]!r}, lists no column. Give it at least one.")
     check_refittable(stages, "SequentialOTR fits every stage")
 
 
@@ -101,11 +103,14 @@ def with_stages(whole: Sample, names: Sequence[str]) -> Sample:
 
 
 def lay_out(stages: Sequence[Any], whole: Sample) -> list[Stage]:
-    """Find each stage's arms and history in a sample from ``with_stages``."""
+    """Find each stage's arms and history in a sample from ``with_stages``.
+
+    A stage is a name, what orders the arms of a target, and columns.
+    """
     schema, decisions = whole.covariates.schema, whole.target["A"]
     owners: dict[int, str] = {}
     laid: list[Stage] = []
-    for name, estimator, columns in stages:
+    for name, order, columns in stages:
         for column in columns if is_list(columns) else [columns]:
             if column in [stage[0] for stage in stages]:
                 raise ValueError(
@@ -118,13 +123,11 @@ def lay_out(stages: Sequence[Any], whole: Sample) -> list[Stage]:
                     f"{name!r}. List it only where it is first known; later stages see it too."
                 )
             owners[position] = name
-        if not owners:
-            raise ValueError(f"The first stage, {name!r}, lists no column. Give it at least one.")
         if not (faced := decisions[name]["faced"]).any():
             raise ValueError(f"Nobody faced stage {name!r}: its column of A is all missing.")
         with at_stage(name):
-            own = _target(name, whole.target[faced], whole.target["Y"][faced])
-            classes = arms_for(unwrap(estimator).core, own)
+            own = stage_target(name, whole.target[faced], whole.target["Y"][faced])
+            classes = order(own)
         earlier = tuple(
             EarlierArm(each.name, each.classes, not decisions[each.name]["faced"][faced].all())
             for each in laid
@@ -134,25 +137,24 @@ def lay_out(stages: Sequence[Any], whole: Sample) -> list[Stage]:
 
 
 def check_sequences(stages: Sequence[Stage], whole: Sample) -> None:
-    """Refuse a path that people reach but too few take, as nothing shows what it is worth."""
-    for depth, last in enumerate(stages, start=1):
-        for arms in product(*(stage.classes.tolist() for stage in stages[:depth])):
-            on_path = np.ones(len(whole), bool)
-            for stage, arm in zip(stages, arms, strict=False):
-                decision = whole.target["A"][stage.name]
-                reached = on_path & decision["faced"]
-                on_path &= ~decision["faced"] | (decision["arm"] == arm)
-            if reached.any() and (count := (reached & on_path).sum()) < MIN_ROWS:
+    """Refuse an arm that is not on offer after some earlier arm: nothing shows what it is worth."""
+    decisions = whole.target["A"]
+    for first, second in combinations(stages, 2):
+        before, after = decisions[first.name], decisions[second.name]
+        for arms in product(first.classes.tolist(), second.classes.tolist()):
+            reached = before["faced"] & after["faced"] & (before["arm"] == arms[0])
+            given = after["faced"] & (after["arm"] == arms[1])
+            expected = reached.sum() * given.sum() / after["faced"].sum()
+            if expected >= MIN_ROWS and not (reached & given).any():
                 raise ValueError(
-                    f"The sequence of arms {arms!r} has too few people to value: {count} of the "
-                    f"{reached.sum()} who reached stage {last.name!r} that way, where at least "
-                    f"{MIN_ROWS} are needed. Correct any misspelt label, or merge or drop rare "
-                    "arms. If a stage's options depend on the earlier arm, give them common "
-                    "labels, such as 'stay' and 'switch'."
+                    f"The sequence of arms {arms!r} has too few people to value: 0 of the "
+                    f"{reached.sum()} who reached stage {second.name!r} that way. Correct any "
+                    "misspelt label. If a stage's options depend on the earlier arm, give them "
+                    "common labels, such as 'stay' and 'switch'."
                 )
 
 
-def _target(name: str, target: Labels, outcome: Floats) -> Labels:
+def stage_target(name: str, target: Labels, outcome: Floats) -> Labels:
     fields = {"A": target["A"][name]["arm"], "Y": outcome}
     known = optional_field(target, "propensity")
     if known is not None and name in (known.dtype.names or ()):

@@ -88,9 +88,11 @@ def _test_arm(
     if len(score) < sampling.n_units / 2:
         covariance = terms @ terms.T
     # Where an arm is rare, a column's few members of it may be absent, and the variance with them.
-    expected = np.einsum("ji,ji,i->j", matrix, matrix, sampling.weight**2 * chance * (1 - chance))
-    missing = np.maximum(expected - variance, 0)
-    p_value = smallest_p_value(score, inflation * (variance + missing), len(score))
+    spread = sampling.weight**2 * chance * (1 - chance)
+    expected = np.einsum("ji,ji,i->j", matrix, matrix, spread)
+    p_value = smallest_p_value(score, inflation * np.maximum(variance, expected), len(score))
     if covariance is not None:
-        p_value = min(p_value, score_test(score, inflation * (covariance + np.diag(missing))))
+        values, vectors = np.linalg.eigh((matrix * spread) @ matrix.T - covariance)
+        covariance += (vectors * np.maximum(values, 0)) @ vectors.T
+        p_value = min(p_value, score_test(score, inflation * covariance))
     return p_value

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._numerics.arrays import Bools, Floats, Indices
+from .._study.fold import unless_in_fold
 from .._study.study import Study
 from ..exceptions import PositivityWarning
 from .kaplan_meier import censoring_hazard
@@ -25,7 +26,7 @@ class Observed(NamedTuple):
 
     outcome: Floats  # (n,)
     weight: Floats  # (n,), zero where censored
-    seen: Bools | None = None  # set if the weights come from Kaplan-Meier curves
+    follow_up: tuple[Floats, Bools] | None = None  # times and events, if by Kaplan-Meier
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,9 @@ class Censored:
                 )
             )
         return Observed(
-            time, seen / np.maximum(probability, self.clip), None if self.has_model else seen
+            time,
+            seen / np.maximum(probability, self.clip),
+            None if self.has_model else (time, seen),
         )
 
 
@@ -88,7 +91,8 @@ def fit_censoring(
             raise ValueError("censoring_model needs a survival outcome. Pass event and a horizon.")
         return Uncensored(), observed
     time, seen = _restrict(study, horizon)
-    _check_follow_up(study, horizon, seen)
+    with unless_in_fold():
+        _check_follow_up(study, horizon, seen)
     staying: list[Callable[[Study], Floats]] = []
     by_arm = []
     for arm in study.arms:

@@ -1,15 +1,19 @@
 """IPW and AIPW: from a study to each person's estimated outcome under each arm."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._numerics.arrays import Floats, Labels
+from .._numerics.arrays import Floats, Indices, Labels
 from .._study.arms import check_arm_sizes
+from .._study.fold import unless_in_fold
 from .._study.parameters import check_choice, check_count, check_number
 from .._study.study import Study
+from .._summary.numbers import outcome_name
 from .._versions import Versioned
 from .censoring import Censored, Observed, Uncensored, fit_censoring
 from .models import CrossFitter, check_model
@@ -29,6 +33,40 @@ class Rewards:
     observed: Observed
     variance: Variance
     warnings: tuple[Warning, ...]
+    expected: Floats  # (n, arms), from outcome models that never saw the row
+    # The same people's rewards for another outcome; None for new rows.
+    for_outcome: Callable[[Floats], "Rewards"] | None = None
+
+    measure: str = "mean outcome"  # what the mean of a reward is
+
+    @classmethod
+    def gather(cls, parts: Sequence["Rewards"], order: Indices, study: Study) -> "Rewards":
+        """Join the folds of a study; ``order`` puts their rows back."""
+
+        def joined(pieces: Iterable[Any]) -> Any:
+            return np.concatenate(list(pieces))[order]
+
+        seen, first = [part.observed for part in parts], parts[0].variance
+        observed = Observed(
+            joined(each.outcome for each in seen), joined(each.weight for each in seen)
+        )
+        follow_ups = [each.follow_up for each in seen if each.follow_up]
+        time, event = (
+            map(joined, zip(*follow_ups, strict=True))
+            if len(follow_ups) == len(seen)
+            else (None, None)
+        )
+        variance = replace(
+            first,
+            sampling=study.sampling,
+            taken=study.arms.T,
+            propensity=joined(part.variance.propensity for part in parts),
+            follow_up=None if time is None else (time, np.asarray(event)),
+            scaled_weight=observed.weight
+            if any(part.variance.scaled_weight is not None for part in parts)
+            else None,
+        )
+        return _combine(variance, observed, joined(part.expected for part in parts), [])
 
     def payoffs(self, goal: Goal, classes: Labels) -> Payoffs:
         return Payoffs.of(self.by_arm, self.variance, goal.sign, goal.costs(classes))
@@ -66,20 +104,38 @@ class Nuisances:
         expected = np.zeros((len(study), len(study.classes)))
         for arm, model in enumerate(self.outcome):
             expected[:, arm] = model(study)
-        return _combine(study, propensity, observed, expected, warnings)
+        return self.combine(study, propensity, observed, expected, warnings)
+
+    def combine(
+        self,
+        study: Study,
+        propensity: Floats,
+        observed: Observed,
+        expected: Floats,
+        warnings: list[Warning],
+    ) -> Rewards:
+        variance = Variance(
+            study.sampling,
+            study.arms.T,
+            propensity,
+            observed.weight,
+            observed.outcome,
+            has_own_shares=self.is_simple_trial and study.propensity is None,
+            follow_up=observed.follow_up,
+        )
+        return _combine(variance, observed, expected, warnings)
 
 
 def _combine(
-    study: Study, propensity: Floats, observed: Observed, expected: Floats, warnings: list[Warning]
+    weights: Variance, observed: Observed, expected: Floats, warnings: list[Warning]
 ) -> Rewards:
-    rows = np.arange(len(study))
-    residual = observed.weight * (observed.outcome - expected[rows, study.arm])
-    by_arm = (expected.T + study.arms * (residual / propensity[rows, study.arm])).T
-    variance = Variance(
-        study.sampling, study.arms.T, propensity, residual, observed.outcome, observed.seen
-    )
+    """``weights`` holds the arms and propensities, and gets the residuals here."""
+    taken = weights.taken.T
+    residual = observed.weight * (observed.outcome - np.einsum("ai,ia->i", taken, expected))
+    by_arm = (expected.T + taken * (residual * weights.inverse_propensity)).T
+    variance = replace(weights, residual=residual, outcome=observed.outcome)
     distinct = {str(warning): warning for warning in warnings}
-    return Rewards(by_arm, observed, variance, tuple(distinct.values()))
+    return Rewards(by_arm, observed, variance, tuple(distinct.values()), expected)
 
 
 class IPW(Versioned, BaseEstimator):
@@ -128,7 +184,8 @@ class IPW(Versioned, BaseEstimator):
         self.cv = cv
 
     def _estimate(self, study: Study, seed: int) -> tuple[Nuisances, Rewards]:
-        check_arm_sizes(study.arms, study.sampling.cluster, study.classes)
+        with unless_in_fold():
+            check_arm_sizes(study.arms, study.sampling.cluster, study.classes)
         check_model("propensity_model", self.propensity_model)
         check_model("censoring_model", self.censoring_model, "predict_survival_function")
         clip, most = self.clip, 1 / len(study.classes)
@@ -140,8 +197,17 @@ class IPW(Versioned, BaseEstimator):
         )
         assignment, propensity = fit_propensity(self.propensity_model, clip, fitter)
         outcome, expected = self._fit_outcome(observed, fitter)
-        rewards = _combine(study, propensity, observed, expected, fitter.warnings)
-        return Nuisances(assignment, censoring, outcome), rewards
+        nuisances = Nuisances(assignment, censoring, outcome)
+        rewards = nuisances.combine(study, propensity, observed, expected, fitter.warnings)
+        again = partial(self._for_outcome, rewards, fitter)
+        return nuisances, replace(rewards, for_outcome=again, measure=outcome_name(horizon))
+
+    def _for_outcome(self, like: Rewards, fitter: CrossFitter, outcome: Floats) -> Rewards:
+        """Fit the outcome models again, and keep the others."""
+        observed = like.observed._replace(
+            outcome=np.where(like.observed.weight > 0, outcome, like.observed.outcome)
+        )
+        return _combine(like.variance, observed, self._fit_outcome(observed, fitter)[1], [])
 
     def _fit_outcome(self, observed: Observed, fitter: CrossFitter) -> tuple[OutcomeModels, Floats]:
         return [], np.zeros(fitter.study.arms.T.shape)

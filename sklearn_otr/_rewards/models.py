@@ -13,6 +13,7 @@ from .._numerics.folds import assign_folds
 from .._study.covariates import Covariates, take_rows
 from .._study.faults import ColumnError, Need, find_faults
 from .._study.study import Study
+from .._wrappers.copies import accepting_new_levels, quiet_encoders
 from .._wrappers.fitting import fit_model, takes_weights
 
 Fitted = TypeVar("Fitted")
@@ -79,7 +80,7 @@ class CrossFitter:
         for number in range(self.n_folds):
             held_out = np.flatnonzero(fold == number)
             models.append(fit(np.flatnonzero(fold != number)))
-            with blaming(name, given, self.study.covariates):
+            with blaming(name, given, self.study.covariates), quiet_encoders():
                 parts.append(predict(models[-1], self.study, held_out))
         predictions = np.concatenate(parts)[np.argsort(np.argsort(fold, kind="stable"))]
         if not np.isfinite(predictions).all():
@@ -100,6 +101,7 @@ class CrossFitter:
             )
         table, sampling = model_input(self.study, rows), self.study.sampling.subset(rows)
         with blaming(name, model, self.study.covariates):
+            model = accepting_new_levels(model)
             return fit_model(model, table, y[rows], weight[rows], sampling, self.seed)
 
 

@@ -1,9 +1,5 @@
-"""Rewards net of cost, turned so that more is better, and the value of a policy under them.
+"""Rewards net of cost, turned so that more is better, and the value of a policy under them."""
 
-A *policy* is ``(n, arms)``: each row's chance of getting each arm.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,13 +7,15 @@ import numpy as np
 
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
+from .._numerics.policy import Policy
 from .._numerics.sampling import Sampling
+from .._solver.budget import Budget
 from .variance import Variance
 
 
 @dataclass(frozen=True)
 class Payoffs:
-    """The value of a rule is the mean of ``under(arms)``."""
+    """The value of a rule is the mean of ``following(policy)``."""
 
     baseline: Floats  # (n,), under the control, in outcome units
     benefit: Floats  # (n, arms), of each arm over the control: positive is always good
@@ -31,16 +29,6 @@ class Payoffs:
         # Rounding error must not pass for an effect, as it would with a constant outcome.
         benefit[np.abs(benefit) <= 1e-13 * np.abs(control)] = 0.0
         return cls(control - sign * costs[0], np.ascontiguousarray(benefit).T, sign, variance)
-
-    @classmethod
-    def gather(cls, parts: Sequence[Self], order: Indices, sampling: Sampling) -> Self:
-        """Join the folds of a study; ``order`` puts their rows back."""
-        return cls(
-            np.concatenate([part.baseline for part in parts])[order],
-            np.concatenate([part.benefit for part in parts])[order],
-            parts[0].sign,
-            Variance.gather([part.variance for part in parts], order, sampling),
-        )
 
     @property
     def n_arms(self) -> int:
@@ -68,35 +56,62 @@ class Payoffs:
             total += (arms == arm) * self.benefit[:, arm]
         return total
 
-    def under(self, arms: Indices) -> Floats:
-        return self.baseline + self.sign * self.benefit_of(arms)
+    def following(self, policy: Policy) -> Floats:
+        return self.baseline + self.sign * _row_sums(policy.chances, self.benefit)
 
-    def following(self, policy: Floats) -> Floats:
-        return self.baseline + self.sign * _row_sums(policy, self.benefit)
-
-    def for_all(self, arm: int) -> Floats:
+    def for_all(self, arm: int) -> Policy:
         """Return the policy that gives everybody one arm."""
-        row = np.zeros(self.n_arms)
-        row[arm] = 1.0
-        return np.broadcast_to(row, self.benefit.shape)
+        return Policy.for_all(np.eye(self.n_arms)[arm], len(self.baseline))
 
-    def value(self, policy: Floats, level: float, extra: float = 0.0) -> Estimate:
-        return self.variance.mean(self.following(policy), policy, level, extra)
+    def influence(self, policy: Policy) -> Floats:
+        """Return each row's part in the error of a policy's value."""
+        values = self.following(policy) - self.sign * self._spent(policy, self.benefit)
+        return self.variance.influence(values, policy.chances)
 
-    def gain(self, policy: Floats, other: Floats, level: float, extra: float = 0.0) -> Estimate:
+    def value(self, policy: Policy, level: float) -> Estimate:
+        mean, influence = self.sampling.mean(self.following(policy)), self.influence(policy)
+        return self.variance.interval(
+            mean, influence, policy.chances, level, policy.fold_covariance
+        )
+
+    def gain(self, policy: Policy, other: Policy, level: float) -> Estimate:
         """Estimate how much better ``policy`` is than ``other``."""
-        change = policy - other
-        return self.variance.mean(_row_sums(change, self.benefit), self.sign * change, level, extra)
+        return self._contrast(policy.chances - other.chances, self.benefit, level, policy, other)
 
-    def gain_over_lottery(self, policy: Floats, level: float, extra: float = 0.0) -> Estimate:
+    def gain_over_lottery(self, policy: Policy, level: float) -> Estimate:
         """Compare with handing out the same shares of the arms at random."""
         weight = self.sampling.weight
         # Subtracting a row first makes the change exactly zero for a constant policy.
-        change = policy - policy[0]
+        change = policy.chances - policy.chances[0]
         change -= weight @ change
         # Centring the benefits allows for the shares' being estimates too.
-        values = _row_sums(change, self.benefit - weight @ self.benefit)
-        return self.variance.mean(values, self.sign * change, level, extra)
+        return self._contrast(change, self.benefit - weight @ self.benefit, level, policy)
+
+    def untargeted(self, budget: Budget) -> list[Policy]:
+        """Return the policies that ignore X, among which is the best within the budget."""
+        return [Policy.for_all(shares, len(self.baseline)) for shares in budget.corners]
+
+    def _contrast(
+        self,
+        change: Floats,
+        benefit: Floats,
+        level: float,
+        policy: Policy,
+        other: Policy | None = None,
+    ) -> Estimate:
+        values, arm_weights = _row_sums(change, benefit), self.sign * change
+        spent, extra = self._spent(policy, benefit), policy.fold_covariance
+        if other is not None:
+            spent, extra = spent - self._spent(other, benefit), extra + other.fold_covariance
+        influence = self.variance.influence(values - spent, arm_weights)
+        mean = self.sampling.mean(values)
+        return self.variance.interval(mean, influence, arm_weights, level, extra)
+
+    def _spent(self, policy: Policy, benefit: Floats) -> Floats | float:
+        """What is spent on one row moves the cut-off, and is lost to those at the margin."""
+        if policy.margin is None:
+            return 0.0
+        return policy.chances @ policy.charges(benefit, self.sampling.weight)
 
 
 def _row_sums(first: Floats, second: Floats) -> Floats:

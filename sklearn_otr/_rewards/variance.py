@@ -12,14 +12,13 @@ equal or a few are very large:
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
-from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.arrays import Bools, Floats
 from .._numerics.estimate import Estimate
 from .._numerics.sampling import Sampling, kish_size
+from .._numerics.significance import critical_value
 from ..exceptions import FewEventsWarning
 from .kaplan_meier import curve_influence
 
@@ -42,43 +41,62 @@ class Variance:
     propensity: Floats  # (n, arms)
     residual: Floats  # (n,), times the censoring weight
     outcome: Floats  # (n,)
-    seen: Bools | None = None  # set if the censoring weights are these rows' Kaplan-Meier curves
-
-    @classmethod
-    def gather(cls, parts: Sequence[Self], order: Indices, sampling: Sampling) -> Self:
-        """Join the folds of a study; ``order`` puts their rows back."""
-
-        def joined(name: str) -> Floats:
-            return np.concatenate([getattr(part, name) for part in parts])[order]
-
-        propensity, residual, outcome = map(joined, ("propensity", "residual", "outcome"))
-        seen = None if parts[0].seen is None else joined("seen") > 0
-        return cls(sampling, joined("taken") > 0, propensity, residual, outcome, seen)
+    # What was estimated from these same rows:
+    has_own_shares: bool = False  # the propensities are their shares of the arms
+    follow_up: tuple[Floats, Bools] | None = None  # times and events behind Kaplan-Meier weights
+    scaled_weight: Floats | None = None  # (n,), for missing outcomes, with a mean of one by arm
 
     def influence(self, values: Floats, arm_weights: Floats) -> Floats:
         """Return each row's part in the error of the mean of ``values``.
 
         ``arm_weights`` is ``(n, arms)``: how much of each arm's reward a row's value holds.
         """
-        influence = self.sampling.influence(values)
-        return influence if self.seen is None else influence + self.censoring_influence(arm_weights)
+        return self.sampling.influence(values) + self.nuisance_influence(arm_weights)
 
-    def censoring_influence(self, arm_weights: Floats) -> Floats:
-        """Return what each row does to the mean through the estimated censoring weights."""
+    def nuisance_influence(self, arm_weights: Floats) -> Floats:
+        """Return what each row does to that mean through the estimated shares and weights."""
         weight, influence = self.sampling.weight, np.zeros(len(self.residual))
-        if self.seen is not None:
-            terms = (weight * self.residual)[:, None] * arm_weights / self.propensity
-            for arm, rows in enumerate(self.taken.T):
-                influence[rows] = curve_influence(
-                    self.outcome[rows], self.seen[rows], weight[rows], terms[rows, arm]
+        for rows, arm_weight in zip(self.taken.T, arm_weights.T, strict=True):
+            share = weight @ rows
+            if not share:
+                continue
+            terms = self._weighted_residual * arm_weight * rows
+            per_share = terms.sum() / share
+            if self.has_own_shares:
+                influence -= weight * (rows - share) * per_share
+            if self.scaled_weight is not None:
+                influence -= weight * rows * (self.scaled_weight - 1) * per_share
+            if self.follow_up is not None:
+                time, seen = self.follow_up
+                influence[rows] += curve_influence(
+                    time[rows], seen[rows], weight[rows], terms[rows]
                 )
         return influence
 
-    def mean(
-        self, values: Floats, arm_weights: Floats, level: float, extra: float = 0.0
-    ) -> Estimate:
-        influence = self.influence(values, arm_weights)
-        return self.interval(self.sampling.mean(values), influence, arm_weights, level, extra)
+    @cached_property
+    def nuisance_matters(self) -> bool:
+        """If not, costly sums may leave it out, which lengthens an interval by very little."""
+        means = self._weighted_residual @ self.taken
+        is_centred = np.abs(means).max() <= self.sampling.std(self.residual) / 10
+        return self.follow_up is not None or not is_centred
+
+    @cached_property
+    def _weighted_residual(self) -> Floats:
+        return self.sampling.weight * self.residual * self.inverse_propensity
+
+    @cached_property
+    def inverse_propensity(self) -> Floats:
+        """Of the arm that each row received."""
+        return 1 / np.einsum("ia,ia->i", self.taken, self.propensity)
+
+    def fewest_people(self, weight: Floats, arms: Sequence[int]) -> float:
+        """Count the units, in the arm with fewest, behind a sum of ``weight`` times rewards."""
+        squares = (weight / (np.abs(weight).max() or 1.0)) ** 2
+        if not squares.any():
+            return 0.0
+        seen = True if self.scaled_weight is None else self.scaled_weight > 0
+        shares = (squares @ (self.taken[:, arm] & seen) for arm in arms)
+        return float(min(shares) / squares.sum() * kish_size(self.sampling.unit_totals(squares)))
 
     def interval(
         self,
@@ -105,10 +123,10 @@ class Variance:
                 freedom = 1 / (share**2 / freedom + (1 - share) ** 2 / self._large_values)
             extra += floor
         std_error = float(np.sqrt(own + extra))
-        margin = float(stdtrit(min(freedom, units - 1), (1 + level) / 2)) * std_error
+        margin = float(critical_value(level, min(freedom, units - 1))) * std_error
         longer = margin
         if tilt:
-            z = float(ndtri((1 + level) / 2))
+            z = float(critical_value(level))
             shift = z**2 * abs(tilt) / 2
             longer = max(shift + float(np.hypot(shift, z * std_error)), margin)
         below, above = (margin, longer) if tilt > 0 else (longer, margin)

@@ -72,8 +72,10 @@ class AdaptiveOTRClassifier(LinearRule):
         tested = study.whitened if study.has_few_columns else _screened(study, design, averaged)
         charges = budget.prices * price
         misfit = measure_misfit(tested, benefit, study.sampling, charges)
-        if misfit.calls_for_search(no_modifier) and _personalises(
-            fit := search_by_default(tested, task)
+        if (
+            tested.n_slopes
+            and misfit.calls_for_search(no_modifier)
+            and _personalises(fit := search_by_default(tested, task))
         ):
             why = f"a line does not fit the effect near its boundary (p = {misfit.p_value:.1g})"
             if not misfit.is_clear:
@@ -93,7 +95,7 @@ class AdaptiveOTRClassifier(LinearRule):
             answer = replace(answer, reason=f"{why}, most likely with {which}, and a line fits it")
         return meet_budget(answer, task) if budget.is_set else answer
 
-    def _budgeted_fit(self, design: Design, task: Task) -> LinearFit:
+    def _budgeted_fit(self, design: Design, task: Task, free: LinearFit) -> LinearFit:
         return self._search(design, task)
 
     def _ranking(self, fit: LinearFit, task: Task) -> Floats:

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -11,12 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Floats, Indices, Labels
 from .._numerics.choice import choose_arms, indicators, linear_scores, with_control
+from .._numerics.policy import Policy
 from .._numerics.process import same_warning_filters
+from .._numerics.sampling import Sampling
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW, Rewards, estimate_rewards
 from .._rewards.payoffs import Payoffs
 from .._rewards.preferences import ByArm, Goal
-from .._solver.budget import Budget, Knapsack
+from .._solver.budget import Budget, Knapsack, allocate_within
 from .._study.arms import check_every_arm, order_arms
 from .._study.covariates import Covariates, read_covariates
 from .._study.interface import StudyEstimator, set_columns
@@ -52,6 +55,23 @@ class Task:
     def spend(self, arms: Indices) -> float:
         return float(self.population @ self.budget.prices[arms])
 
+    def at_price(self, price: float) -> "Task":
+        """Return the task with a charge for spending in place of its budget."""
+        payoffs = self.payoffs.charged(price * self.budget.prices) if price else self.payoffs
+        budget = replace(self.budget, limit=np.inf)
+        return replace(self, payoffs=payoffs, budget=budget, price=self.price + price)
+
+    def among_affordable_arms(self) -> "Task":
+        """Return the task with no budget, in which an arm that nobody can be given never wins.
+
+        Such an arm copies a free one, less a little, so it adds no noise to the search.
+        """
+        benefit, is_free = self.payoffs.benefit.copy(order="F"), self.budget.affordable
+        free = benefit[:, is_free]
+        benefit[:, ~is_free] = free.mean(axis=1, keepdims=True) - free.std()
+        payoffs = replace(self.payoffs, benefit=benefit - benefit[:, :1])
+        return replace(self.at_price(0.0), payoffs=payoffs)
+
 
 @dataclass(frozen=True)
 class Training(Generic[Fit]):
@@ -63,12 +83,43 @@ class Training(Generic[Fit]):
     line: Line | None = None
     warnings: tuple[Warning, ...] = ()
     spending: Spending | None = None
-    chances: Floats | None = None  # (n, arms), if the arms alone may not give its policy
+    budgeted: Policy | None = None  # if a budget's cut-off was set on these rows
 
     @property
-    def policy(self) -> Floats:
-        n_arms = self.task.payoffs.n_arms
-        return indicators(self.arms, n_arms) if self.chances is None else self.chances
+    def margin(self) -> float:
+        """By how many standard errors its gain exceeds what a search finds by chance, if known."""
+        return self.line.margin if self.line and self.line.anchor is not None else -np.inf
+
+    @cached_property
+    def policy(self) -> Policy:
+        return self.budgeted or Policy.of(self.arms, self.task.payoffs.n_arms)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A rule's scores for some rows, with all else that decides their arms."""
+
+    over_control: Floats  # (arms - 1, n)
+    classes: Labels
+    budget: Budget
+    spending: Spending | None
+
+    def row_by_row(self) -> Policy:
+        """Return the arms of ``predict``, with the fit's lottery for those who tie at a budget."""
+        scores, prices = self.over_control, self.budget.prices
+        chances = indicators(choose_arms(scores), len(prices))
+        if self.spending and self.spending.chance:
+            drawn = choose_arms(scores - self.spending.shift * (prices[1:] - prices[0])[:, None])
+            chances += self.spending.chance * (indicators(drawn, len(prices)) - chances)
+        return Policy(chances)
+
+    def allocated(self, rows: Indices | slice, weight: Floats) -> Policy:
+        """Return the chances of ``allocate`` among some rows; ``weight`` covers all."""
+        scores, weight = self.over_control[:, rows], weight[rows]
+        if self.spending is None or not weight.any():
+            return Policy.of(choose_arms(scores), len(self.budget.prices))
+        knapsack = Knapsack.of(with_control(scores), self.budget.prices)
+        return knapsack.policy(self.budget.limit, self.spending.floor, weight / weight.sum())
 
 
 class BaseRule(StudyEstimator, ABC, Generic[Fit]):
@@ -150,14 +201,16 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
 
         ``predict`` decides row by row, so it meets a budget only on average. Here those who gain
         most for the price come first, ties are settled by a lottery seeded by ``random_state``,
-        and nobody is treated just to use the budget up.
+        and what is left goes to cheaper arms that help. Nobody is treated just to use it up.
         """
-        scores = rule_scores(self, X)
-        if (budgeted := _knapsack(self.record_, scores)) is None:
+        scores, record = rule_scores(self, X), self.record_
+        if record.spending is None:
             return self.classes_[choose_arms(scores)]
-        knapsack, limit, floor = budgeted
         lots = np.random.default_rng(as_seed(random_state)).permutation(scores.shape[1])
-        return self.classes_[knapsack.allocate(limit, floor, lots)]
+        budget = record.goal.budget(record.classes)
+        return self.classes_[
+            allocate_within(with_control(scores), budget, record.spending.floor, lots)
+        ]
 
     def score(
         self,
@@ -177,10 +230,11 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         The arguments are those of :meth:`fit`.
         """
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
-        study, rewards, payoffs = assess(self, read_sample(X, target))
+        study, rewards, payoffs = assess(self, read_sample(X, as_labelled(self, target)))
         check_every_arm(study.arm, study.classes)
         issue(rewards.warnings)
-        return payoffs.sign * study.sampling.mean(payoffs.under(recommend(self, study.covariates)))
+        policy = scores_for(self, study.covariates).row_by_row()
+        return payoffs.sign * study.sampling.mean(payoffs.following(policy))
 
     def _check_parameters(self) -> None:
         """Refuse the subclass's own bad parameters before any work is done."""
@@ -232,15 +286,14 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
     narrow = study.narrowed(own)
     anchor = rule._check_study(study, narrow)
     goal.costs(study.classes)  # refuses unknown arms before any work is done
-    budget = goal.budget(study.classes)
+    budget = replace(goal.budget(study.classes), weight=study.population)
     nuisances, rewards = estimate_rewards(rule.rewards, study, seed)
     payoffs = rewards.payoffs(goal, study.classes)
     adjusts = bool(nuisances.outcome) or not nuisances.is_simple_trial
     adjusts_for_more = adjusts and narrow.covariates.schema.n_features < schema.n_features
-    training = rule._learn(
-        Task(narrow, rewards, payoffs, goal, seed, budget, anchor, adjusts_for_more)
-    )
-    shares = study.sampling.shares(indicators(training.arms, len(study.classes)))
+    task = Task(narrow, rewards, payoffs, goal, seed, budget, anchor, adjusts_for_more)
+    training = rule._learn(task if study.price is None else task.at_price(study.price))
+    shares = Sampling(task.population, None).shares(training.policy.chances)
     record = RuleRecord(
         schema=schema,
         own=own,
@@ -253,6 +306,7 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
         warnings=rewards.warnings + training.warnings,
         line=training.line,
         spending=training.spending,
+        fingerprints=narrow.fingerprints,
     )
     # Nothing below can fail, so a fit that does leaves the rule as it was.
     rule.record_, rule.classes_, rule.value_ = record, record.classes, record.value
@@ -288,21 +342,9 @@ def recommend(rule: BaseRule[Any], X: Any) -> Indices:
     return choose_arms(rule_scores(rule, X))
 
 
-def policy_of(rule: BaseRule[Any], sample: Sample) -> Floats:
-    """Return each row's chance ``(n, arms)`` of each arm: under a budget, from ``allocate``."""
-    scores = rule_scores(rule, sample.covariates)
-    if (budgeted := _knapsack(rule.record_, scores)) is None:
-        return indicators(choose_arms(scores), len(rule.record_.classes))
-    knapsack, limit, floor = budgeted
-    return knapsack.chances(limit, floor, sample.sampling.weight)
-
-
-def _knapsack(record: RuleRecord, scores: Floats) -> tuple[Knapsack, float, float] | None:
-    """Return the rows' knapsack, the budget and the least rate worth paying; None if no budget."""
-    if record.spending is None:
-        return None
-    budget = record.goal.budget(record.classes)
-    return Knapsack.of(with_control(scores), budget.prices), budget.limit, record.spending.floor
+def scores_for(rule: BaseRule[Any], X: Any) -> Scores:
+    scores, record = rule_scores(rule, X), rule.record_
+    return Scores(scores, record.classes, record.goal.budget(record.classes), record.spending)
 
 
 def assess(rule: BaseRule[Any], sample: Sample) -> tuple[Study, Rewards, Payoffs]:
@@ -313,3 +355,15 @@ def assess(rule: BaseRule[Any], sample: Sample) -> tuple[Study, Rewards, Payoffs
     record.schema.check(study.covariates.schema, type(rule).__name__)
     rewards = record.nuisances.rewards(study)
     return study, rewards, rewards.payoffs(record.goal, record.classes)
+
+
+def training_rows_warning(rule: BaseRule[Any], X: Any, study: Study) -> list[Warning]:
+    """Warn if a curve is drawn on the rows of the fit; ``X`` is what the rule sees of ``study``."""
+    prints = replace(study, covariates=own_columns(rule, X)).fingerprints
+    if not set(prints) <= set(rule.record_.fingerprints):
+        return []
+    message = (
+        "These are the rows that the rule was fitted to, on which a curve shows a gain even when "
+        "there is none. Pass new rows, or use cross_val_targeting."
+    )
+    return [UserWarning(message)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from .._numerics.arrays import Floats
 from .._study.arms import arm_names
 from .._summary.numbers import number
 from .._summary.rule import RuleDescription
@@ -28,7 +27,7 @@ def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) ->
         anchor=line.anchor,
         digits=line.digits,
         groups=line.groups,
-        shares=_shares(record),
+        shares=record.shares,
         has_lottery=bool(record.spending and record.spending.tied),
         value=record.value,
         greater_is_better=record.goal.sign > 0,
@@ -41,17 +40,12 @@ def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) ->
     )
 
 
-def _shares(record: RuleRecord) -> Floats:
-    by_lot = record.spending.shares if record.spending else None
-    return record.shares if by_lot is None else by_lot
-
-
 def _spending(record: RuleRecord) -> str | None:
     if (spending := record.spending) is None:
         return None
     budget = record.goal.budget(record.classes)
     text = (
-        f"The rule spends {number(float(_shares(record) @ budget.prices))} of a budget of "
+        f"The rule spends {number(float(record.shares @ budget.prices))} of a budget of "
         f"{number(budget.limit)} a person."
     )
     if spending.tied:

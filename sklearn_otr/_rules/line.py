@@ -1,29 +1,27 @@
 """From a solver's rule to one in the user's units, with the evidence for it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices
-from .._numerics.choice import choose_arms, indicators, linear_scores, with_control
+from .._numerics.choice import choose_arms, linear_scores, with_control
 from .._numerics.design import Design
+from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL
-from .._solver.budget import Knapsack
 from .._solver.linear_fit import LinearFit
 from .anchor import choose_anchor
 from .base import Task
 from .discrete import find_groups
 from .evidence import lower_limit, training_margin
+from .pricing import MANY_TIED, spending_of
 from .record import Line, Spending
 
 _ROUNDING = 1e-12
-_MANY_TIED = 0.005
 _MAX_DIGITS = 10
 
 
 def draw_line(
     fit: LinearFit, theta: Floats, arms: Indices, task: Task, is_searched: bool
-) -> tuple[Line, Spending | None, Floats]:
+) -> tuple[Line, Spending | None, Policy]:
     """Also return the policy: ``arms``, with a lottery if many tie for the last of a budget."""
     design, study, payoffs = fit.design, task.study, task.payoffs
     coef, intercept = design.in_user_units(theta)
@@ -34,16 +32,13 @@ def draw_line(
     anchor = choose_anchor(study, design, reach, payoffs.benefit[:, 1:], task.anchor)
     scale = 1.0 if anchor is None else float(reach[anchor])
 
-    policy, spending, told = indicators(arms, payoffs.n_arms), None, arms
+    policy, spending, told = Policy.of(arms, payoffs.n_arms), None, arms
     if task.budget.is_set:
         floor = fit.floor if np.array_equal(theta, fit.theta) else 0.0
-        knapsack = Knapsack.of(with_control(theta @ design.matrix), task.budget.prices)
-        chances = knapsack.chances(task.budget.limit, floor, task.population)
-        by_lot = chances[np.arange(len(arms)), arms] < 1 - _ROUNDING
-        spending = Spending(fit.price, floor / scale)
-        if by_lot.sum() > 1 and (tied := study.sampling.mean(by_lot)) > _MANY_TIED:
-            policy, told = chances, ((chances > 0) * (1 + task.budget.prices)).argmax(axis=1)
-            spending = replace(spending, tied=tied, shares=design.weight @ policy)
+        spending, policy = spending_of(
+            theta @ design.matrix / scale, task, fit.price, floor / scale
+        )
+        told = ((policy.chances > 0) * (1 + task.budget.prices)).argmax(axis=1)
 
     if anchor is None:
         others = [arm for arm in np.flatnonzero(task.budget.affordable).tolist() if arm != arms[0]]
@@ -54,7 +49,7 @@ def draw_line(
     groups = find_groups(study.covariates.numbers(), np.flatnonzero(reach), told)
     rules = np.column_stack([intercept, coef]) / scale
     digits = _digits_needed(reach, design)
-    if spending is not None:
+    if fit.price:
         digits = _digits_to_reproduce(rules, study.covariates.numbers(), arms, digits)
     line = Line(rules[:, 1:], rules[:, 0], anchor, digits, scale, margin, groups)
     return line, spending, policy
@@ -72,6 +67,6 @@ def _digits_to_reproduce(rules: Floats, X: Floats, arms: Indices, least: int) ->
     for digits in range(least, _MAX_DIGITS):
         rounded = np.reshape([float(f"{term:.{digits}g}") for term in rules.flat], rules.shape)
         scores = linear_scores(rounded[:, 1:], rounded[:, 0], X)
-        if np.mean(choose_arms(scores) != arms) < _MANY_TIED / 2:
+        if np.mean(choose_arms(scores) != arms) < MANY_TIED / 2:
             return digits
     return max(least, _MAX_DIGITS)

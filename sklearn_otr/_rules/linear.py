@@ -11,12 +11,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Floats
-from .._numerics.choice import linear_scores, with_control
+from .._numerics.choice import choose_arms, linear_scores, with_control
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
 from .._rewards.preferences import ByArm
-from .._solver.linear_fit import LinearFit, best_single_arm, decide, fit_by, mean_benefits
+from .._solver.linear_fit import LinearFit, best_single_arm, decide, fit_by, mean_benefits, regress
 from .._study.covariates import Covariates
 from .._study.study import Study
 from .._summary.layout import Summary
@@ -26,7 +26,7 @@ from .base import BaseRule, Task, Training
 from .description import describe
 from .diagnostics import covariate_warnings
 from .line import draw_line
-from .pricing import at_price, fit_at_shadow_price, meet_budget, prohibitive_price, regression_price
+from .pricing import fit_at_shadow_price, meet_budget, regression_price
 
 
 @dataclass(frozen=True)
@@ -99,12 +99,7 @@ class LinearRule(BaseRule[LinearFit]):
 
     def _learn(self, task: Task) -> Training[LinearFit]:
         design = self._design(task.study)
-        if not task.budget.is_set:
-            fit = self._free_fit(design, task)
-        elif design.n_slopes and np.ptp(task.budget.prices) and task.budget.has_room:
-            fit = self._budgeted_fit(design, task)
-        else:
-            fit = self._fit_without_choice(design, task)
+        fit = self._fit(design, task)
         theta, arms = decide(fit.design, fit.theta[None])
         if fit.price and task.budget.has_room:
             # Even if ties leave nobody treated, allocate needs the order of the scores.
@@ -118,21 +113,30 @@ class LinearRule(BaseRule[LinearFit]):
         warnings = tuple(self._warnings(task, fit, line.anchor))
         return Training(task, fit, arms[0], line, warnings, spending, policy)
 
+    def _fit(self, design: Design, task: Task) -> LinearFit:
+        budget = task.budget
+        if not budget.affordable.all() and not (design.n_slopes and budget.has_room):
+            return self._fit_without_choice(design, task)
+        free = self._free_fit(design, task.at_price(0.0))
+        if not budget.is_set or budget.covers(task.spend(choose_arms(free.scores))):
+            return free
+        return self._budgeted_fit(design, task, free)
+
     def _free_fit(self, design: Design, task: Task) -> LinearFit:
         if design.n_slopes and task.payoffs.best_arm_varies:
             return self._search(design, task)
         benefit = task.payoffs.benefit
         return fit_by(partial(best_single_arm, benefit, len(design.matrix)), design, benefit)
 
-    def _budgeted_fit(self, design: Design, task: Task) -> LinearFit:
-        """Meet a budget that leaves some choice, given at least one slope."""
-        return fit_at_shadow_price(partial(self._free_fit, design), design, task)
+    def _budgeted_fit(self, design: Design, task: Task, free: LinearFit) -> LinearFit:
+        """Meet a budget that the ``free`` fit overspends, given some room and a slope."""
+        return fit_at_shadow_price(partial(self._free_fit, design), design, task, free)
 
     def _fit_without_choice(self, design: Design, task: Task) -> LinearFit:
         """Meet a budget where no column varies, or only the cheapest arms can be afforded."""
         benefit = task.payoffs.benefit
         if design.n_slopes and task.budget.affordable.sum() > 1:
-            fit = self._free_fit(design, at_price(task, prohibitive_price(task)))
+            fit = self._free_fit(design, task.among_affordable_arms())
         else:
             fit = fit_by(partial(mean_benefits, benefit, len(design.matrix)), design, benefit)
         return replace(meet_budget(fit, task), price=regression_price(task))
@@ -166,7 +170,7 @@ class LinearRule(BaseRule[LinearFit]):
         """Order people for a rule that gives them all one arm: by least squares, if need be."""
         if fit.theta[:, 1:].any():
             return fit.theta
-        return (task.payoffs.benefit.T[1:] * fit.design.weight) @ fit.design.matrix.T
+        return regress(fit.design, task.payoffs.benefit, fit.design.weight).theta
 
     def _explanation(self, fit: LinearFit) -> str | None:
         return None

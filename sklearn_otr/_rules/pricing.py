@@ -13,16 +13,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._numerics.arrays import Floats
-from .._numerics.choice import choose_arms, with_control
+from .._numerics.choice import choose_arms, indicators, with_control
 from .._numerics.design import Design
+from .._numerics.policy import Policy
 from .._solver.budget import Budget, Knapsack
 from .._solver.linear_fit import LinearFit, fit_by, from_order, mean_benefits, only_arms, regress
 from .._solver.shrinkage import average_models
 from .._study.encoding import encoded
 from .base import Task
+from .record import Spending
 
 Fit = TypeVar("Fit")
 _USUAL_FITS = 4
+MANY_TIED = 0.005
 
 
 class Priced(NamedTuple, Generic[Fit]):
@@ -31,12 +34,6 @@ class Priced(NamedTuple, Generic[Fit]):
     price: float
     fit: Fit
     spend: float
-
-
-def at_price(task: Task, price: float) -> Task:
-    """Return the task with a charge for spending in place of its budget."""
-    payoffs = task.payoffs.charged(price * task.budget.prices) if price else task.payoffs
-    return replace(task, payoffs=payoffs, budget=replace(task.budget, limit=np.inf), price=price)
 
 
 def prohibitive_price(task: Task) -> float:
@@ -90,23 +87,23 @@ def search_price(
     return tried
 
 
-def fit_at_shadow_price(fit: Callable[[Task], LinearFit], design: Design, task: Task) -> LinearFit:
-    """Meet the budget with a linear rule whose scores are not benefits."""
+def fit_at_shadow_price(
+    fit: Callable[[Task], LinearFit], design: Design, task: Task, free: LinearFit
+) -> LinearFit:
+    """Meet the budget with a linear rule whose scores are not benefits. ``free`` overspends."""
 
     def fit_at(price: float) -> tuple[LinearFit, float]:
-        rule = fit(at_price(task, price))
+        rule = fit(task.at_price(price)) if price else free
         return rule, task.spend(choose_arms(rule.scores))
 
-    free, *priced = search_price(fit_at, task)
-    if not priced:
-        return free.fit
+    first, *priced = search_price(fit_at, task)
     if varied := [each for each in priced if np.ptp(choose_arms(each.fit.scores))]:
         price, rule, _ = min(varied, key=lambda each: abs(each.spend - task.budget.limit))
     else:
         # Every price gives everybody one arm, but least squares still ranks people.
         benefit, price = task.payoffs.benefit, priced[0].price
         rule = fit_by(partial(regress, design, benefit), design, benefit)
-    return meet_budget(replace(rule, price=price), task, free.spend)
+    return meet_budget(replace(rule, price=price), task, first.spend)
 
 
 def meet_budget(fit: LinearFit, task: Task, wanted: float | None = None) -> LinearFit:
@@ -137,3 +134,27 @@ def within_budget(
     moved = theta.copy()
     moved[:, 0] -= charge * (budget.prices[1:] - budget.prices[0])
     return moved, charge, knapsack
+
+
+def best_within_budget(
+    fit_at: Callable[[float], tuple[Fit, float]], gain: Callable[[Fit], float], task: Task
+) -> tuple[float, Fit]:
+    """Return the best fit that meets the budget, for a learner with no intercept to move."""
+    tried = search_price(fit_at, task) if task.budget.has_room else []
+    if within := [each for each in tried[::-1] if task.budget.covers(each.spend)]:
+        return max(within, key=lambda each: gain(each.fit))[:2]
+    return regression_price(task), fit_at(prohibitive_price(task))[0]
+
+
+def spending_of(scores: Floats, task: Task, price: float, floor: float) -> tuple[Spending, Policy]:
+    """Say how scores that are already charged meet the budget, with a lottery if many tie."""
+    knapsack, limit = Knapsack.of(with_control(scores), task.budget.prices), task.budget.limit
+    policy, arms = knapsack.policy(limit, floor, task.population), choose_arms(scores)
+    by_lot = policy.chances[np.arange(len(arms)), arms] < 1 - 1e-12
+    if by_lot.sum() > 1 and (tied := float(task.population @ by_lot)) > MANY_TIED:
+        return Spending(
+            price, floor, tied, *knapsack.lottery(limit, floor, task.population)
+        ), policy
+    return Spending(price, floor), replace(
+        policy, chances=indicators(arms, len(task.budget.prices))
+    )

@@ -38,7 +38,7 @@ class QLearningOTRClassifier(LinearRule):
             solve = partial(regress, design, task.payoffs.benefit)
         return fit_by(solve, design, task.payoffs.benefit)
 
-    def _budgeted_fit(self, design: Design, task: Task) -> LinearFit:
+    def _budgeted_fit(self, design: Design, task: Task, free: LinearFit) -> LinearFit:
         return meet_budget(self._search(design, task), task)
 
     def _traits(self) -> Traits:

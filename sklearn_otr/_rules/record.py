@@ -41,7 +41,8 @@ class Spending:
     price: float  # what one more unit of budget would gain
     floor: float  # a charge on its scores, of zero or less, below which nobody else would benefit
     tied: float = 0.0  # the share of the training rows that tie for the last of it, if many do
-    shares: Floats | None = None  # (arms,), with a lottery among those
+    shift: float = 0.0  # a lower charge, at which those get the dearer arm
+    chance: float = 0.0  # their chance of it
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class RuleRecord:
     warnings: tuple[Warning, ...]
     line: Line | None  # None unless the rule is linear
     spending: Spending | None = None  # None without a budget
+    fingerprints: tuple[int, ...] = ()  # by arm, of the training rows
 
     @property
     def own_positions(self) -> list[int]:

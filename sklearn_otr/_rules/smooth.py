@@ -19,7 +19,7 @@ from .._study.parameters import check_choice, check_count, check_flag, check_num
 from .._study.study import Study
 from .base import Task, Training
 from .linear import LinearRule, Traits
-from .pricing import at_price, meet_budget, regression_price
+from .pricing import meet_budget, regression_price
 
 _PENALTY_FOLDS = 5
 
@@ -98,7 +98,8 @@ class SmoothOTRClassifier(LinearRule):
         The mean outcome under the rule, net of cost, on the training data. It is
         optimistic: see :func:`cross_val_value`.
     share_treated_ : float
-        The share of the training data recommended an arm other than the control.
+        The share of the training data recommended an arm other than the control. Where many tie at
+        a budget's limit, this and the next three count the lottery of ``allocate`` among them.
     shares_ : dict
         That share by arm.
     spend_, shadow_price_ : float
@@ -237,14 +238,11 @@ class SmoothOTRClassifier(LinearRule):
         fit = fit_smoothed(design, benefit, sampling, settings)
         return treat_fewest(fit, benefit, sampling, settings) if self.avoid_overtreatment else fit
 
-    def _budgeted_fit(self, design: Design, task: Task) -> LinearFit:
+    def _budgeted_fit(self, design: Design, task: Task, free: LinearFit) -> LinearFit:
         """The objective finds the shadow price itself, so replicates find their own too."""
-        free = self._free_fit(design, task)
-        if task.budget.covers(wanted := task.spend(choose_arms(free.scores))):
-            return free
-        settings = self._tuned(design, at_price(task, regression_price(task)))
+        settings = self._tuned(design, task.at_price(regression_price(task)))
         fit = fit_smoothed(design, task.payoffs.benefit, task.study.sampling, settings, task.budget)
-        return meet_budget(fit, task, wanted)
+        return meet_budget(fit, task, task.spend(choose_arms(free.scores)))
 
     def _publish(self, training: Training[LinearFit]) -> None:
         super()._publish(training)
@@ -275,5 +273,4 @@ class SmoothOTRClassifier(LinearRule):
 
 def search_by_default(design: Design, task: Task) -> LinearFit:
     """Find the smoothed rule on a whitened design, with default settings."""
-    rule = SmoothOTRClassifier()
-    return rule._budgeted_fit(design, task) if task.budget.is_set else rule._search(design, task)
+    return SmoothOTRClassifier()._fit(design, task)

@@ -21,7 +21,7 @@ from .._study.arms import arm_codes
 from .._study.covariates import Covariates, take_rows
 from .._wrappers.fitting import fit_model, takes_weights
 from .base import BaseRule, Task, Training
-from .pricing import Priced, at_price, prohibitive_price, regression_price, search_price
+from .pricing import best_within_budget
 from .record import Spending
 from .reduction import as_examples
 
@@ -100,7 +100,14 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
     def _learn(self, task: Task) -> Training[tuple[Any, Indices]]:
         if not task.budget.is_set:
             return self._classify(task)
-        price, training = self._within_budget(task)
+
+        def fit_at(price: float) -> tuple[Training[tuple[Any, Indices]], float]:
+            training = self._classify(task.at_price(price))
+            return training, task.spend(training.arms)
+
+        price, training = best_within_budget(
+            fit_at, lambda each: task.study.sampling.mean(task.payoffs.benefit_of(each.arms)), task
+        )
         floor = 0.0
         if price:
             # A tree treats whole leaves, so allocate may have much left for the next best.
@@ -108,21 +115,6 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
             knapsack = Knapsack.of(with_control(scores), task.budget.prices)
             floor = knapsack.best_floor(task.payoffs.benefit, task.study.sampling.weight)
         return replace(training, task=task, spending=Spending(price, floor))
-
-    def _within_budget(self, task: Task) -> tuple[float, Training[tuple[Any, Indices]]]:
-        """The classifier is the rule, so only a price can bring it within the budget."""
-
-        def fit_at(price: float) -> tuple[Training[tuple[Any, Indices]], float]:
-            training = self._classify(at_price(task, price))
-            return training, task.spend(training.arms)
-
-        def gain(each: Priced[Training[tuple[Any, Indices]]]) -> float:
-            return task.study.sampling.mean(task.payoffs.benefit_of(each.fit.arms))
-
-        tried = search_price(fit_at, task) if task.budget.has_room else []
-        if within := [each for each in tried[::-1] if task.budget.covers(each.spend)]:
-            return max(within, key=gain)[:2]
-        return regression_price(task), fit_at(prohibitive_price(task))[0]
 
     def _classify(self, task: Task) -> Training[tuple[Any, Indices]]:
         study, benefit = task.study, task.payoffs.benefit

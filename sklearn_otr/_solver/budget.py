@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.policy import Policy
+from .._numerics.sampling import kish_size
 
 # A share that equals the budget must not be refused for its last bit.
 _ROUNDING = 1 + 1e-12
@@ -37,6 +39,21 @@ class Budget:
         """Whether anybody could be given more than the cheapest arm."""
         return bool(self.limit > self.prices.min())
 
+    @property
+    def corners(self) -> Floats:
+        """Shares ``(corners, arms)``, among which is the best way to spend without targeting.
+
+        Each is one affordable arm, or a mix of two that spends it all.
+        """
+        arms, prices = np.eye(len(self.prices)), self.prices
+        mixes = [
+            arms[low]
+            + (arms[high] - arms[low]) * (self.limit - prices[low]) / (prices[high] - prices[low])
+            for low in np.flatnonzero(prices < self.limit)
+            for high in np.flatnonzero(~self.affordable)
+        ]
+        return np.array([*arms[self.affordable], *mixes])
+
     def spend(self, shares: Floats) -> float:
         """Return the mean price, which rounding must not put above a limit that it meets."""
         spend = float(shares @ self.prices)
@@ -60,10 +77,10 @@ class Knapsack:
     prices: Floats  # (arms,)
 
     @classmethod
-    def of(cls, scores: Floats, prices: Floats) -> "Knapsack":
-        """``scores`` is ``(arms, n)``."""
+    def of(cls, scores: Floats, prices: Floats, start: Indices | None = None) -> "Knapsack":
+        """``scores`` is ``(arms, n)``. By default a row starts at its best cheapest arm."""
         rows, cheapest = np.arange(scores.shape[1]), np.flatnonzero(prices == prices.min())
-        arms = [cheapest[scores[cheapest].argmax(axis=0)]]
+        arms = [cheapest[scores[cheapest].argmax(axis=0)] if start is None else start]
         rates: list[Floats] = []
         for _ in range(len(np.unique(prices)) - 1):
             own, paid = scores[arms[-1], rows], prices[arms[-1]]
@@ -84,14 +101,20 @@ class Knapsack:
         return np.diff(self.prices[self.arms], axis=0)
 
     @cached_property
+    def _order(self) -> Indices:
+        return np.argsort(-self.rates, axis=None)
+
+    @cached_property
     def _tolerance(self) -> float:
         """Equal rows must tie, though a matrix product may round them differently."""
         finite = self.rates[np.isfinite(self.rates)]
+        if not len(finite):
+            return 0.0
         return 1e-9 * float(np.ptp(finite)) + 1e-14 * float(np.abs(finite).max()) + 1e-300
 
     def marginal_rate(self, limit: float, weight: Floats) -> float:
         """Return the rate of the best step that does not fit; minus infinity if all do."""
-        order = np.argsort(-self.rates, axis=None)
+        order = self._order
         spent = self.prices.min() + np.cumsum((self._extra * weight).ravel()[order])
         first = int(np.searchsorted(spent, limit * _ROUNDING, side="right"))
         return float(self.rates.ravel()[order[first]]) if first < len(order) else -np.inf
@@ -137,15 +160,44 @@ class Knapsack:
             policy[rows, arms] += chance
         return policy
 
-    def allocate(self, limit: float, floor: float, lots: Indices) -> Indices:
+    def policy(self, limit: float, floor: float, weight: Floats) -> Policy:
+        """Return the ``chances`` and, if the budget binds, who is at its cut-off."""
+        chances, room = self.chances(limit, floor, weight), limit - self.prices.min()
+        if room <= 0 or self.marginal_rate(limit, weight) <= floor:
+            return Policy(chances)
+        # A central difference, at the rate that balances its bias and its variance.
+        reach = min(float(np.ptp(self.prices)) * kish_size(weight) ** (-1 / 3) / 2, room)
+        change = self.chances(limit + reach, floor, weight)
+        change -= self.chances(limit - reach, floor, weight)
+        return Policy(chances, change / (weight @ change @ self.prices), self.prices)
+
+    def lottery(self, limit: float, floor: float, weight: Floats) -> tuple[float, float]:
+        """Return a charge at which those tied at the limit step up too, and their chance to."""
+        marginal, costs = self.marginal_rate(limit, weight), self._extra * weight
+        if marginal <= floor:
+            return 0.0, 0.0
+        ahead, behind = (self.rates > marginal + side * self._tolerance for side in (1, -1))
+        left = limit - self.prices.min() - costs[ahead].sum()
+        below = max(self.rates[~behind].max(initial=floor), 2 * marginal - 1)
+        return (marginal + float(below)) / 2, max(float(left / costs[behind & ~ahead].sum()), 0.0)
+
+    def take(self, money: float, floor: float, lots: Indices) -> Indices:
         """Take the best steps above ``floor`` while they fit; lower ``lots`` win ties."""
         steps, rows = np.nonzero(self.rates > floor)
-        if not len(rows):
-            return self.arms[0]
         by_rate = np.argsort(-self.rates[steps, rows], kind="stable")
         steps, rows = steps[by_rate], rows[by_rate]
         tie = np.cumsum(np.diff(self.rates[steps, rows], prepend=np.inf) < -self._tolerance)
         order = np.lexsort((steps, lots[rows], tie))
-        spent = np.cumsum(self._extra[steps, rows][order])
-        fits = spent <= (limit - self.prices.min()) * len(lots) * _ROUNDING
+        fits = np.cumsum(self._extra[steps, rows][order]) <= money
         return self.arms[np.bincount(rows[order][fits], minlength=len(lots)), np.arange(len(lots))]
+
+
+def allocate_within(scores: Floats, budget: Budget, floor: float, lots: Indices) -> Indices:
+    """Give whole arms. When the next step does not fit, go on with those that still do."""
+    prices, total = budget.prices, budget.limit * len(lots) * _ROUNDING
+    arms, before = Knapsack.of(scores, prices).arms[0], None
+    while not np.array_equal(arms, before):  # type: ignore[arg-type]
+        money = max(total - prices[arms].sum(), 0.0)
+        within = np.where(prices[:, None] - prices[arms] <= money, scores, -np.inf)
+        arms, before = Knapsack.of(within, prices, arms).take(money, floor, lots), arms
+    return arms

@@ -144,7 +144,8 @@ class SoftmaxObjective(Objective):
 def _softmax(rules: Floats, matrix: Floats) -> Floats:
     scores = np.dot(rules.reshape(-1, len(matrix)), matrix).reshape(*rules.shape[:2], -1)
     scores -= scores.max(axis=1, keepdims=True)
-    np.exp(scores, out=scores)
+    # Subnormal numbers would slow everything that follows.
+    np.exp(np.maximum(scores, -25, out=scores), out=scores)
     scores *= 1 / scores.sum(axis=1, keepdims=True)
     return scores
 

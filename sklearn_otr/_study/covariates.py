@@ -55,6 +55,9 @@ class Covariates:
         self.converted.append(numbers)
         return True
 
+    def first_numbers(self) -> Floats:
+        return self.numbers()[:, :3].T if self.are_numbers() else np.zeros((0, len(self)))
+
     def for_models(self) -> Any:
         """Return what a user's model gets: a frame as it is, an array as floats if it can be."""
         is_array = isinstance(self.table, np.ndarray)

@@ -1,6 +1,6 @@
 """One validated study, which is all that later stages see of the user's input."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,9 @@ class Sample:
     target: Labels  # packed, which is how a scikit-learn search must be given them
     sampling: Sampling
     kept: Bools  # which of the user's rows these are
+    # A regime sets one of these for a later stage that has a budget:
+    price: float | None = field(default=None, kw_only=True)  # a charge in place of the budget
+    population: Floats | None = field(default=None, kw_only=True)  # weights on which it must hold
 
     def __len__(self) -> int:
         return len(self.target)
@@ -72,6 +75,17 @@ class Study(Sample):
     def shares(self) -> Floats:
         return np.bincount(self.arm, self.sampling.weight, len(self.classes)).astype(float)
 
+    @property
+    def fingerprints(self) -> tuple[int, ...]:
+        """A checksum of each arm's rows, whatever their order. No row can be read from it."""
+        mixed = np.zeros(len(self), np.uint64)
+        for column in (self.outcome, *self.covariates.first_numbers()):
+            mixed ^= np.nan_to_num(column + 0.0).view(np.uint64)
+            for _ in range(2):
+                mixed ^= mixed >> np.uint64(32)
+                mixed *= np.uint64(0x9E3779B97F4A7C15)
+        return tuple(int((mixed * rows).sum()) for rows in self.arms)
+
     @cached_property
     def whitened(self) -> Design:
         return whiten(self.covariates.numbers(), self.sampling.weight)
@@ -106,4 +120,5 @@ def with_arms(sample: Sample, classes: Labels) -> Study:
     if isinstance(sample, Study) and np.array_equal(sample.classes, classes):
         return sample
     arm = arm_codes("A", sample.target["A"], classes)
-    return Study(sample.covariates, sample.target, sample.sampling, sample.kept, classes, arm)
+    shared = {each.name: getattr(sample, each.name) for each in fields(Sample)}
+    return Study(**shared, classes=classes, arm=arm)

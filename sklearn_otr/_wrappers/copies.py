@@ -1,12 +1,17 @@
 """Copy a user's estimator so that fitting it is repeatable and leaves the original alone."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
 from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import KFold
+from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder
 
+from .._numerics.process import same_warning_filters
 from .._study.interface import StudyEstimator
 from .._study.splitter import TreatmentKFold
 from .layers import parts
@@ -42,3 +47,21 @@ def check_refittable(estimator: Any, why: str) -> None:
                 f"{why}, but {part!r} cannot be refitted and may have seen these rows. Pass it "
                 "unfrozen. To value a rule that is already fitted, give evaluate_policy new rows."
             )
+
+
+def accepting_new_levels(estimator: Any) -> Any:
+    """Return a copy for a part of the rows, whose encoders may not meet every category."""
+    copy = clone(estimator)
+    for part in parts(copy, closed=(FrozenEstimator,)):
+        if type(part) is OneHotEncoder and part.handle_unknown == "error":
+            part.set_params(handle_unknown="ignore")
+        elif type(part) is OrdinalEncoder and part.handle_unknown == "error":
+            part.set_params(handle_unknown="use_encoded_value", unknown_value=-1)
+    return copy
+
+
+@contextmanager
+def quiet_encoders() -> Iterator[None]:
+    with same_warning_filters():
+        warnings.filterwarnings("ignore", "Found unknown categories", UserWarning)
+        yield

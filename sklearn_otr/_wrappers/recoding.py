@@ -11,6 +11,7 @@ from collections.abc import Hashable
 from types import FrameType
 
 import numpy as np
+from joblib import effective_n_jobs
 
 from .._numerics.arrays import Labels
 from .._study.vectors import pack
@@ -25,12 +26,18 @@ def with_original_labels(target: Labels, control: Hashable, names_arms: bool) ->
     """Return the target as the user labelled it; ``names_arms``: some parameter is by arm."""
     if (control is None and not names_arms) or target["A"].dtype.kind != "i":
         return target
-    recoded, frame = False, inspect.currentframe()
+    recoded, has_workers, frame = False, False, inspect.currentframe()
     while frame is not None:
-        if _is(frame, "_fit_and_predict"):
+        if _is(frame, "fit"):
+            has_workers |= effective_n_jobs(getattr(frame.f_locals.get("self"), "n_jobs", 1)) > 1
+        elif _is(frame, "_fit_and_predict"):
             recoded = frame.f_locals.get("method") != "predict"
         elif recoded and _is(frame, "cross_val_predict") and "le" in frame.f_locals:
-            return _relabelled(target, np.array(frame.f_locals["le"].classes_.tolist()))
+            labels = frame.f_locals["le"].classes_.tolist()
+            if has_workers and labels != list(range(len(labels))):
+                # The search has already been tuned in them, with the wrong arms.
+                raise ValueError(_MESSAGE)
+            return _relabelled(target, np.array(labels))
         elif frame.f_globals.get("__name__") == "sklearn_otr._wrappers.fitting":
             return target  # one of our own estimators has seen to it
         frame = frame.f_back

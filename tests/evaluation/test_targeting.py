@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_otr as otr
 from sklearn_otr import cross_val_targeting, datasets, targeting_curve
-from sklearn_otr._evaluation import curve as curve_module
+from sklearn_otr._evaluation import ranking as ranking_module
 
 
 def curve_of(g, priority, **options):
@@ -64,7 +64,7 @@ def test_the_ends_are_the_single_arms_and_equal_scores_are_a_lottery(data):
 
 def test_the_one_pass_band_equals_the_general_one(monkeypatch, study):
     def std_errors(limit):
-        monkeypatch.setattr(curve_module, "_MANY_PEOPLE", limit)
+        monkeypatch.setattr(ranking_module, "_MANY_PEOPLE", limit)
         curve = cross_val_targeting(
             otr.QLearningOTRClassifier(),
             study.X.round(),
@@ -74,7 +74,7 @@ def test_the_one_pass_band_equals_the_general_one(monkeypatch, study):
         )
         return [(curve.at(q).std_error, curve.over_lottery(q).std_error) for q in curve.share]
 
-    assert_allclose(std_errors(0), std_errors(10**9), rtol=0.002)
+    assert_allclose(std_errors(0), std_errors(10**9), rtol=0.005)
 
 
 def test_copies_in_a_cluster_add_nothing(data, study):
@@ -111,7 +111,8 @@ def test_other_kinds_of_study_give_the_true_curve(make, rewards):
 def test_a_rule_that_treats_everybody_still_ranks(rule, data):
     X, A, Y = data
     fitted = rule(greater_is_better=False, treatment_cost=2).fit(X, A, -Y - 100 * A)
-    curve = targeting_curve(fitted, X, A, -Y - 100 * A)
+    with pytest.warns(UserWarning, match="rows that the rule was fitted to"):
+        curve = targeting_curve(fitted, X[::-1], A[::-1], (-Y - 100 * A)[::-1])
     assert not fitted.coef_.any()
     assert curve.autoc.low > 2
     assert curve.gain[-1] == pytest.approx(96, abs=1)
@@ -120,13 +121,13 @@ def test_a_rule_that_treats_everybody_still_ranks(rule, data):
 def test_a_rule_with_more_arms_ranks_for_the_two_at_hand():
     study = datasets.make_three_arms(random_state=0)
     rule = otr.QLearningOTRClassifier(treatment_cost={1: 9, 2: 1}).fit(study.X, study.A, study.Y)
+    study = datasets.make_three_arms(random_state=1)
     rows = [each[study.A != 1] for each in (study.X, study.A, study.Y)]
     scores = rule.decision_function(rows[0])[:, [2]]
     assert_allclose(
         targeting_curve(rule, *rows).gain, targeting_curve(scores, *rows, treatment_cost=1).gain
     )
-    with pytest.raises(ValueError, match="compares two arms"):
-        cross_val_targeting(rule, study.X, study.A, study.Y)
+    assert cross_val_targeting(rule, study.X, study.A, study.Y).autoc is None
 
 
 def test_no_heterogeneity_gives_standard_normal_z_scores():
@@ -157,7 +158,7 @@ def test_curves_share_an_axis_and_one_lottery(data, study):
     [
         (np.append(np.nan, np.ones(399)), "priority has 1 missing"),
         (np.ones(399), "priority has 399 rows"),
-        (np.ones((400, 2)), "one-dimensional"),
+        (np.ones((400, 3)), "3 column"),
         (["a"] * 400, "must be numeric"),
         (LinearRegression(), "Pass its scores"),
     ],

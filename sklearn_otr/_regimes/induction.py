@@ -1,0 +1,172 @@
+"""Fit a regime from its last decision to its first, within the budgets of its stages."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from .._numerics.arrays import Floats
+from .._numerics.policy import Policy
+from .._rules.base import Training, goal_of
+from .._rules.pricing import search_price
+from .._rules.wrapped import fit_copy, unwrap
+from .._study.schema import is_list
+from .._study.study import Sample
+from .._wrappers.layers import Layers
+from .backward import Decision, backward, follow, follower_weights, forward, shares_among
+from .stages import Stage, at_stage, noted
+
+# A regime's spend can turn sharply with the price, as earlier stages change course.
+_PRICE_FITS = 10
+
+
+@dataclass(frozen=True)
+class FittedStage:
+    """A stage with its rule."""
+
+    stage: Stage
+    estimator: Any
+    warnings: tuple[Warning, ...]
+
+    @property
+    def layers(self) -> Layers:
+        return unwrap(self.estimator)
+
+    def seen(self, whole: Sample, outcome: Floats | None = None) -> Sample:
+        """Return the study of this stage, put through the rule's transformers."""
+        sample = self.stage.sample(whole, outcome)
+        return replace(sample, covariates=self.layers.transform(sample.covariates))
+
+
+@dataclass(frozen=True)
+class RegimeRecord:
+    """What a fitted regime knows. It holds no training rows."""
+
+    stages: tuple[FittedStage, ...]
+    n_rows: int
+    value: float
+    shares: tuple[Floats, ...] | None = None  # by stage, among those who follow the regime
+
+    @property
+    def sign(self) -> float:
+        return self.stages[0].layers.core.record_.goal.sign
+
+    @property
+    def warnings(self) -> tuple[Warning, ...]:
+        return tuple(warning for each in self.stages for warning in each.warnings)
+
+
+class _StageFit(NamedTuple):
+    fitted: FittedStage
+    training: Training[Any]
+    decision: Decision
+
+
+def fit_regime(
+    stages: Sequence[Stage], estimators: Sequence[Any], whole: Sample
+) -> tuple[RegimeRecord, list[Decision]]:
+    """A later stage's budget is for the regime's followers, so earlier stages pay its price."""
+    induction = _Induction(stages, list(map(_with_arms_found, estimators, stages)), whole)
+    prices = dict.fromkeys(induction.budgeted, 0.0)
+    fits = None if prices else induction.at_prices(prices)
+    for at in reversed(prices):
+        prices[at], fits = induction.at_shadow_price(at, prices)
+    assert fits is not None
+    decisions, policies = _unzip(fits)
+    shares = tuple(map(shares_among, follower_weights(whole, decisions, policies), policies))
+    fitted = tuple(each.fitted for each in fits)
+    return RegimeRecord(fitted, len(whole), induction.value(fits), shares), decisions
+
+
+@dataclass(frozen=True)
+class _Induction:
+    stages: Sequence[Stage]
+    estimators: Sequence[Any]
+    whole: Sample
+
+    @cached_property
+    def budgeted(self) -> list[int]:
+        """The later stages whose budget leaves a choice."""
+        pairs = zip(self.estimators, self.stages, strict=True)
+        budgets = [goal_of(unwrap(each).core).budget(stage.classes) for each, stage in pairs]
+        return [
+            at
+            for at, each in enumerate(budgets)
+            if at and each.has_room and not each.affordable.all()
+        ]
+
+    def fit(self, at: int, outcome: Floats, **budgeting: Any) -> _StageFit:
+        stage = self.stages[at]
+        with at_stage(stage.name):
+            sample = replace(stage.sample(self.whole, outcome), **budgeting)
+            copy = fit_copy(self.estimators[at], sample, 0, keep_training=True)
+        assert copy.training is not None
+        task, warnings = copy.training.task, tuple(noted(stage.name, copy.warnings))
+        decision = Decision(stage.name, stage.rows(self.whole), task.study, task.goal, task.rewards)
+        return _StageFit(FittedStage(stage, copy.estimator, warnings), copy.training, decision)
+
+    def at_prices(self, prices: Mapping[int, float]) -> list[_StageFit]:
+        """After each stage, an outcome becomes the reward under its rule, less what that spends."""
+        fits: list[_StageFit] = []
+
+        def step(at: int, outcome: Floats) -> Floats:
+            fits.insert(0, self.fit(at, outcome, price=prices.get(at)))
+            return fits[0].training.task.payoffs.following(fits[0].training.policy)
+
+        backward(self.whole, [stage.rows(self.whole) for stage in self.stages], step)
+        return fits
+
+    def at_shadow_price(self, at: int, prices: dict[int, float]) -> tuple[float, list[_StageFit]]:
+        """Find the prices on each side of one stage's budget, and keep the better regime."""
+
+        @cache
+        def fit_at(price: float) -> tuple[list[_StageFit], float]:
+            fits = self.at_prices(prices | {at: price})
+            weight = follower_weights(self.whole, *_unzip(fits))[at]
+            shares = shares_among(weight, fits[at].training.policy)
+            return fits, float(np.nan_to_num(shares) @ fits[at].decision.budget.prices)
+
+        free = fit_at(0.0)[0][at]
+        budget = free.decision.budget
+        tried = search_price(fit_at, replace(free.training.task, budget=budget), _PRICE_FITS)
+        nearest = {budget.covers(each.spend): each for each in tried}.values()
+        finished = [(each.price, self.within_budgets(each.fit)) for each in nearest]
+        return max(finished, key=lambda each: free.decision.goal.sign * self.value(each[1]))
+
+    def within_budgets(self, priced: list[_StageFit]) -> list[_StageFit]:
+        """Fit each budgeted stage again, to meet its budget exactly among the followers."""
+        fits = list(priced)
+
+        def choose(at: int, weight: Floats) -> Policy:
+            if at in self.budgeted:
+                population = weight / weight.sum() if weight.any() else None
+                fits[at] = self.fit(at, fits[at].decision.study.outcome, population=population)
+            return fits[at].training.policy
+
+        forward(self.whole, _unzip(priced)[0], choose)
+        return fits
+
+    def value(self, fits: list[_StageFit]) -> float:
+        return self.whole.sampling.mean(follow(self.whole, *_unzip(fits))[0])
+
+
+def _unzip(fits: Sequence[_StageFit]) -> tuple[list[Decision], list[Policy]]:
+    return [each.decision for each in fits], [each.training.policy for each in fits]
+
+
+def _with_arms_found(estimator: Any, stage: Stage) -> Any:
+    """Let ``rule_features`` name an earlier stage, however many columns its arm takes."""
+    copy = clone(estimator)
+    layers, history = unwrap(copy), stage.history
+    if (given := layers.core.rule_features) is None:
+        return copy
+    found: list[str | int] = []
+    for each in given if is_list(given) else [given]:
+        own = history.positions_of(each)
+        # Transformers may move the columns, but keep their names.
+        found += ([history.names[at] for at in own] if layers.transformers else own) or [each]
+    layers.core.rule_features = found
+    return copy

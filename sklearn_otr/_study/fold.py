@@ -1,0 +1,36 @@
+"""Let a fit to one fold pass the checks that only the whole study must pass."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+# A context variable reaches the fits that a scikit-learn search makes, and is safe in threads.
+_failed: ContextVar[list[ValueError] | None] = ContextVar("failed", default=None)
+
+
+@contextmanager
+def in_fold(n_rows: int) -> Iterator[list[ValueError]]:
+    """Yield the checks that the fold fails. Its rule is still good, but not its rewards."""
+    failed: list[ValueError] = []
+    token = _failed.set(failed)
+    try:
+        yield failed
+    except ValueError as error:
+        error.add_note(
+            f"This arose in a cross-validation fold, on {n_rows} of the rows. If the whole "
+            "study fits, use more folds, or skip them with BootstrapOTR(cv=None)."
+        )
+        raise
+    finally:
+        _failed.reset(token)
+
+
+@contextmanager
+def unless_in_fold() -> Iterator[None]:
+    """Note a refusal instead of raising it, in a fold."""
+    try:
+        yield
+    except ValueError as error:
+        if (failed := _failed.get()) is None:
+            raise
+        failed.append(error)
