@@ -14,6 +14,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from ._evaluation.curve import TargetingCurve
+from ._evaluation.effects import Effects
 from ._evaluation.policy_value import PolicyValue, gains_of
 from ._inference.bootstrap import BootstrapOTR
 from ._inference.boundary import BoundaryRecord
@@ -27,10 +28,13 @@ from ._regimes.induction import FittedStage, RegimeRecord
 from ._rewards.estimators import Nuisances
 from ._rewards.preferences import Goal
 from ._rewards.propensity import EstimatedPropensity, KnownPropensity, predict_arms
+from ._rewards.ridge import LinearOutcome
 from ._rules.base import BaseRule
-from ._rules.record import Line, RuleRecord
+from ._rules.record import Groups, Line, RuleRecord
+from ._study.encoding import Encoding, Unreadable
 from ._study.schema import Schema
 from ._study.splitter import TreatmentKFold
+from ._summary.numbers import outcome_name
 from ._summary.report import Terms
 from ._summary.verdict import ArmRanking, Verdict
 from ._versions import UPGRADES
@@ -46,6 +50,7 @@ _MOVED: dict[str, Any] = {
     "_evaluation.splitter.TreatmentKFold": TreatmentKFold,
     "_inference.boundary.Border": BoundaryRecord,
     "_rewards.goal.Goal": Goal,
+    "_summary.rule.Groups": Groups,
     "_regimes.backward.FittedStage": FittedStage,
     "_regimes.backward.RegimeRecord": RegimeRecord,
     "_summary.verdict.Ranking": ArmRanking,
@@ -85,16 +90,33 @@ def _upgrade(item: Any, written: int) -> None:
     if written == 1:
         _from_first_release(item)
     _rename_fields(state.get("record_"))
-    if isinstance(item, TargetingCurve):
+    if isinstance(item, BaseRule) and "record_" in state:
+        _add_encoding(item)
+    elif isinstance(item, Effects):
+        record, description = item.record, vars(item.record.description)
+        description["measure"] = outcome_name(description.pop("horizon"))
+        vars(record)["encoding"] = Encoding.of_complete_numbers(len(record.projection.centre))
+    elif isinstance(item, TargetingCurve):
         share = item.share
         untargeted = share * max(item.gain[-1], 0)
         state.update(spend=share, shares=np.column_stack([1 - share, share]), untargeted=untargeted)
-    elif "shares" in getattr(getattr(state.get("record_"), "spending", None), "__dict__", ()):
-        # Release 0.2.0 kept the shares with the lottery apart.
-        shares = vars(item.record_.spending).pop("shares")
-        state["record_"] = replace(
-            item.record_, shares=item.record_.shares if shares is None else shares
-        )
+
+
+def _add_encoding(rule: BaseRule[Any]) -> None:
+    """Before 0.3.0 a rule kept no means, so it cannot fill a gap."""
+    record = rule.record_
+    state, count = vars(record), record.schema.n_features
+    # A user's classifier may have read text or gaps itself, unless a default model saw them too.
+    has_ridge = any(isinstance(model, LinearOutcome) for model in record.nuisances.outcome)
+    is_numeric = record.line is not None or has_ridge
+    state["encoding"] = (
+        Encoding.of_complete_numbers(count) if is_numeric else Encoding((Unreadable(),) * count)
+    )
+    state["measure"] = outcome_name(record.nuisances.censoring.horizon)
+    if record.spending and (with_lottery := vars(record.spending).pop("shares")) is not None:
+        state["shares"] = with_lottery
+    if record.line is not None:
+        rule.coef_names_ = np.array(record.schema.names, dtype=object)
 
 
 def _from_first_release(item: Any) -> None:
@@ -131,6 +153,8 @@ def _rule_record(state: dict[str, Any]) -> RuleRecord:
         shares=_both(state["share_treated_"]),
         warnings=state["warnings_"],
         line=line,
+        encoding=Encoding(()),
+        measure="",
     )
 
 

@@ -73,7 +73,7 @@ def cross_val_value(
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
     plan = Plan(cv, n_repeats, as_seed(random_state), Workers(n_jobs), bool(verbose))
     plan.check(estimator)
-    whole = checked_for(estimator, read_sample(X, target))
+    whole = checked_for(estimator, read_sample(X, target, Y))
     held_out = hold_out(estimator, whole, plan, partial(fit_decisions, estimator, whole, plan.seed))
     result = held_out.at_level(level)
     issue([*held_out.warnings, *few_followers_warning(result)])

@@ -13,7 +13,7 @@ from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW, Rewards
 from .._rewards.payoffs import Payoffs
 from .._study.arms import arm_names
-from .._study.faults import Need
+from .._study.encoding import Encoding
 from .._study.parameters import check_confidence_level
 from .._study.schema import Schema
 from .._study.study import Study, read_sample
@@ -26,8 +26,6 @@ from .._wrappers.layers import transform
 from .projection import Projection, can_project, project
 from .rewards import fit_evaluation_rewards
 
-_NEED = Need("the regression of the effect on features", "leave them out of features", "first")
-
 
 @dataclass(frozen=True)
 class EffectsRecord:
@@ -39,11 +37,12 @@ class EffectsRecord:
     schema: Schema
     own: tuple[int, ...] | None
     transformers: tuple[Any, ...]
+    encoding: Encoding  # of the columns ``own``
 
     def numbers(self, X: Any) -> Floats:
         covariates = transform(self.transformers, X)
         found = self.schema.find(self.own, covariates.schema, "Effects")
-        return covariates.select(found).numbers(_NEED)
+        return covariates.select(found).coded_as(self.encoding).numbers()
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,8 +59,9 @@ class Effects(Versioned):
     average : dict of Estimate
         By arm other than the control: its average effect.
     modifiers : dict of dict of Estimate
-        By arm, then by column: the slopes of the best linear approximation to the effect. A
-        column that is constant or repeats earlier ones is left out.
+        By arm, then by term: the slopes of the best linear approximation to the effect. A term
+        that is constant or repeats earlier ones is left out, as is a category's first level. One
+        that rests on too few people has infinite limits.
     heterogeneity_p_value : float
         The joint test that every slope is zero; NaN if there are none, or too many to test.
     """
@@ -146,39 +146,39 @@ def estimate_effects(
     [-2, 2, 2]
     """
     level = check_confidence_level(confidence_level)
-    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups))
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
     schema = sample.covariates.schema
     own = schema.positions("features", features)
-    sample.covariates.select(own).numbers(_NEED)
     evaluation = fit_evaluation_rewards(
         None, sample, rewards, control, True, 0.0, as_seed(random_state)
     )
     study, warnings = evaluation.study.narrowed(own), evaluation.warnings
+    study.covariates.numbers()
     if not can_project(study):
         message = (
-            f"{study.covariates.schema.n_features} columns are too many for "
+            f"{study.covariates.encoding.n_free} columns are too many for "
             f"{study.sampling.n_units} rows or clusters, so no modifiers are estimated. Name a "
             "few with features."
         )
         warnings += (UserWarning(message),)
     issue(warnings)
-    names = study.covariates.schema.names
-    horizon = getattr(rewards, "horizon", None)
-    return effects_of(study, evaluation.rewards, level, horizon, names, schema, own, ())
+    return effects_of(
+        study, evaluation.rewards, level, study.covariates.schema.names, schema, own, ()
+    )
 
 
 def effects_of(
     study: Study,
     rewards: Rewards,
     level: float,
-    horizon: float | None,
     names: Sequence[str],
     schema: Schema,
     own: tuple[int, ...] | None,
     transformers: tuple[Any, ...],
 ) -> Effects:
     """``study`` holds the candidate modifiers alone: the columns ``own`` of ``schema``."""
-    labels = study.classes.tolist()
+    labels, encoding = study.classes.tolist(), study.covariates.encoding
+    notes, names = (*rewards.notes, *encoding.notes(names)), encoding.names(names)
     plain = Payoffs.of(rewards.by_arm, rewards.variance, 1.0, np.zeros(len(labels)))
     policies = [plain.for_all(arm) for arm in range(len(labels))]
     values = [plain.value(policy, level) for policy in policies]
@@ -189,7 +189,15 @@ def effects_of(
         shown = [f"{names[column]} (column {column})" for column in projection.columns]
     modifiers = [dict(zip(shown, row, strict=True)) for row in slopes]
     description = EffectsDescription(
-        arm_names(study.classes), len(study), level, horizon, values, average, modifiers, p_value
+        arm_names(study.classes),
+        len(study),
+        level,
+        rewards.measure,
+        values,
+        average,
+        modifiers,
+        p_value,
+        notes,
     )
     return Effects(
         dict(zip(labels, values, strict=True)),
@@ -197,7 +205,7 @@ def effects_of(
         dict(zip(labels[1:], modifiers, strict=True)),
         p_value,
         EffectsRecord(
-            description, projection, _steps(study, projection), schema, own, transformers
+            description, projection, _steps(study, projection), schema, own, transformers, encoding
         ),
     )
 
@@ -207,5 +215,5 @@ def _steps(study: Study, projection: Projection) -> Floats:
         low, high = column.min(), column.max()
         return float(high - low) if ((column == low) | (column == high)).all() else std
 
-    X = study.covariates.numbers()
+    X = study.covariates.encoded.terms
     return np.array([step(X[:, at], projection.scale[at]) for at in projection.columns])

@@ -83,7 +83,7 @@ def evaluate_policy(
     """
     level = check_confidence_level(confidence_level)
     target = read_target(X, A, Y, propensity, event, sample_weight, groups)
-    sample, seed = read_sample(X, target), as_seed(random_state)
+    sample, seed = read_sample(X, target, Y), as_seed(random_state)
     regime, by_stage = find_regime(policy), named_columns("policy", policy)
     if regime is not None:
         if any(each is not None for each in (control, greater_is_better, treatment_cost, stages)):

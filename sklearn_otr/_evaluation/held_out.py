@@ -76,7 +76,7 @@ def hold_out(
     of_all_rows: Callable[[], list[Decision]],
     always: bool = False,
 ) -> HeldOut:
-    """Valued the folds, and draw them again where their seed matters.
+    """Value the folds, and draw them again where their seed matters.
 
     The rewards ``of_all_rows`` stand in where the folds' own will not do, or ``always``.
     """

@@ -70,7 +70,7 @@ class Projection:
 
 
 def can_project(study: Study) -> bool:
-    return 2 * study.covariates.schema.n_features <= study.sampling.n_units
+    return 2 * study.covariates.encoding.n_free <= study.sampling.n_units
 
 
 def project(
@@ -104,7 +104,7 @@ def project(
 
 
 def _intercept_alone(study: Study) -> Design:
-    return whiten(np.zeros((len(study), study.covariates.schema.n_features)), study.sampling.weight)
+    return whiten(np.zeros_like(study.covariates.encoded.terms), study.sampling.weight)
 
 
 def _leverage(design: Design, sampling: Sampling) -> Floats:

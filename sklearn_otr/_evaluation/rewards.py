@@ -1,7 +1,7 @@
 """Rewards fitted afresh to a study, the same for every policy that is measured on it."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._numerics.process import same_warning_filters
@@ -10,8 +10,8 @@ from .._rewards.payoffs import Payoffs
 from .._rewards.preferences import Goal
 from .._rules.wrapped import rules_within
 from .._study.arms import order_arms
-from .._study.encoding import encoded
-from .._study.faults import ColumnError
+from .._study.columns import ColumnError
+from .._study.covariates import read_covariates
 from .._study.schema import preview
 from .._study.study import Sample, Study, with_arms
 from .._wrappers.layers import peel
@@ -73,13 +73,15 @@ def fit_evaluation_rewards(
             if not peel(policy).transformers:
                 raise
             # The policy's own transformers may drop confounders, and differ between policies.
-            numeric, left_out = encoded(study)
+            encoded, names = study.covariates.encoded, study.covariates.schema.names
+            left_out = [name for name, fault in zip(names, encoded.faults, strict=True) if fault]
+            numeric = replace(study, covariates=read_covariates(encoded.terms))
             nuisances, estimated = estimate_rewards(rewards, numeric, seed)
             if left_out:
                 kind = ConfoundingWarning if nuisances.adjusting_models else UserWarning
                 warnings.append(
                     kind(
-                        f"The columns {preview(left_out)} have too many labels to encode, so the "
+                        f"The columns {preview(left_out)} cannot be encoded as they are, so the "
                         "rewards do not adjust for them. Encode them, or leave them out of X."
                     )
                 )

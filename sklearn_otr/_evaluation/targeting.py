@@ -26,7 +26,7 @@ from .._study.study import Study, read_sample
 from .._study.target import read_target
 from .._study.vectors import as_array, as_numbers, check_same_index, check_same_length, read_labels
 from .._summary.numbers import net_of_cost
-from .._warnings import first_of_each_kind, issue
+from .._warnings import first_of_each_kind, issue, withheld
 from .._workers import Workers
 from .._wrappers.copies import accepting_new_levels, quiet_encoders
 from ..exceptions import ConfoundingWarning
@@ -89,7 +89,7 @@ def targeting_curve(
     True
     """
     level, seed = check_confidence_level(confidence_level), as_seed(random_state)
-    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups))
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
     classes = _ordered_arms(sample.target, setting(priority, "control", control, None))
     ranked, found = _read_priority(priority, X, classes, len(sample.kept)), find_rule(priority)
     cost = setting(priority, "treatment_cost", treatment_cost, 0.0)
@@ -159,7 +159,7 @@ def cross_val_targeting(
     True
     """
     level, seed = check_confidence_level(confidence_level), as_seed(random_state)
-    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups))
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
     rule, plan = unwrap(estimator).core, Plan(cv, 1, seed, Workers(n_jobs))
     _ordered_arms(sample.target, rule.control)
     study = study_for(rule, sample)
@@ -200,7 +200,7 @@ def _folds_differ(scores: Floats, tests: Sequence[Indices], sampling: Sampling) 
 
 
 def _rank_fold(estimator: Any, study: Study, train: Indices, test: Indices, seed: int) -> Ranked:
-    with in_fold(len(train)), quiet_encoders():
+    with in_fold(len(train)), quiet_encoders(), withheld():
         fitted = fit_copy(estimator, study.subset(train), seed)
         ranked = _read_priority(
             fitted.estimator, study.covariates.take(test), study.classes, len(test)

@@ -90,12 +90,13 @@ def analyse(
     boundaries = find_boundaries(resampled, job, samples, interval, helps, traits.needs_people_near)
     shown = [boundary for boundary in boundaries.values() if boundary.flaw != "no evidence"]
     only_arm = study.classes.tolist()[resampled.arms[0]]
-    weak = diagnostics.weak_rule_warning(line, helps, shown, own_names, only_arm, budget)
+    weak = diagnostics.weak_rule_warning(
+        line, helps, shown, record.own_encoding.names(own_names), only_arm, budget
+    )
     n_stopped = int((~replicates.converged).sum())
     stopped = diagnostics.convergence_warning(traits.convergence_remedy, n_stopped, count)
     optimism = max(float(replicates.optimism.mean()), 0.0)
     fallback = None if helps else best_untargeted(task.payoffs, budget)
-    horizon, transformers = record.nuisances.censoring.horizon, fitted.layers.transformers
     conclusions = Conclusions(
         names=names,
         terms=all_terms(line, samples, boundaries, design.columns),
@@ -111,11 +112,10 @@ def analyse(
             task.study,
             task.rewards,
             level,
-            horizon,
             own_names,
             record.schema,
             record.own,
-            transformers,
+            fitted.layers.transformers,
         ),
         gain_bound=gain_bound(task.payoffs, best_policy, budget, level),
         warnings=tuple(warnings),

@@ -11,9 +11,10 @@ from .._evaluation.effects import Effects
 from .._evaluation.folds import Plan
 from .._evaluation.policy_value import PolicyValue
 from .._numerics.arrays import Bools, Floats, Indices, Labels
+from .._numerics.choice import choose_arms
 from .._numerics.process import one_blas_thread, same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
-from .._rules.base import as_labelled, own_columns, recommend, study_for
+from .._rules.base import as_labelled, own_columns, own_scores, study_for
 from .._rules.description import describe
 from .._rules.linear import LinearRule, public_coef, public_intercept, traits_of
 from .._rules.smooth import SmoothOTRClassifier
@@ -82,7 +83,7 @@ class BootstrapOTR(Enclosing):
     classes_, coef_, intercept_, anchor_, value_, shadow_price_
         Those of the fitted rule.
     coef_names_ : ndarray of shape (n_coefs,)
-        The columns that the rule sees: in a Pipeline, the transformed ones.
+        The terms of the columns that the rule sees: in a Pipeline, the transformed ones.
     coef_samples_ : ndarray of shape (n_bootstrap, n_coefs)
         Each replicate's coefficients, on the scale of the anchor.
     intercept_samples_ : ndarray of shape (n_bootstrap,)
@@ -199,7 +200,7 @@ class BootstrapOTR(Enclosing):
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         template = self._template()
         unfitted = _linear_rule(template)
-        study = study_for(unfitted, read_sample(X, as_labelled(unfitted, target)))
+        study = study_for(unfitted, read_sample(X, as_labelled(unfitted, target), Y))
         workers = Workers(self.n_jobs, traits_of(unfitted).workers)
         plan = Plan(self.cv, self.n_repeats, seed, workers, bool(self.verbose))
         if self.cv is not None:
@@ -221,7 +222,7 @@ class BootstrapOTR(Enclosing):
         self.classes_, self.value_, self.anchor_ = rule.classes_, rule.value_, rule.anchor_
         self.coef_, self.intercept_ = rule.coef_, rule.intercept_
         self.shadow_price_ = rule.shadow_price_
-        self.coef_names_ = np.array(record.names, dtype=object)
+        self.coef_names_ = np.array(rule.record_.encoding.names(record.names), dtype=object)
         self.coef_samples_ = public_coef(widen(samples[..., 1:]))
         self.intercept_samples_ = public_intercept(samples[..., 0])
         self.coef_interval_ = np.moveaxis(public_coef(widen(limits[..., 1:])), 0, -1)
@@ -310,7 +311,7 @@ class BootstrapOTR(Enclosing):
         return Boundary(
             coef=rule.widen(terms.estimates[1:]),
             intercept=float(terms.estimates[0]),
-            anchor=None if terms.anchor is None else rule.own_positions[terms.anchor],
+            anchor=None if terms.anchor is None else rule.own_terms[terms.anchor],
             coef_interval=rule.widen(terms.limits[1:].T).T,
             intercept_interval=terms.limits[0],
             identified=bool(np.isfinite(terms.limits).any()),
@@ -327,8 +328,8 @@ class BootstrapOTR(Enclosing):
         """Return the rule's own columns, and the arms that it recommends."""
         check_is_fitted(self)
         found = unwrap(self.estimator_)
-        seen = found.transform(X)
-        return own_columns(found.core, seen).numbers(), recommend(found.core, seen)
+        own = own_columns(found.core, found.transform(X))
+        return own.numbers(), choose_arms(own_scores(found.core, own))
 
     def _template(self) -> Any:
         return SmoothOTRClassifier() if self.estimator is None else self.estimator

@@ -75,7 +75,7 @@ class CoefficientDisplay(Display):
             raise ValueError(f"Choose one boundary: pass arms=(first, second), two of {labels}.")
         boundary, own = (
             bootstrap.boundary(first, others[0]),
-            unwrap(bootstrap).core.record_.own_positions,
+            unwrap(bootstrap).core.record_.own_terms,
         )
         return cls(
             names=bootstrap.coef_names_[own].tolist(),

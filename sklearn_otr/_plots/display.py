@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.arrays import Floats
 from .._rules.record import RuleRecord
 from .._study.arms import arm_names
-from .._summary.numbers import net_of_cost, number, outcome_name
+from .._summary.numbers import net_of_cost, number
 from .._versions import Versioned
 
 # From the Okabe-Ito palette, which people with colour blindness can tell apart.
@@ -78,4 +78,4 @@ def wrapped(text: str, width: int = 80) -> str:
 def describe_value(record: RuleRecord) -> str:
     """Name what is measured, with the horizon and the cost."""
     costs, arms = record.goal.costs(record.classes), arm_names(record.classes)
-    return outcome_name(record.nuisances.censoring.horizon) + net_of_cost(costs, arms)
+    return record.measure + net_of_cost(costs, arms)

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._evaluation.effects import Effects
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.arrays import Floats
-from .._summary.numbers import number, outcome_name
+from .._summary.numbers import number
 from .display import (
     LITERAL,
     Display,
@@ -75,7 +75,7 @@ class ModifierDisplay(Display):
         which = shown.arms[1] if len(shown.arms) == 2 else "each arm"
         label = (
             f"Change in the effect of {which} against {shown.arms[0]} on the "
-            f"{outcome_name(shown.horizon)}, with {100 * shown.level:g}% intervals"
+            f"{shown.measure}, with {100 * shown.level:g}% intervals"
         )
         change = np.array(slopes) * record.steps[:, None]
         return cls(names=names, change=change, arms=shown.arms, label=label).plot(ax)

@@ -125,7 +125,7 @@ class ValueCurveDisplay(Display):
         payoffs = replace(
             payoffs, variance=replace(payoffs.variance, has_own_shares=False, follow_up=None)
         )
-        sampling, score = study.sampling, found.core.decision_function(covariates)[study.kept]
+        sampling, score = study.sampling, found.core.decision_function(study.covariates)
         cuts = [np.inf, 0.0, *sampling.quantiles(score, np.linspace(0.01, 0.99, 99)), -np.inf]
         # People with equal scores are treated together, so some shares cannot be had.
         by_share = {sampling.mean(score > cut): cut for cut in cuts}

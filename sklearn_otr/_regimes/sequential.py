@@ -108,7 +108,7 @@ class SequentialOTR(Staged):
         """
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         with same_warning_filters():
-            train_regime(self, checked(self, read_sample(X, target)))
+            train_regime(self, checked(self, read_sample(X, target, Y)))
         issue(self.warnings_)
         return self
 

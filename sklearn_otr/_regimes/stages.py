@@ -99,7 +99,21 @@ def with_stages(whole: Sample, names: Sequence[str]) -> Sample:
             f"A has no column for the stages {preview(absent)}; it has {preview(given)}. Pass a "
             "data frame with a column per stage, named after it."
         )
+    _check_gaps(target, names)
     return whole
+
+
+def _check_gaps(target: Labels, names: Sequence[str]) -> None:
+    """A missing outcome is modelled at the last decision faced, among all who faced that one."""
+    gaps, stopped = np.isnan(target["Y"]), np.ones(len(target), bool)
+    for name in [name for name in target["A"].dtype.names or () if name in names][::-1]:
+        stopped &= ~target["A"][name]["faced"]
+        if (stopped & gaps).any() and (stopped & ~gaps).any():
+            raise ValueError(
+                f"Of those who did not face stage {name!r}, some have a missing outcome and some "
+                "do not, so a missing_model cannot tell dropouts from people who needed no "
+                "decision. Give the latter an arm of their own, or drop the former."
+            )
 
 
 def lay_out(stages: Sequence[Any], whole: Sample) -> list[Stage]:

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._numerics.arrays import Floats
 from .._numerics.significance import score_test, smallest_p_value
-from .._study.encoding import encoded
 from .._study.study import Study
 from ..exceptions import ConfoundingWarning
 
@@ -72,7 +71,7 @@ def _worst_arm(study: Study, propensity: Floats) -> tuple[object, str]:
 
 def _p_value(study: Study, propensity: Floats, inflation: float = 1.0) -> float:
     """Test whether ``A - propensity`` is unrelated to X, in each arm."""
-    matrix = encoded(study)[0].design.matrix
+    matrix = study.design.matrix
     arms = [1] if len(study.classes) == 2 else range(len(study.classes))
     return len(arms) * min(_test_arm(study, matrix, propensity, arm, inflation) for arm in arms)
 

@@ -1,4 +1,4 @@
-"""Inverse probability of censoring weights for the restricted mean survival time."""
+"""Inverse probability of censoring weights for the restricted mean, or for surviving."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from .models import CrossFitter, model_input
 
 _SMALL_PROBABILITY = 0.05
 _CURVES_AT_ONCE = 1000
+_STORED_STEPS = 256
 _LEAST_CHANCE = 0.01  # so that one stray prediction does not set the correction
 _POWERS = (0.5, 1.5)  # a model that needs more correction than this is beyond repair
 
@@ -27,6 +28,7 @@ class Observed(NamedTuple):
     outcome: Floats  # (n,)
     weight: Floats  # (n,), zero where censored
     follow_up: tuple[Floats, Bools] | None = None  # times and events, if by Kaplan-Meier
+    is_rescaled: bool = False  # whether the weights were given a mean of one in each arm
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,9 @@ class Uncensored:
                 "event is given but horizon is not. Choose the time up to which survival "
                 "counts, within the follow-up of both arms: rewards=AIPW(horizon=...)."
             )
+        refuse_gaps(
+            study, "Pass rewards=AIPW(missing_model='auto') to keep those people in the study."
+        )
         return Observed(study.outcome, np.ones(len(study)))
 
 
@@ -52,6 +57,7 @@ class Censored:
     horizon: float
     clip: float
     staying: list[Callable[[Study], Floats]]
+    survival: str = "mean"
 
     @property
     def has_model(self) -> bool:
@@ -73,22 +79,26 @@ class Censored:
                     "earlier horizon."
                 )
             )
+        outcome = time
+        if self.survival == "probability":
+            outcome = 1.0 - (np.asarray(study.event) & (study.outcome <= self.horizon))
         return Observed(
-            time,
+            outcome,
             seen / np.maximum(probability, self.clip),
             None if self.has_model else (time, seen),
         )
 
 
 def fit_censoring(
-    model: Any, horizon: float | None, clip: float, fitter: CrossFitter
+    model: Any, horizon: float | None, survival: str, clip: float, fitter: CrossFitter
 ) -> tuple[Uncensored | Censored, Observed]:
     """Return a source of censoring weights for new rows, and the weights of these."""
     study = fitter.study
     if horizon is None:
         observed = Uncensored()(study, fitter.warnings)
-        if model is not None:
-            raise ValueError("censoring_model needs a survival outcome. Pass event and a horizon.")
+        if model is not None or survival != "mean":
+            option = "censoring_model" if model is not None else f"survival={survival!r}"
+            raise ValueError(f"{option} needs a survival outcome. Pass event and a horizon.")
         return Uncensored(), observed
     time, seen = _restrict(study, horizon)
     with unless_in_fold():
@@ -98,7 +108,7 @@ def fit_censoring(
     for arm in study.arms:
         if model is None:
             curve = _kaplan_meier(time[arm], seen[arm], study.sampling.weight[arm], horizon)
-            staying.append(curve)
+            staying.append(curve.on_grid())
             by_arm.append(curve(study))
         else:
             fit = partial(_fit_model, model, fitter, arm, horizon)
@@ -107,8 +117,13 @@ def fit_censoring(
             # New rows get the average of the folds' models, which has about half the noise.
             staying.append(_Powered(average, (1 + power) / 2))
             by_arm.append(held_out**power)
-    censored = Censored(horizon, clip, staying)
+    censored = Censored(horizon, clip, staying, survival)
     return censored, censored.weigh(study, by_arm, fitter.warnings)
+
+
+def refuse_gaps(study: Study, remedy: str) -> None:
+    if count := int(np.isnan(study.outcome).sum()):
+        raise ValueError(f"Y has {count} missing (NaN) value{'s' * (count > 1)}. {remedy}")
 
 
 def _restrict(study: Study, horizon: float) -> tuple[Floats, Bools]:
@@ -118,6 +133,7 @@ def _restrict(study: Study, horizon: float) -> tuple[Floats, Bools]:
             "horizon is given but event is not. Pass event, true where a survival time was "
             "observed, or leave horizon out if the outcome is not a survival time."
         )
+    refuse_gaps(study, "Somebody who was never followed is censored at time 0.")
     return np.minimum(study.outcome, horizon), study.event | (study.outcome >= horizon)
 
 
@@ -128,7 +144,7 @@ def _check_follow_up(study: Study, horizon: float, seen: Bools) -> None:
             f"horizon={horizon:g} is beyond the follow-up: in one arm nobody is followed past "
             f"{follow_up:g}. Choose an earlier horizon, in the units of Y."
         )
-    if not (seen & (study.outcome < horizon)).any():
+    if not (np.asarray(study.event) & (study.outcome <= horizon)).any():
         raise ValueError(
             f"There are no events before horizon={horizon:g}, so the arms cannot differ. Check "
             "that event is true for an event and false for censoring, or choose a later horizon."
@@ -145,6 +161,16 @@ class _Curve:
 
     def __call__(self, study: Study) -> Floats:
         return self.before[np.searchsorted(self.times, np.minimum(study.outcome, self.horizon))]
+
+    def on_grid(self) -> "_Curve":
+        """Return the curve for new rows, whose steps are at nobody's own time."""
+        grid = np.linspace(0, self.horizon, _STORED_STEPS + 1)
+        grid[-1] = self.horizon * (1 - 1e-12)
+        return _Curve(
+            grid,
+            np.append(1.0, self.before[np.searchsorted(self.times, grid, "right")]),
+            self.horizon,
+        )
 
 
 def _kaplan_meier(time: Floats, seen: Bools, weight: Floats, horizon: float) -> _Curve:

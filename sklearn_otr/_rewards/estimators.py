@@ -16,12 +16,12 @@ from .._study.study import Study
 from .._summary.numbers import outcome_name
 from .._versions import Versioned
 from .censoring import Censored, Observed, Uncensored, fit_censoring
+from .missing import Missing, fit_missing, missing_notes
 from .models import CrossFitter, check_model
 from .outcome import OutcomeModels, fit_outcome
 from .payoffs import Payoffs
 from .preferences import Goal
 from .propensity import DEFAULT_CLIP, EstimatedPropensity, KnownPropensity, fit_propensity
-from .ridge import LinearOutcome
 from .variance import Variance
 
 
@@ -38,6 +38,7 @@ class Rewards:
     for_outcome: Callable[[Floats], "Rewards"] | None = None
 
     measure: str = "mean outcome"  # what the mean of a reward is
+    notes: tuple[str, ...] = ()  # for a summary
 
     @classmethod
     def gather(cls, parts: Sequence["Rewards"], order: Indices, study: Study) -> "Rewards":
@@ -77,7 +78,7 @@ class Nuisances:
     """The fitted models that give rewards for new rows."""
 
     propensity: KnownPropensity | EstimatedPropensity
-    censoring: Uncensored | Censored
+    censoring: Uncensored | Censored | Missing
     outcome: OutcomeModels  # empty for IPW
 
     @property
@@ -90,13 +91,11 @@ class Nuisances:
         """Name the models that remove bias, and so must see every confounder."""
         used = {
             "propensity_model": isinstance(self.propensity, EstimatedPropensity),
-            "censoring_model": self.censoring.has_model,
+            "missing_model"
+            if isinstance(self.censoring, Missing)
+            else "censoring_model": self.censoring.has_model,
         }
         return [name for name, is_used in used.items() if is_used]
-
-    @property
-    def needs_numbers(self) -> bool:
-        return any(isinstance(model, LinearOutcome) for model in self.outcome)
 
     def rewards(self, study: Study) -> Rewards:
         warnings: list[Warning] = []
@@ -122,6 +121,7 @@ class Nuisances:
             observed.outcome,
             has_own_shares=self.is_simple_trial and study.propensity is None,
             follow_up=observed.follow_up,
+            scaled_weight=observed.weight if observed.is_rescaled else None,
         )
         return _combine(variance, observed, expected, warnings)
 
@@ -161,6 +161,12 @@ class IPW(Versioned, BaseEstimator):
         this. The default is 0.01, or a twentieth of an arm's share if that is less.
     cv : int, default=5
         The number of folds for cross-fitting.
+    missing_model : "auto" or classifier, optional
+        The chance that an outcome is seen, in each arm. Without it a missing outcome is refused.
+        ``"auto"`` is a penalised logistic regression; a classifier is cross-fitted.
+    survival : {"mean", "probability"}, default="mean"
+        With ``horizon``: the restricted mean survival time, or the probability of surviving past
+        it.
 
     Examples
     --------
@@ -176,12 +182,17 @@ class IPW(Versioned, BaseEstimator):
         horizon: float | None = None,
         clip: float | None = None,
         cv: int = 5,
+        *,
+        missing_model: Any = None,
+        survival: str = "mean",
     ) -> None:
         self.propensity_model = propensity_model
         self.censoring_model = censoring_model
         self.horizon = horizon
         self.clip = clip
         self.cv = cv
+        self.missing_model = missing_model
+        self.survival = survival
 
     def _estimate(self, study: Study, seed: int) -> tuple[Nuisances, Rewards]:
         with unless_in_fold():
@@ -192,15 +203,27 @@ class IPW(Versioned, BaseEstimator):
         clip = None if clip is None else check_number("clip", clip, above=0, below=most)
         horizon = None if self.horizon is None else check_number("horizon", self.horizon, above=0)
         fitter = CrossFitter(study, check_count("cv", self.cv, 2), seed)
-        censoring, observed = fit_censoring(
-            self.censoring_model, horizon, clip or DEFAULT_CLIP, fitter
-        )
+        survival = check_choice("survival", self.survival, ("mean", "probability"))
+        censoring: Uncensored | Censored | Missing
+        if self.missing_model is None:
+            censoring, observed = fit_censoring(
+                self.censoring_model, horizon, survival, clip or DEFAULT_CLIP, fitter
+            )
+        elif (horizon, self.censoring_model, survival) != (None, None, "mean"):
+            raise ValueError(
+                "missing_model does not go with horizon, survival or censoring_model. For survival "
+                "times leave it out, and censor anybody who was never followed at time 0."
+            )
+        else:
+            censoring, observed = fit_missing(self.missing_model, clip or DEFAULT_CLIP, fitter)
         assignment, propensity = fit_propensity(self.propensity_model, clip, fitter)
         outcome, expected = self._fit_outcome(observed, fitter)
         nuisances = Nuisances(assignment, censoring, outcome)
         rewards = nuisances.combine(study, propensity, observed, expected, fitter.warnings)
         again = partial(self._for_outcome, rewards, fitter)
-        return nuisances, replace(rewards, for_outcome=again, measure=outcome_name(horizon))
+        measure = outcome_name(horizon, survival, study.outcome_name)
+        rewards = replace(rewards, for_outcome=again, measure=measure, notes=missing_notes(study))
+        return nuisances, rewards
 
     def _for_outcome(self, like: Rewards, fitter: CrossFitter, outcome: Floats) -> Rewards:
         """Fit the outcome models again, and keep the others."""
@@ -221,7 +244,7 @@ class AIPW(IPW):
 
     Parameters
     ----------
-    propensity_model, censoring_model, horizon, clip, cv
+    propensity_model, censoring_model, horizon, clip, cv, missing_model, survival
         As for :class:`IPW`.
     outcome_model : estimator, optional
         A regressor, or a classifier for a binary outcome, cloned, seeded and cross-fitted
@@ -244,8 +267,19 @@ class AIPW(IPW):
         clip: float | None = None,
         cv: int = 5,
         outcome_model: Any = None,
+        *,
+        missing_model: Any = None,
+        survival: str = "mean",
     ) -> None:
-        super().__init__(propensity_model, censoring_model, horizon, clip, cv)
+        super().__init__(
+            propensity_model,
+            censoring_model,
+            horizon,
+            clip,
+            cv,
+            missing_model=missing_model,
+            survival=survival,
+        )
         self.outcome_model = outcome_model
 
     def _fit_outcome(self, observed: Observed, fitter: CrossFitter) -> tuple[OutcomeModels, Floats]:

@@ -10,8 +10,9 @@ from sklearn.base import is_classifier
 
 from .._numerics.arrays import Floats, Indices
 from .._numerics.folds import assign_folds
+from .._study.columns import ColumnError
 from .._study.covariates import Covariates, take_rows
-from .._study.faults import ColumnError, Need, find_faults
+from .._study.faults import find_faults
 from .._study.study import Study
 from .._wrappers.copies import accepting_new_levels, quiet_encoders
 from .._wrappers.fitting import fit_model, takes_weights
@@ -42,8 +43,7 @@ def blaming(name: str, model: Any, covariates: Covariates) -> Iterator[None]:
     except (ValueError, TypeError) as error:
         said = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
         if faults := find_faults(covariates.schema.keys, covariates.columns()):
-            need = Need(name, f"pass a {name} that reads them itself", f"in a Pipeline in {name}")
-            raise ColumnError(f"{faults.error(need)} It failed with {said}") from error
+            raise ColumnError(f"{faults.advice(name)} It failed with {said}") from error
         raise ValueError(
             f"{name}={model!r} failed with {said}. It is fitted to a part of the rows, in which a "
             "rare category can be constant and columns collinear. Check its parameters, give it "

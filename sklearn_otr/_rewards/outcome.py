@@ -37,20 +37,24 @@ def fit_outcome(
         fitted, held_out = (
             fit_ridge(study, observed.outcome, weight)
             if model is None
-            else fitter.run(
-                "outcome_model",
-                model,
-                partial(_fit_arm, model, fitter, observed.outcome, weight),
-                _predict,
-            )
+            else cross_fit_mean("outcome_model", model, fitter, observed.outcome, weight)
         )
         models.append(fitted)
         predictions.append(held_out)
     return models, np.array(predictions).T
 
 
+def cross_fit_mean(
+    name: str, model: Any, fitter: CrossFitter, outcome: Floats, weight: Floats
+) -> tuple[Callable[[Study], Floats], Floats]:
+    """Fit a user's model to the rows of positive weight, and predict every row."""
+    return fitter.run(
+        name, model, partial(_fit_arm, name, model, fitter, outcome, weight), _predict
+    )
+
+
 def _fit_arm(
-    model: Any, fitter: CrossFitter, outcome: Floats, weight: Floats, rows: Indices
+    name: str, model: Any, fitter: CrossFitter, outcome: Floats, weight: Floats, rows: Indices
 ) -> _Rescaled:
     rows = rows[weight[rows] > 0]
     if not len(rows):
@@ -62,14 +66,14 @@ def _fit_arm(
         # A rare event can be absent from a fold, which most classifiers refuse.
         model = DummyRegressor()
     if not is_classifier(model):
-        return _Rescaled(fitter.fit("outcome_model", model, rows, outcome, weight), 0.0, 1.0)
+        return _Rescaled(fitter.fit(name, model, rows, outcome, weight), 0.0, 1.0)
     levels, codes = np.unique(outcome, return_inverse=True)
     if len(levels) > 2:
         raise ValueError(
             f"outcome_model is a classifier, but Y has {len(levels)} different values. Use a "
             "regressor unless the outcome is binary."
         )
-    fitted = fitter.fit("outcome_model", model, rows, codes, weight)
+    fitted = fitter.fit(name, model, rows, codes, weight)
     return _Rescaled(fitted, levels[0], levels[1] - levels[0])
 
 

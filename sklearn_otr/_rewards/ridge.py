@@ -5,13 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices
-from .._study.faults import Need
 from .._study.study import Study
-
-NEED = Need(
-    "the default outcome model",
-    "pass rewards='ipw', or an AIPW(outcome_model=...) that reads such columns itself",
-)
 
 _PENALTIES = np.geomspace(1e-6, 1e6, 49)
 # Among many columns, one penalty for all would drown the few that matter. Stretching a
@@ -29,7 +23,7 @@ class LinearOutcome:
     intercept: float
 
     def __call__(self, study: Study) -> Floats:
-        return study.covariates.numbers(NEED) @ self.coef + self.intercept
+        return study.covariates.numbers() @ self.coef + self.intercept
 
 
 def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutcome, Floats]:
@@ -38,7 +32,7 @@ def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutc
     This is cross-fitting without folds, so nothing depends on a seed or on the order of
     rows. scikit-learn's ``RidgeCV`` does the like for rows, but not for clusters.
     """
-    study.covariates.numbers(NEED)
+    study.covariates.numbers()
     design, rows = study.design, np.flatnonzero(weight > 0)
     weight = weight / weight.sum()
     own_weight, own_outcome = weight[rows], outcome[rows]
@@ -63,7 +57,9 @@ def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutc
 
     # In these coordinates the penalised Gram matrix is the identity.
     basis = axes / np.sqrt(shrunk)[:, None]
-    if study.sampling.cluster is None:
+    if not design.n_slopes:
+        pass  # the arm's mean, with which the rewards average to the plain estimate
+    elif study.sampling.cluster is None:
         scaled, fitted = basis @ scaled, prediction[rows]
         leverage = own_weight + np.einsum("ji,ji->i", scaled, scaled)
         prediction[rows] = fitted - (own_outcome - fitted) * leverage / (_ONE - leverage)

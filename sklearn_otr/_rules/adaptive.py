@@ -15,6 +15,7 @@ from .base import Task, Training
 from .linear import LinearRule, Traits
 from .pricing import meet_budget
 from .smooth import search_by_default
+from .threshold import better_threshold
 
 _MAX_SCREENED = 10
 _NOTHING_TO_LEARN = "no column varies, or the same arm does best in every row"
@@ -22,6 +23,7 @@ _ANSWERS = {
     "one arm": "one arm for everybody",
     "regression": "a shrunken regression",
     "smoothed": "the smoothed rule",
+    "threshold": "a threshold on one column",
 }
 
 
@@ -42,8 +44,9 @@ class AdaptiveOTRClassifier(LinearRule):
 
     Attributes
     ----------
-    answer_ : {"one arm", "regression", "smoothed"}
-        Which of the three it gave. ``summary()`` says why.
+    answer_ : {"one arm", "regression", "smoothed", "threshold"}
+        Which it gave. A threshold is for a column so skewed that the others cannot use it.
+        ``summary()`` says why.
 
     Examples
     --------
@@ -57,13 +60,20 @@ class AdaptiveOTRClassifier(LinearRule):
 
     def _design(self, study: Study) -> Design:
         # Whitening mixes the columns, but it does show which ones the others determine.
-        if study.has_few_columns and study.whitened.n_slopes < study.covariates.schema.n_features:
+        if study.has_few_columns and study.whitened.n_slopes < study.covariates.encoding.n_free:
             return standardise(
                 study.covariates.numbers(), study.sampling.weight, study.whitened.columns
             )
         return study.standardised
 
     def _search(self, design: Design, task: Task) -> LinearFit:
+        answer = self._by_regression(design, task)
+        if (fit := better_threshold(design, task, answer)) is None:
+            return answer
+        why = "that column is too skewed for a regression, and the threshold clearly does better"
+        return _Answer(**vars(fit), kind="threshold", reason=why)
+
+    def _by_regression(self, design: Design, task: Task) -> LinearFit:
         study, benefit, budget = task.study, task.payoffs.benefit, task.budget
         averaged = average_models(design, benefit, study.sampling, budget.is_set)
         no_modifier, why = float(averaged.probability[0]), _chance_of_variation(averaged)

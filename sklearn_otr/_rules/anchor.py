@@ -4,6 +4,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats
 from .._numerics.design import Design
+from .._study.encoding import Category
 from .._study.fold import unless_in_fold
 from .._study.study import Study
 
@@ -13,7 +14,7 @@ _CLEAR = 3.0
 
 
 def named_anchor(anchor: object, study: Study, own: Study) -> int | None:
-    """Return where the named column is among the rule's ``own``; None for ``"auto"``."""
+    """Return where the named column is among the terms of ``own``; None for ``"auto"``."""
     if isinstance(anchor, str) and anchor == "auto":
         return None
     position = study.covariates.schema.position("anchor", anchor)
@@ -23,6 +24,15 @@ def named_anchor(anchor: object, study: Study, own: Study) -> int | None:
                 f"anchor={anchor!r} is not among rule_features. Choose one of those, or 'auto'."
             )
         position = origins.index(position)
+    terms = own.covariates.encoding.terms_of([position])
+    if isinstance(own.covariates.encoding.codings[position], Category):
+        if len(terms) > 2:
+            raise ValueError(
+                f"anchor={anchor!r} is a category with several coefficients, so it cannot set the "
+                "scale of the rule. Choose a numeric column, or 'auto'."
+            )
+        terms.reverse()
+    position = terms[0]
     is_constant = not np.ptp(own.covariates.numbers()[:, position])
     with unless_in_fold():
         if is_constant:

@@ -1,7 +1,7 @@
 """What every treatment rule does: read the study, estimate rewards, predict and score."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
@@ -25,7 +25,7 @@ from .._study.covariates import Covariates, read_covariates
 from .._study.interface import StudyEstimator, set_columns
 from .._study.study import Sample, Study, read_sample, with_arms
 from .._study.target import read_target
-from .._warnings import issue
+from .._warnings import issue, withheld
 from .._wrappers.recoding import with_original_labels
 from .record import Line, RuleRecord, Spending
 
@@ -84,6 +84,8 @@ class Training(Generic[Fit]):
     warnings: tuple[Warning, ...] = ()
     spending: Spending | None = None
     budgeted: Policy | None = None  # if a budget's cut-off was set on these rows
+    # Unless it is linear: from other row weights to what scores the rule's own columns.
+    refit: Callable[[Floats], Callable[[Covariates], Floats]] | None = None
 
     @property
     def margin(self) -> float:
@@ -171,7 +173,7 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         Parameters
         ----------
         X : array-like or data frame of shape (n, n_features)
-            Covariates measured before treatment. The rule's own must be numeric.
+            Covariates measured before treatment: numbers, text or categories, with any gaps.
         A : array-like of shape (n,)
             The arm received, or a whole target from :func:`make_target`.
         Y, propensity, event, sample_weight, groups
@@ -179,7 +181,7 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         """
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         with same_warning_filters():
-            train(self, read_sample(X, as_labelled(self, target)))
+            train(self, read_sample(X, as_labelled(self, target), Y))
         issue(self.warnings_)
         return self
 
@@ -283,7 +285,7 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
     study, goal, seed = study_for(rule, sample), goal_of(rule), as_seed(rule.random_state)
     schema = study.covariates.schema
     own = schema.positions("rule_features", rule.rule_features)
-    narrow = study.narrowed(own)
+    encoding, narrow = study.covariates.encoded.encoding, study.narrowed(own)
     anchor = rule._check_study(study, narrow)
     goal.costs(study.classes)  # refuses unknown arms before any work is done
     budget = replace(goal.budget(study.classes), weight=study.population)
@@ -307,6 +309,9 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
         line=training.line,
         spending=training.spending,
         fingerprints=narrow.fingerprints,
+        encoding=encoding,
+        measure=rewards.measure,
+        notes=rewards.notes,
     )
     # Nothing below can fail, so a fit that does leaves the rule as it was.
     rule.record_, rule.classes_, rule.value_ = record, record.classes, record.value
@@ -322,12 +327,17 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
 def own_columns(rule: BaseRule[Any], X: Any) -> Covariates:
     check_is_fitted(rule)
     covariates, record = read_covariates(X), rule.record_
-    return covariates.select(record.schema.find(record.own, covariates.schema, type(rule).__name__))
+    own = record.schema.find(record.own, covariates.schema, type(rule).__name__)
+    return covariates.select(own).coded_as(record.own_encoding)
 
 
 def rule_scores(rule: BaseRule[Any], X: Any) -> Floats:
     """Return ``(arms - 1, n)``: the score of each arm over the control."""
     return rule._scores(own_columns(rule, X))
+
+
+def own_scores(rule: BaseRule[Any], own: Covariates) -> Floats:
+    return rule._scores(own)
 
 
 def priorities(rule: BaseRule[Any], X: Any) -> Floats:
@@ -353,13 +363,15 @@ def assess(rule: BaseRule[Any], sample: Sample) -> tuple[Study, Rewards, Payoffs
     record = rule.record_
     study = with_arms(sample, record.classes)
     record.schema.check(study.covariates.schema, type(rule).__name__)
+    study = replace(study, covariates=study.covariates.coded_as(record.encoding))
     rewards = record.nuisances.rewards(study)
     return study, rewards, rewards.payoffs(record.goal, record.classes)
 
 
 def training_rows_warning(rule: BaseRule[Any], X: Any, study: Study) -> list[Warning]:
     """Warn if a curve is drawn on the rows of the fit; ``X`` is what the rule sees of ``study``."""
-    prints = replace(study, covariates=own_columns(rule, X)).fingerprints
+    with withheld():
+        prints = replace(study, covariates=own_columns(rule, X)).fingerprints
     if not set(prints) <= set(rule.record_.fingerprints):
         return []
     message = (

@@ -1,11 +1,16 @@
 """A fitted linear rule in the user's terms, for its summary."""
 
 from collections.abc import Sequence
+from itertools import groupby
 
+import numpy as np
+
+from .._numerics.arrays import Floats
 from .._study.arms import arm_names
-from .._summary.numbers import number
+from .._study.encoding import Category, Encoding
+from .._summary.numbers import listed, number
 from .._summary.rule import RuleDescription
-from .record import RuleRecord
+from .record import MISSING, PRESENT, Groups, RuleRecord
 
 
 def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) -> RuleDescription:
@@ -17,22 +22,27 @@ def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) ->
             f"feature_names has {len(names)} names for {record.schema.n_features} coefficients. "
             "Pass one name per column that the rule was fitted on."
         )
+    own, encoding = [names[at] for at in record.own_positions], record.own_encoding
     return RuleDescription(
         estimator=estimator,
         n_rows=record.n_rows,
         arms=arm_names(record.classes),
-        names=tuple(names[at] for at in record.own_positions),
+        names=encoding.names(own),
+        phrases=encoding.names(own, sentence=True),
+        in_groups=None
+        if line.groups is None
+        else _in_groups(line.groups, encoding, own, arm_names(record.classes)),
+        notes=(*record.notes, *record.encoding.notes(names)),
         coef=line.coef,
         intercept=line.intercept,
         anchor=line.anchor,
         digits=line.digits,
-        groups=line.groups,
         shares=record.shares,
         has_lottery=bool(record.spending and record.spending.tied),
         value=record.value,
         greater_is_better=record.goal.sign > 0,
         costs=record.goal.costs(record.classes),
-        horizon=record.nuisances.censoring.horizon,
+        measure=record.measure,
         has_evidence=line.margin > 0,
         explanation=line.explanation,
         spending=_spending(record),
@@ -58,3 +68,30 @@ def _spending(record: RuleRecord) -> str | None:
     return (
         f"{text} At the margin, a unit of budget gains {number(spending.price)} (the shadow price)."
     )
+
+
+def _in_groups(
+    groups: Groups, encoding: Encoding, names: Sequence[str], arms: Sequence[str]
+) -> str:
+    def condition(column: int, values: Sequence[float]) -> str:
+        coding, name = encoding.codings[column], names[column]
+        if isinstance(coding, Category):
+            levels = [coding.words(at) for term in values for at in coding.members(int(term))]
+            return f"{name} is {listed(levels, 'or')}"
+        words = [
+            {MISSING: "missing", PRESENT: "not missing"}.get(each, f"{each:.10g}")
+            for each in values
+        ]
+        return f"{name} {'=' if np.isfinite(values).all() else 'is'} {listed(words, 'or')}"
+
+    def cells(values: Floats) -> str:
+        """List sorted combinations, with the last column's values gathered."""
+        clauses = []
+        for leading, rows in groupby(values.tolist(), key=lambda row: row[:-1]):
+            by_column = [*([each] for each in leading), [row[-1] for row in rows]]
+            clauses.append(" and ".join(map(condition, groups.columns.tolist(), by_column)))
+        return clauses[0] if len(clauses) == 1 else " or ".join(f"({each})" for each in clauses)
+
+    first, *others = np.unique(groups.arms)
+    clauses = [f"{arms[arm]} when {cells(groups.values[groups.arms == arm])}" for arm in others]
+    return f"{'; '.join(clauses)}, and {arms[first]} otherwise"

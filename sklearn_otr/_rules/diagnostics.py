@@ -17,11 +17,11 @@ _NARROW = 10
 
 
 def covariate_warnings(study: Study, design: Design) -> Iterator[Warning]:
-    X, n_rows, names = study.covariates.numbers(), len(study), study.covariates.schema.names
+    X, n_rows, names = study.covariates.numbers(), len(study), study.covariates.term_names
     if design.rotation is not None and 2 * design.n_slopes >= n_rows:
         yield WeakRuleWarning(
-            f"X has {len(names)} columns for {n_rows} rows, enough for the rule to fit noise. "
-            "Use fewer, or SmoothOTRClassifier(l1_penalty='auto')."
+            f"X has {study.covariates.encoding.n_free} columns for {n_rows} rows, enough for the "
+            "rule to fit noise. Use fewer, or SmoothOTRClassifier(l1_penalty='auto')."
         )
     if n_rows < _ENOUGH_ROWS:
         return

@@ -2,29 +2,38 @@
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Indices
-from .._summary.rule import Groups
+from .._numerics.arrays import Indices
+from .._study.encoding import Category, Encoded
 from .anchor import is_continuous
+from .record import MISSING, PRESENT, Groups
 
 _MAX_COLUMNS, _MAX_GROUPS = 6, 16
 
 
-def find_groups(X: Floats, used: Indices, arms: Indices) -> Groups | None:
+def find_groups(encoded: Encoded, used_terms: Indices, arms: Indices) -> Groups | None:
     """Leave out the columns that change nobody's arm; None if many groups remain."""
-    if not 0 < len(used) <= _MAX_COLUMNS or any(is_continuous(X[:, column]) for column in used):
+    used = np.unique(encoded.encoding.sources[used_terms])
+    if not 0 < len(used) <= _MAX_COLUMNS or arms.min() == arms.max():
         return None
-    if arms.min() == arms.max():
-        return None
-    code = np.zeros(len(X), np.intp)
+    keys, code = [], np.zeros(len(arms), np.intp)
     for column in used:
-        levels = np.unique(X[:, column])
-        code = code * len(levels) + np.searchsorted(levels, X[:, column])
+        coding, values = encoded.encoding.codings[column], encoded.values[:, column]
+        if isinstance(coding, Category):
+            key = coding.term_of(values).astype(float)
+        else:
+            is_used = encoded.encoding.terms_of([column])[0] in used_terms
+            key = np.where(np.isnan(values), MISSING, values if is_used else PRESENT)
+            if is_continuous(key):
+                return None
+        levels = np.unique(key)
+        code = code * len(levels) + np.searchsorted(levels, key)
+        keys.append(key)
     _, examples = np.unique(code, return_index=True)
-    cells = np.column_stack([X[examples][:, used], arms[examples]])
+    cells = np.column_stack([each[examples] for each in (*keys, arms)])
     for column in used[::-1]:
         fewer = np.unique(np.delete(cells, np.flatnonzero(used == column), axis=1), axis=0)
         if len(used) > 1 and len(np.unique(fewer[:, :-1], axis=0)) == len(fewer):
             cells, used = fewer, used[used != column]
-    if len(cells) > _MAX_GROUPS:
+    if len(cells) > _MAX_GROUPS * (1 + (len(used) == 1)):
         return None
     return Groups(used, cells[:, :-1], cells[:, -1].astype(np.intp))

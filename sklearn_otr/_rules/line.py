@@ -46,7 +46,7 @@ def draw_line(
         margin = min(map(lower_limit, leads), default=np.inf)
     else:
         margin = training_margin(payoffs, policy, task.budget, design.n_slopes, is_searched)
-    groups = find_groups(study.covariates.numbers(), np.flatnonzero(reach), told)
+    groups = find_groups(study.covariates.encoded, np.flatnonzero(reach), told)
     rules = np.column_stack([intercept, coef]) / scale
     digits = _digits_needed(reach, design)
     if fit.price:

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Floats, Labels
 from .._numerics.choice import choose_arms, linear_scores, with_control
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
@@ -46,6 +46,7 @@ class LinearRule(BaseRule[LinearFit]):
     """A subclass supplies ``_search``."""
 
     coef_: Floats
+    coef_names_: Labels
     intercept_: Any
     anchor_: int | None
     n_iter_: int
@@ -94,7 +95,7 @@ class LinearRule(BaseRule[LinearFit]):
 
     def _scores(self, covariates: Covariates) -> Floats:
         others = slice(1 - len(self.classes_), None)
-        coef = np.atleast_2d(self.coef_)[others, self.record_.own_positions]
+        coef = np.atleast_2d(self.coef_)[others, self.record_.own_terms]
         return linear_scores(coef, np.atleast_1d(self.intercept_)[others], covariates.numbers())
 
     def _learn(self, task: Task) -> Training[LinearFit]:
@@ -146,7 +147,8 @@ class LinearRule(BaseRule[LinearFit]):
         assert line is not None
         self.coef_ = public_coef(record.widen(line.coef))
         self.intercept_ = public_intercept(line.intercept)
-        self.anchor_ = None if line.anchor is None else record.own_positions[line.anchor]
+        self.anchor_ = None if line.anchor is None else record.own_terms[line.anchor]
+        self.coef_names_ = np.array(record.encoding.names(record.schema.names), dtype=object)
         self.n_iter_, self.converged_ = training.fit.n_iter, training.fit.converged
 
     def _warnings(self, task: Task, fit: LinearFit, anchor: int | None) -> Iterator[Warning]:
@@ -158,7 +160,7 @@ class LinearRule(BaseRule[LinearFit]):
         if anchor is not None and task.anchor not in (None, anchor):
             yield UserWarning(
                 f"anchor={self.anchor!r} has a coefficient of zero (it repeats earlier columns, "
-                f"or was penalised away), so {task.study.covariates.schema.names[anchor]!r} sets "
+                f"or was penalised away), so {task.study.covariates.term_names[anchor]!r} sets "
                 "the scale instead. Choose another anchor."
             )
         yield from covariate_warnings(task.study, fit.design)

@@ -19,7 +19,6 @@ from .._numerics.policy import Policy
 from .._solver.budget import Budget, Knapsack
 from .._solver.linear_fit import LinearFit, fit_by, from_order, mean_benefits, only_arms, regress
 from .._solver.shrinkage import average_models
-from .._study.encoding import encoded
 from .base import Task
 from .record import Spending
 
@@ -44,7 +43,7 @@ def prohibitive_price(task: Task) -> float:
 
 def regression_price(task: Task) -> float:
     """Return the shadow price if the effects were linear."""
-    design, benefit = encoded(task.study)[0].standardised, task.payoffs.benefit
+    design, benefit = task.study.standardised, task.payoffs.benefit
     theta = mean_benefits(benefit, 1, design.weight).theta
     if design.n_slopes:
         theta = average_models(design, benefit, task.study.sampling, must_rank=True).theta

@@ -1,36 +1,49 @@
 """What a fitted rule knows. Later stages read this, and never a rule's private parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Labels
+from .._numerics.arrays import Floats, Indices, Labels
 from .._rewards.estimators import Nuisances
 from .._rewards.preferences import Goal
+from .._study.encoding import Encoding
 from .._study.schema import Schema
-from .._summary.rule import Groups
+
+# Among the values of a group: a gap, and any number.
+MISSING, PRESENT = np.inf, -np.inf
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A rule on a few discrete columns: each combination that occurs, and its arm."""
+
+    columns: Indices  # (c,)
+    values: Floats  # (groups, c): numbers, or the terms of a category
+    arms: Indices  # (groups,)
 
 
 @dataclass(frozen=True)
 class Line:
-    """A linear rule on its own columns, in their units."""
+    """A linear rule on the terms of its own columns, in their units."""
 
-    coef: Floats  # (arms - 1, own columns), over the control
+    coef: Floats  # (arms - 1, own terms), over the control
     intercept: Floats  # (arms - 1,)
-    anchor: int | None  # among its own columns
+    anchor: int | None  # among its own terms
     digits: int  # significant digits that a sentence needs to be the same rule
     scale: float  # what the solver's rule was divided by
     # By how many standard errors its training gain exceeds what a search finds by chance; for
     # one arm, by how many its interval clears the other arms. Positive is evidence.
     margin: float
     groups: Groups | None = None
-    ranking: Floats | None = None  # (arms - 1, 1 + own columns), if the rule has no slopes
+    ranking: Floats | None = None  # (arms - 1, 1 + own terms), if the rule has no slopes
     explanation: str | None = None
 
     @property
     def rules(self) -> Floats:
-        """``(arms - 1, 1 + own columns)``, the intercept first."""
+        """``(arms - 1, 1 + own terms)``, the intercept first."""
         return np.column_stack([self.intercept, self.coef])
 
 
@@ -61,13 +74,24 @@ class RuleRecord:
     line: Line | None  # None unless the rule is linear
     spending: Spending | None = None  # None without a budget
     fingerprints: tuple[int, ...] = ()  # by arm, of the training rows
+    encoding: Encoding = field(kw_only=True)  # of all of X
+    measure: str = field(kw_only=True)  # what the value is
+    notes: tuple[str, ...] = ()  # about the outcomes
 
     @property
     def own_positions(self) -> list[int]:
         return list(self.own or range(self.schema.n_features))
 
+    @cached_property
+    def own_terms(self) -> list[int]:
+        return self.encoding.terms_of(self.own)
+
+    @cached_property
+    def own_encoding(self) -> Encoding:
+        return self.encoding.select(self.own)
+
     def widen(self, values: Any) -> Floats:
-        """Spread a last axis over the rule's own columns to all of X, with zeros between."""
-        wide = np.zeros((*values.shape[:-1], self.schema.n_features))
-        wide[..., self.own_positions] = values
+        """Spread a last axis over the rule's own terms to all of those of X, with zeros between."""
+        wide = np.zeros((*values.shape[:-1], len(self.encoding.sources)))
+        wide[..., self.own_terms] = values
         return wide

@@ -84,16 +84,19 @@ class SmoothOTRClassifier(LinearRule):
     ----------
     classes_ : ndarray of shape (n_arms,)
         The control, and then the other arms in sorted order.
-    coef_ : ndarray of shape (n_features,)
+    coef_names_ : ndarray of shape (n_terms,)
+        The terms: each numeric column, each level (``site=north``) and each mark for a gap
+        (``age missing``). For complete numeric ``X`` they are the columns.
+    coef_ : ndarray of shape (n_terms,)
         In the units of ``X``, with ``abs(coef_[anchor_]) == 1``. All zero if one arm is
         best for everybody; zero for a column that is constant, repeats earlier ones or is
-        not in ``rule_features``.
+        not in ``rule_features``, and for a category's first level.
     intercept_ : float
         The rule treats where ``X @ coef_ + intercept_ > 0``. With more than two arms,
         ``coef_`` is ``(n_arms, n_features)`` and ``intercept_`` is ``(n_arms,)``, both zero for
         the control, and the anchor's coefficients span a range of one.
     anchor_ : int or None
-        The position of the anchor; None if one arm is best for everybody.
+        The position of the anchor among the terms; None if one arm is best for everybody.
     value_ : float
         The mean outcome under the rule, net of cost, on the training data. It is
         optimistic: see :func:`cross_val_value`.

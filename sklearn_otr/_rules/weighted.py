@@ -1,7 +1,8 @@
 """The reduction to weighted classification, with any classifier."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._rewards.preferences import ByArm
 from .._solver.budget import Knapsack
 from .._solver.linear_fit import from_order
 from .._study.arms import arm_codes
+from .._study.columns import ColumnError
 from .._study.covariates import Covariates, take_rows
 from .._wrappers.fitting import fit_model, takes_weights
 from .base import BaseRule, Task, Training
@@ -26,20 +28,32 @@ from .record import Spending
 from .reduction import as_examples
 
 
-class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
+@dataclass(frozen=True)
+class Classified:
+    """A fitted classifier."""
+
+    model: Any
+    order: Indices  # the arm of each of its classes
+    takes_terms: bool = False  # whether it could not read the columns as they are
+
+    def __call__(self, covariates: Covariates) -> Floats:
+        return _margins(self.model, self.order, _table(covariates, self.takes_terms))
+
+
+class WeightedOTRClassifier(BaseRule[Classified]):
     """Classify who benefits, ``g > 0``, with each person weighted by ``|g|``.
 
     The rule has the shape of the classifier, so a shallow tree gives a rule that can be
-    read as a flow chart. It has no coefficients to bootstrap; :func:`cross_val_value` gives
-    its value. With more arms, a person is an example of each arm, weighted by its lead over
-    their worst. A budget is met by refitting at a shadow price. With a small tree, ``predict``
+    read as a flow chart. With more arms, a person is an example of each arm, weighted by its lead
+    over their worst. A budget is met by refitting at a shadow price. With a small tree, ``predict``
     can then leave much of it unspent, and ``allocate`` gives the rest to the next best leaves
     that benefit. The shared parameters are as for :class:`SmoothOTRClassifier`.
 
     Parameters
     ----------
     classifier : estimator
-        Any classifier whose ``fit`` takes ``sample_weight``. It is cloned and seeded.
+        Any classifier whose ``fit`` takes ``sample_weight``. It is cloned and seeded. It gets the
+        columns as they are or, if it fails on their text or gaps, their terms.
 
     Attributes
     ----------
@@ -47,6 +61,8 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
         The fitted copy. A ``DummyClassifier`` if the same arm does best in every row.
     classifier_arms_ : ndarray of shape (n_arms,)
         The arm that each of its classes 0, 1, ... stands for. With two arms, 1 is the treated.
+    takes_terms_ : bool
+        Whether it was given the terms.
     classes_, value_, share_treated_, warnings_, n_features_in_, feature_names_in_
         As for :class:`SmoothOTRClassifier`.
 
@@ -61,6 +77,7 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
     """
 
     classifier_: Any
+    takes_terms_ = False
 
     def __init__(
         self,
@@ -97,11 +114,11 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
                 "that does, such as DecisionTreeClassifier(max_depth=2)."
             )
 
-    def _learn(self, task: Task) -> Training[tuple[Any, Indices]]:
+    def _learn(self, task: Task) -> Training[Classified]:
         if not task.budget.is_set:
             return self._classify(task)
 
-        def fit_at(price: float) -> tuple[Training[tuple[Any, Indices]], float]:
+        def fit_at(price: float) -> tuple[Training[Classified], float]:
             training = self._classify(task.at_price(price))
             return training, task.spend(training.arms)
 
@@ -111,39 +128,54 @@ class WeightedOTRClassifier(BaseRule[tuple[Any, Indices]]):
         floor = 0.0
         if price:
             # A tree treats whole leaves, so allocate may have much left for the next best.
-            scores = _margins(*training.fit, task.study.covariates.for_models())
+            scores = training.fit(task.study.covariates)
             knapsack = Knapsack.of(with_control(scores), task.budget.prices)
             floor = knapsack.best_floor(task.payoffs.benefit, task.study.sampling.weight)
         return replace(training, task=task, spending=Spending(price, floor))
 
-    def _classify(self, task: Task) -> Training[tuple[Any, Indices]]:
-        study, benefit = task.study, task.payoffs.benefit
-        table, sampling = study.covariates.for_models(), study.sampling
-        rows, labels, weights, order = as_examples(benefit, sampling.weight)
-        if not task.payoffs.best_arm_varies:
-            best = np.full(len(study), (sampling.weight @ benefit).argmax())
-            fitted, order = DummyClassifier().fit(table, best), np.arange(len(order))
-        else:
-            if len(order) > 2:
-                # A person's examples must stay in one fold of any search.
-                units = np.arange(len(study)) if sampling.cluster is None else sampling.cluster
-                sampling = Sampling.of(sampling.weight[rows], units[rows])
-            with blaming("classifier", self.classifier, study.covariates):
-                fitted = fit_model(
-                    self.classifier, take_rows(table, rows), labels, weights, sampling, task.seed
-                )
-        return Training(task, (fitted, order), choose_arms(_margins(fitted, order, table)))
+    def _classify(self, task: Task) -> Training[Classified]:
+        try:
+            fit = self._fit_classifier(task, False, task.study.sampling.weight)
+        except ColumnError:
+            fit = self._fit_classifier(task, True, task.study.sampling.weight)
+        refit = partial(self._fit_classifier, task, fit.takes_terms)
+        return Training(task, fit, choose_arms(fit(task.study.covariates)), refit=refit)
 
-    def _publish(self, training: Training[tuple[Any, Indices]]) -> None:
-        self.classifier_, order = training.fit
-        self.classifier_arms_ = self.classes_[order]
+    def _fit_classifier(self, task: Task, takes_terms: bool, weight: Floats) -> Classified:
+        study, benefit = task.study, task.payoffs.benefit
+        table, sampling = _table(study.covariates, takes_terms), study.sampling
+        rows, labels, weights, order = as_examples(benefit, weight)
+        if not task.payoffs.best_arm_varies:
+            best = np.full(len(study), (weight @ benefit).argmax())
+            return Classified(
+                DummyClassifier().fit(table, best), np.arange(len(order)), takes_terms
+            )
+        if len(order) > 2:
+            # A person's examples must stay in one fold of any search.
+            units = np.arange(len(study)) if sampling.cluster is None else sampling.cluster
+            sampling = Sampling.of(sampling.weight[rows], units[rows])
+        with blaming("classifier", self.classifier, study.covariates):
+            model = fit_model(
+                self.classifier, take_rows(table, rows), labels, weights, sampling, task.seed
+            )
+        return Classified(model, order, takes_terms)
+
+    def _publish(self, training: Training[Classified]) -> None:
+        self.classifier_, self.takes_terms_ = training.fit.model, training.fit.takes_terms
+        self.classifier_arms_ = self.classes_[training.fit.order]
 
     def _scores(self, covariates: Covariates) -> Floats:
-        if self.record_.nuisances.needs_numbers:
-            # Then the classifier has never met a gap, and could only guess at one.
-            covariates.numbers()
         order = arm_codes("classifier_arms_", self.classifier_arms_, self.classes_)
-        return _margins(self.classifier_, order, covariates.for_models())
+        return Classified(self.classifier_, order, self.takes_terms_)(covariates)
+
+
+def _table(covariates: Covariates, takes_terms: bool) -> Any:
+    if takes_terms:
+        return covariates.numbers()
+    if covariates.encoding.is_plain and not covariates.are_numbers():
+        # The classifier has never met a gap, and could only guess at one.
+        return covariates.like(list(covariates.numbers().T))
+    return covariates.for_models()
 
 
 def _margins(classifier: Any, order: Indices, table: Any) -> Floats:

@@ -67,7 +67,7 @@ def _check_labels(labels: list[Hashable], target: Labels) -> None:
     else:
         is_dose = any(label != round(label) for label in labels) or len(labels) > MAX_ARMS  # type: ignore[call-overload]
         is_sparse = len(target) < MIN_ROWS * len(labels) or len(labels) > MAX_ARMS
-        if (is_sparse or _has_tiny_arm(target)) and len(np.unique(target["Y"])) == 2:
+        if _has_tiny_arm(target) and len(np.unique(target["Y"])) == 2:
             raise ValueError(
                 f"{found} Y has two values: if A and Y are swapped, the order is (X, A, Y)."
             )

@@ -1,4 +1,4 @@
-"""The covariates as the user gave them. A column becomes numbers only when somebody needs that."""
+"""The covariates as the user gave them, and as terms once somebody needs numbers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,9 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from .._numerics.arrays import Floats, Indices, Labels
-from .faults import RULE, Need, check_magnitude, find_faults
+from .._warnings import issue
+from .columns import ColumnError
+from .encoding import Encoded, Encoding, Number, encode
+from .faults import check_magnitude
 from .schema import Schema, preview
-from .vectors import as_array, with_plain_dtype
+from .vectors import as_array
 
 
 @dataclass(frozen=True)
@@ -20,43 +23,74 @@ class Covariates:
 
     table: Any  # a data frame, or a two-dimensional array
     schema: Schema
-    converted: list[Floats] = field(default_factory=list, repr=False)  # holds the numbers, once
+    given: Encoding | None = None  # that of a fit; otherwise one is learnt from these rows
+    weight: Floats | None = None  # of the rows, for the average person
+    cache: list[Encoded] = field(default_factory=list, repr=False)
 
     def __len__(self) -> int:
         return int(self.table.shape[0])
 
     def columns(self) -> list[Labels]:
+        return list(map(as_array, self._natives()))
+
+    def _natives(self) -> list[Any]:
         if hasattr(self.table, "iloc"):
-            return [np.asarray(column) for _, column in self.table.items()]
+            return [column for _, column in self.table.items()]
         if isinstance(self.table, np.ndarray):
             return list(self.table.T)
         frame = nw.from_native(self.table, eager_only=True)
-        return [column.to_numpy() for column in frame.iter_columns()]
+        return [column.to_native() for column in frame.iter_columns()]
 
-    def numbers(self, need: Need = RULE) -> Floats:
-        """Return finite floats, or refuse in the name of whoever needs them."""
-        if not self.are_numbers():
-            raise find_faults(self.schema.keys, self.columns()).error(need)
-        return self.converted[0]
+    @property
+    def encoded(self) -> Encoded:
+        """The columns are encoded once, and any rows or columns taken later share that."""
+        if not self.cache:
+            self.cache.append(self._encode())
+        return self.cache[0]
+
+    def _encode(self) -> Encoded:
+        table, given = self.table, self.given
+        weight = np.full(len(self), 1 / len(self)) if self.weight is None else self.weight
+        is_numeric = isinstance(table, np.ndarray) and table.dtype.kind in "biuf"
+        if is_numeric and (given is None or given.is_plain) and np.isfinite(table).all():
+            # This spares a copy of what may be a very large array.
+            numbers = table.astype(float, copy=False)
+            check_magnitude("X", numbers)
+            encoding = given or Encoding(tuple(map(Number, (weight @ numbers).tolist())))
+            return Encoded(encoding, numbers, numbers, (None,) * table.shape[1])
+        encoded, warnings = encode(self.schema.keys, self._natives(), given, weight)
+        issue(warnings)
+        return encoded
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.given or self.encoded.encoding
+
+    def coded_as(self, encoding: Encoding) -> "Covariates":
+        """Return these rows as a fit with this ``encoding`` must see them."""
+        known = self.cache[0].encoding if self.cache else self.given
+        return (
+            self
+            if known is encoding or known == encoding
+            else Covariates(self.table, self.schema, encoding)
+        )
+
+    def numbers(self) -> Floats:
+        """Return the terms ``(n, terms)``, or refuse the columns that cannot be read."""
+        if faults := [each for each in self.encoded.faults if each]:
+            raise ColumnError(
+                " ".join(faults[:3])
+                + f" {len(faults) - 3} more columns have faults." * (len(faults) > 3)
+            )
+        return self.encoded.terms
+
+    @property
+    def term_names(self) -> tuple[str, ...]:
+        return self.encoding.names(self.schema.names)
 
     def are_numbers(self) -> bool:
-        if self.converted:
-            return True
-        if isinstance(self.table, np.ndarray) and self.table.dtype.kind in "biuf":
-            if not np.isfinite(self.table).all():
-                return False
-            numbers = self.table.astype(float, copy=False)
-        else:
-            columns = self.columns()
-            if find_faults(self.schema.keys, columns):
-                return False
-            numbers = np.array([with_plain_dtype(column) for column in columns], dtype=float).T
-        check_magnitude("X", numbers)
-        self.converted.append(numbers)
-        return True
-
-    def first_numbers(self) -> Floats:
-        return self.numbers()[:, :3].T if self.are_numbers() else np.zeros((0, len(self)))
+        """Whether the columns are complete numbers."""
+        return self.encoded.terms is self.encoded.values and not any(self.encoded.faults)
 
     def for_models(self) -> Any:
         """Return what a user's model gets: a frame as it is, an array as floats if it can be."""
@@ -65,8 +99,10 @@ class Covariates:
 
     def take(self, rows: Indices) -> "Covariates":
         table = take_rows(self.table, rows)
-        numbers = [table if whole is self.table else whole[rows] for whole in self.converted]
-        return Covariates(table, self.schema, numbers)
+        cache = [
+            each.take(rows, table if each.values is self.table else None) for each in self.cache
+        ]
+        return Covariates(table, self.schema, self.given, None, cache)
 
     def select(self, positions: Sequence[int] | None) -> "Covariates":
         """Keep some columns, under the names that they have here; None keeps all."""
@@ -78,7 +114,11 @@ class Covariates:
             table = self.table[:, list(positions)]
         else:
             table = nw.from_native(self.table, eager_only=True)[:, list(positions)].to_native()
-        return Covariates(table, self.schema.select(positions))
+        given, cache = (
+            self.given and self.given.select(positions),
+            [each.select(positions) for each in self.cache],
+        )
+        return Covariates(table, self.schema.select(positions), given, self.weight, cache)
 
     def extended(self, columns: Mapping[str, Floats]) -> "Covariates":
         """Return a new table, with numeric columns added at the end."""

@@ -1,41 +1,289 @@
-"""Numbers from columns of any type, for adjustments whose coefficients nobody reads."""
+"""From columns of any type to terms: a number, a level, or a mark for a gap.
 
-from dataclasses import replace
-from typing import TypeVar
+A coding is learnt once from a study's column. It turns any column like it into *values*, one float
+per row, and those into terms.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Labels
-from .covariates import read_covariates
-from .study import Sample
-from .vectors import unusable, with_plain_dtype
+from .._numerics.arrays import Floats, Indices, Labels
+from .._summary.numbers import listed
+from .columns import Column, ColumnError
+from .faults import check_magnitude
+from .schema import preview
 
-_MAX_LEVELS = 50
-
-Rows = TypeVar("Rows", bound=Sample)
-
-
-def encoded(sample: Rows) -> tuple[Rows, list[str]]:
-    """Return the sample with a numeric X, and the columns with too many labels to encode."""
-    covariates = sample.covariates
-    if covariates.are_numbers():
-        return sample, []
-    blocks = [_encode(column) for column in covariates.columns()]
-    left_out = [
-        name for name, block in zip(covariates.schema.names, blocks, strict=True) if not len(block)
-    ]
-    numbers = np.vstack([*blocks, np.zeros(len(sample))]).T
-    return replace(sample, covariates=read_covariates(numbers)), left_out
+# A level or a gap needs this many rows for a term of its own; in a tiny study, a twentieth of them.
+_FEWEST_ROWS = 10
 
 
-def _encode(column: Labels) -> Floats:
-    missing = unusable(column)
-    present = with_plain_dtype(column[~missing])
-    if present.dtype.kind in "biufMm":
-        values = np.zeros(len(column))
-        values[~missing] = present.astype(float)
-        values[missing] = values[~missing].mean() if len(present) else 0.0
-        return np.array([values, missing] if missing.any() else [values])
-    levels, codes = np.unique(column.astype(str), return_inverse=True)
-    count = len(levels) if len(levels) <= _MAX_LEVELS else 0
-    return (np.arange(count)[:, None] == codes).astype(float)
+@dataclass(frozen=True)
+class Number:
+    """Its values are the numbers, with NaN for gaps. Those count as the mean."""
+
+    mean: float  # NaN if it is not known, so that a gap is refused
+    had_gaps: bool = False
+    is_marked: bool = False  # whether gaps have a term too
+
+    def names(self, name: str, sentence: bool = False) -> list[str]:
+        return [name] + [f"({name} is missing)" if sentence else f"{name} missing"] * self.is_marked
+
+    def values(self, column: Column) -> tuple[Floats, int]:
+        """Also count the rows that are unlike any in the fit."""
+        if column.labels:
+            raise ColumnError(
+                f"The column {column.key!r} held numbers in the fit, but has text or other "
+                f"non-numeric values such as {preview(column.labels, 3)}. Convert it."
+            )
+        values = column.values if column.labels is None else np.full(len(column.values), np.nan)
+        if np.isfinite(values).all():
+            return values, 0
+        gaps = int(np.isnan(values).sum())
+        if np.isinf(values).any() or np.isnan(self.mean):
+            raise ColumnError(
+                f"The column {column.key!r} has {np.isinf(values).sum()} infinite and {gaps} "
+                "missing (NaN) values. Correct the infinite ones, or make them NaN. A rule from "
+                "release 0.2.0 or before must be fitted again to take gaps."
+            )
+        return values, 0 if self.had_gaps else gaps
+
+    def terms(self, values: Floats) -> list[Labels]:
+        gaps = np.isnan(values)
+        return [np.where(gaps, self.mean, values) if gaps.any() else values, gaps][
+            : 1 + self.is_marked
+        ]
+
+
+@dataclass(frozen=True)
+class Category:
+    """Its values are positions in ``levels``, with NaN for a level that the fit never met.
+
+    The first term is the reference, and is always zero.
+    """
+
+    levels: tuple[Any, ...]  # sorted, and then None if there were gaps
+    groups: tuple[int, ...]  # each level's term; rare levels share one
+    shares: tuple[float, ...]  # of the people, by term
+    pooled: tuple[int, ...] = ()  # the positions of the rare levels
+    blanks: tuple[str, ...] = ()
+
+    def words(self, position: int) -> str:
+        level = self.levels[position]
+        return "missing" if level is None else str(level).strip()
+
+    def members(self, term: int) -> list[int]:
+        return [at for at, group in enumerate(self.groups) if group == term]
+
+    def label(self, term: int) -> str:
+        common = [at for at in self.members(term) if at not in self.pooled]
+        return self.words(common[0]) if common else "rare levels"
+
+    def names(self, name: str, sentence: bool = False) -> list[str]:
+        labels = [self.label(term) for term in range(len(self.shares))]
+        if sentence:
+            return [f"({name} is {label})" for label in labels]
+        is_gap = self.levels[-1] is None and len(self.levels) - 1 not in self.pooled
+        return [
+            f"{name} missing" if is_gap and term == self.groups[-1] else f"{name}={label}"
+            for term, label in enumerate(labels)
+        ]
+
+    def values(self, column: Column) -> tuple[Floats, int]:
+        labels, codes = column.labels, column.values
+        if labels is None:
+            found, codes = np.unique(codes, return_inverse=True)
+            labels = [None if np.isnan(each) else each for each in found.tolist()]
+        present = [each for each in labels if each is not None]
+        if present and isinstance(present[0], str) != isinstance(self.levels[0], str):
+            raise ColumnError(
+                f"The column {column.key!r} had levels such as {preview(self.levels, 3)} in the "
+                f"fit, but has {preview(present, 3)}. Convert it."
+            )
+        column.check_spellings(self.levels)
+        position = {level: float(at) for at, level in enumerate(self.levels)}
+        values = np.array([position.get(each, np.nan) for each in [*labels, None]])[codes]
+        return values, int(np.isnan(values).sum())
+
+    def term_of(self, values: Floats) -> Indices:
+        """Return each row's term, or -1 for a new level."""
+        return np.array([*self.groups, -1])[np.nan_to_num(values, nan=-1).astype(np.intp)]
+
+    def terms(self, values: Floats) -> list[Labels]:
+        term = self.term_of(values)
+        marks: list[Labels] = [term == at for at in range(1, len(self.shares))]
+        if (is_new := term < 0).any():
+            marks = [
+                np.where(is_new, share, mark)
+                for share, mark in zip(self.shares[1:], marks, strict=True)
+            ]
+        return [np.zeros(len(term), bool), *marks]
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A column that only a user's own model may use. Its one term is zero."""
+
+    def names(self, name: str, sentence: bool = False) -> list[str]:
+        return [name]
+
+    def terms(self, values: Floats) -> list[Labels]:
+        return [np.zeros(len(values), bool)]
+
+
+Coding = Number | Category | Unreadable
+
+
+def learn_coding(column: Column, weight: Floats) -> Number | Category:
+    fewest = int(np.clip(len(weight) // 20, 2, _FEWEST_ROWS))
+    if not column.labels:
+        values = Number(0.0).values(column)[0]
+        if not (gaps := np.isnan(values)).any():
+            return Number(float(weight @ values))
+        mean = 0.0 if gaps.all() else float(np.average(values[~gaps], weights=weight[~gaps]))
+        return Number(mean, True, bool(fewest <= gaps.sum() <= len(gaps) - fewest))
+    column.check_labels()
+    order = sorted(range(len(column.labels)), key=column.labels.__getitem__)
+    levels = [column.labels[at] for at in order] + [None] * bool((column.values < 0).any())
+    # Gaps are counted first, as their code is -1.
+    order = [*(at + 1 for at in order), 0][: len(levels)]
+    counts, shares = (
+        np.bincount(column.values + 1, each, len(levels) + 1)[order] for each in (None, weight)
+    )
+    is_rare = counts < min(fewest, counts.max())
+    groups = np.cumsum(~is_rare) - 1
+    groups[is_rare] = (
+        groups.max() + 1 if counts[is_rare].sum() >= fewest else groups[counts.argmax()]
+    )
+    return Category(
+        tuple(levels),
+        tuple(groups.tolist()),
+        tuple(np.bincount(groups, shares).tolist()),
+        tuple(np.flatnonzero(is_rare).tolist()),
+        column.blanks,
+    )
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """The codings of some columns."""
+
+    codings: tuple[Coding, ...]
+
+    @classmethod
+    def of_complete_numbers(cls, count: int) -> Self:
+        return cls((Number(np.nan),) * count)
+
+    def select(self, positions: Sequence[int] | None) -> "Encoding":
+        return self if positions is None else Encoding(tuple(self.codings[at] for at in positions))
+
+    def names(self, columns: Sequence[str], sentence: bool = False) -> tuple[str, ...]:
+        """Name the terms, for a table or for a ``sentence``."""
+        pairs = zip(self.codings, columns, strict=True)
+        return tuple(term for coding, name in pairs for term in coding.names(name, sentence))
+
+    @cached_property
+    def sources(self) -> Indices:
+        """The column of each term."""
+        return np.repeat(
+            np.arange(len(self.codings)), [len(each.names("")) for each in self.codings]
+        )
+
+    @cached_property
+    def n_free(self) -> int:
+        """The number of terms that can vary."""
+        return len(self.sources) - sum(not isinstance(each, Number) for each in self.codings)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the columns were complete numbers."""
+        return all(isinstance(each, Number) and not each.had_gaps for each in self.codings)
+
+    def terms_of(self, positions: Sequence[int] | None) -> list[int]:
+        every = range(len(self.codings)) if positions is None else positions
+        starts = np.searchsorted(self.sources, np.arange(len(self.codings) + 1)).tolist()
+        return [term for at in every for term in range(starts[at], starts[at + 1])]
+
+    def notes(self, columns: Sequence[str]) -> tuple[str, ...]:
+        """Say what was filled or pooled."""
+        filled, pooled = [], []
+        for name, coding in zip(columns, self.codings, strict=True):
+            if isinstance(coding, Number) and coding.had_gaps:
+                filled.append(name)
+            elif isinstance(coding, Category) and coding.pooled:
+                levels = [coding.words(at) for at in coding.pooled]
+                shown = listed(
+                    levels if len(levels) <= 6 else [*levels[:5], f"{len(levels) - 5} more"]
+                )
+                pooled.append(
+                    f"in {name}, {shown} as {coding.label(coding.groups[coding.pooled[0]])}"
+                )
+        return (
+            *[f"Gaps in {listed(filled)} count as the mean, and are marked unless they are rare."]
+            * bool(filled),
+            *[f"Levels too rare to estimate were pooled: {'; '.join(pooled)}."] * bool(pooled),
+        )
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """Some rows under an encoding."""
+
+    encoding: Encoding
+    values: Floats  # (n, columns)
+    terms: Floats  # (n, terms); the same array where the columns are complete numbers
+    faults: tuple[str | None, ...]  # by column: why it could not be read
+
+    @classmethod
+    def of(cls, encoding: Encoding, values: Floats, faults: Sequence[str | None]) -> Self:
+        terms = values
+        if not (encoding.is_plain and np.isfinite(values).all()):
+            pairs = zip(encoding.codings, values.T, strict=True)
+            terms = np.array([term for coding, own in pairs for term in coding.terms(own)], float).T
+        check_magnitude("X", terms)
+        return cls(encoding, values, terms, tuple(faults))
+
+    def take(self, rows: Indices, values: Floats | None = None) -> "Encoded":
+        """``values`` are those of these rows, if they are at hand."""
+        values = self.values[rows] if values is None else values
+        return replace(
+            self, values=values, terms=values if self.terms is self.values else self.terms[rows]
+        )
+
+    def select(self, positions: Sequence[int]) -> "Encoded":
+        values, faults = self.values[:, list(positions)], tuple(self.faults[at] for at in positions)
+        terms = (
+            values
+            if self.terms is self.values
+            else self.terms[:, self.encoding.terms_of(positions)]
+        )
+        return Encoded(self.encoding.select(positions), values, terms, faults)
+
+
+def encode(
+    keys: Sequence[Hashable], natives: Sequence[Any], given: Encoding | None, weight: Floats
+) -> tuple[Encoded, list[Warning]]:
+    """Apply the ``given`` encoding, or else learn one."""
+    values, codings, faults, new = np.zeros((len(keys), len(weight))), [], [], []
+    for at, (key, native) in enumerate(zip(keys, natives, strict=True)):
+        coding, fault = None if given is None else given.codings[at], None
+        try:
+            if not isinstance(coding, Unreadable):
+                column = Column.read(key, native)
+                coding = coding or learn_coding(column, weight)
+                values[at], count = coding.values(column)
+                new += [f"{count:,} in {key!r}"] * bool(count)
+        except ColumnError as error:
+            coding, fault = coding or Unreadable(), str(error)
+        codings.append(coding)
+        faults.append(fault)
+    message = (
+        f"X has levels or gaps that the fit never met: {listed(new)}. Each counts as the average "
+        "person's. If they are misspelt, correct them."
+    )
+    return Encoded.of(given or Encoding(tuple(codings)), values.T, faults), [
+        UserWarning(message)
+    ] * bool(new)

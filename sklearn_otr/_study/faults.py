@@ -1,9 +1,8 @@
-"""Say why columns cannot be read as numbers, who needed them, and what to do."""
+"""Say which columns a user's own model may have failed on, and check the size of numbers."""
 
 import datetime
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +12,6 @@ from .vectors import unusable, with_plain_dtype
 
 # Beyond these, squares overflow or vanish.
 _LARGEST, _SMALLEST = 1e150, 1e-150
-
-
-class ColumnError(ValueError):
-    """Somebody needed numbers, and a column of X does not hold them."""
-
-
-class Need(NamedTuple):
-    """Who needs numbers, and how the user can do without."""
-
-    who: str
-    way_round: str
-    where: str = "before the rule in a Pipeline"
-
-
-RULE = Need("the rule", "leave them out of rule_features")
 
 
 @dataclass(frozen=True)
@@ -41,26 +25,26 @@ class Faults:
     def __bool__(self) -> bool:
         return bool(self.gaps or self.dates or self.text)
 
-    def error(self, need: Need) -> ColumnError:
-        sentences = []
+    def advice(self, who: str) -> str:
+        sentences, where = [], f"in a Pipeline in {who}"
         if count := sum(self.gaps.values()):
             sentences.append(
                 f"X has {count} missing (NaN) or infinite value{'s' * (count > 1)}, in columns "
-                f"{preview(list(self.gaps))}, and {need.who} needs every value. Drop those rows "
-                f"from every argument, or put a SimpleImputer {need.where}."
+                f"{preview(list(self.gaps))}. Put a SimpleImputer {where}."
             )
         if self.dates:
             sentences.append(
-                f"X has non-numeric dates or durations in columns {preview(self.dates)}, and "
-                f"{need.who} needs numbers. Convert them, to days since a fixed date for example."
+                f"X has non-numeric dates or durations in columns {preview(self.dates)}. Convert "
+                "them, to days since a fixed date for example."
             )
         if self.text:
             sentences.append(
-                f"X has text or other non-numeric values in columns {preview(self.text)}, and "
-                f"{need.who} needs numbers. Encode them first: put a ColumnTransformer with a "
-                f"OneHotEncoder {need.where}."
+                f"X has text or other non-numeric values in columns {preview(self.text)}. Put a "
+                f"ColumnTransformer with a OneHotEncoder {where}."
             )
-        return ColumnError(" ".join([*sentences, f"Or {need.way_round}."]))
+        return " ".join(
+            [*sentences, f"Or pass a {who} that reads them itself: it gets X as it is."]
+        )
 
 
 def find_faults(labels: Sequence[Hashable], columns: Sequence[Labels]) -> Faults:

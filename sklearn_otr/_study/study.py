@@ -24,6 +24,7 @@ class Sample:
     target: Labels  # packed, which is how a scikit-learn search must be given them
     sampling: Sampling
     kept: Bools  # which of the user's rows these are
+    outcome_name: str | None = field(default=None, kw_only=True)
     # A regime sets one of these for a later stage that has a budget:
     price: float | None = field(default=None, kw_only=True)  # a charge in place of the budget
     population: Floats | None = field(default=None, kw_only=True)  # weights on which it must hold
@@ -33,7 +34,8 @@ class Sample:
 
     def subset(self, rows: Indices) -> "Sample":
         covariates, sampling = self.covariates.take(rows), self.sampling.subset(rows)
-        return Sample(covariates, self.target[rows], sampling, np.ones(len(rows), bool))
+        kept = np.ones(len(rows), bool)
+        return Sample(covariates, self.target[rows], sampling, kept, outcome_name=self.outcome_name)
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Study(Sample):
     def fingerprints(self) -> tuple[int, ...]:
         """A checksum of each arm's rows, whatever their order. No row can be read from it."""
         mixed = np.zeros(len(self), np.uint64)
-        for column in (self.outcome, *self.covariates.first_numbers()):
+        for column in (self.outcome, *self.covariates.encoded.values[:, :3].T):
             mixed ^= np.nan_to_num(column + 0.0).view(np.uint64)
             for _ in range(2):
                 mixed ^= mixed >> np.uint64(32)
@@ -88,30 +90,33 @@ class Study(Sample):
 
     @cached_property
     def whitened(self) -> Design:
-        return whiten(self.covariates.numbers(), self.sampling.weight)
+        return whiten(self.covariates.encoded.terms, self.sampling.weight)
 
     @cached_property
     def standardised(self) -> Design:
-        return standardise(self.covariates.numbers(), self.sampling.weight)
+        return standardise(self.covariates.encoded.terms, self.sampling.weight)
 
     @property
     def has_few_columns(self) -> bool:
         """Whether there are enough units to estimate the covariates' covariance."""
-        return self.covariates.schema.n_features <= max(self.sampling.n_units / 4, 20)
+        return self.covariates.encoding.n_free <= max(self.sampling.n_units / 4, 20)
 
     @property
     def design(self) -> Design:
         return self.whitened if self.has_few_columns else self.standardised
 
 
-def read_sample(X: Any, target: Labels) -> Sample:
-    """Join the covariates to a target from ``read_target``."""
+def read_sample(X: Any, target: Labels, Y: Any = None) -> Sample:
+    """Join the covariates to a target from ``read_target``; ``Y`` may lend it a name."""
     covariates = read_covariates(X)
     check_same_length({"X": len(covariates), "A": len(target)})
     kept, sampling = counted_rows(target)
     if not kept.all():
         covariates, target = covariates.take(np.flatnonzero(kept)), target[kept]
-    return Sample(covariates, target, sampling, kept)
+    name = getattr(Y, "name", None)
+    name = name if isinstance(name, str) and name.strip() else None
+    covariates = replace(covariates, weight=sampling.weight)
+    return Sample(covariates, target, sampling, kept, outcome_name=name)
 
 
 def with_arms(sample: Sample, classes: Labels) -> Study:

@@ -35,7 +35,7 @@ def make_target(
         The arm received: numbers, booleans or text. For :class:`SequentialOTR`, a data frame or
         dict with a column per stage, missing where a person faced no decision.
     Y : array-like of shape (n,)
-        The outcome, or the time followed if ``event`` is given.
+        The outcome, or the time followed if ``event`` is given. A gap needs a ``missing_model``.
     propensity : float, array-like, dict or data frame, optional
         With two arms, the known probability of the *treated* arm, whichever arm was received.
         With any number: a dict by arm, a frame whose columns are the arms, or an array with a
@@ -166,7 +166,7 @@ def _unpack(given: dict[str, Any]) -> dict[str, Any]:
 
 def _as_outcome(values: Labels) -> Floats:
     outcome = as_numbers("Y", values, _SWAPPED)
-    check_magnitude("Y", outcome)
+    check_magnitude("Y", np.nan_to_num(outcome))
     return outcome
 
 

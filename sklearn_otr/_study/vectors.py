@@ -15,6 +15,9 @@ _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 
 def as_array(values: Any) -> Labels:
     """Convert without losing a missing value or turning numbers into text."""
+    if hasattr(getattr(values, "type", None), "index_type") and hasattr(values, "cast"):
+        # NumPy would read an Arrow dictionary's nulls as one of its labels.
+        values = values.cast(values.type.value_type)
     if np.ma.is_masked(values):
         return np.where(values.mask, np.array(None), values.data)
     return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
@@ -50,7 +53,7 @@ def with_plain_dtype(array: Labels) -> Labels:
 
 
 def read_labels(name: str, values: Any) -> Labels:
-    """Return a complete one-dimensional array of numbers, booleans or text."""
+    """Return a one-dimensional array of numbers, booleans or text. Only Y may have gaps."""
     array = as_array(values)
     if fields := array.dtype.names:
         remedy = "Pass one of its fields, and a target from make_target in the place of A."
@@ -65,6 +68,11 @@ def read_labels(name: str, values: Any) -> Labels:
             f"{name} must be one-dimensional, with one value per person, but it has shape "
             f"{array.shape}. {remedy}"
         )
+    if name == "Y" and (gaps := unusable(array)).any():
+        outcome = np.full(len(array), np.nan)
+        outcome[~gaps] = as_numbers(name, read_labels(name, array[~gaps]))
+        if not any(each in (np.inf, -np.inf) for each in array[gaps] if isinstance(each, Real)):
+            return outcome
     if count := int(np.count_nonzero(unusable(array))):
         raise ValueError(
             f"{name} has {count} missing (NaN) or infinite value{'s' * (count > 1)}. Drop "

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.estimate import Estimate
 from .layout import Block, Paragraph, Summary, Table
-from .numbers import cells, header, listed, outcome_name
+from .numbers import capitalised, cells, header, listed
 
 _NAMED_MODIFIERS = 3
 
@@ -19,11 +19,12 @@ class EffectsDescription:
     arms: Sequence[str]  # the control first
     n_rows: int
     level: float
-    horizon: float | None
+    measure: str
     values: Sequence[Estimate]
     average: Sequence[Estimate]  # for the other arms
     modifiers: Sequence[dict[str, Estimate]]
     p_value: float
+    notes: Sequence[str] = ()
 
     @property
     def size(self) -> float:
@@ -37,7 +38,9 @@ def summarise_effects(effects: EffectsDescription) -> Summary:
         rows = [[name, *cells(slope)] for name, slope in slopes.items()]
         title = f"Change in the effect of {arm} per unit of"
         blocks += [Table([header(title, effects.level), *rows])] * bool(rows)
-    return Summary(f"Effects, {effects.n_rows:,} rows", blocks, [], {})
+    return Summary(
+        f"Effects, {effects.n_rows:,} rows", [*blocks, *map(Paragraph, effects.notes)], [], {}
+    )
 
 
 def effect_blocks(effects: EffectsDescription) -> list[Block]:
@@ -48,9 +51,7 @@ def effect_blocks(effects: EffectsDescription) -> list[Block]:
         for arm, effect in zip(others, effects.average, strict=True)
     ]
     return [
-        Table(
-            [header(f"{outcome_name(effects.horizon).capitalize()} by arm", effects.level), *rows]
-        ),
+        Table([header(f"{capitalised(effects.measure)} by arm", effects.level), *rows]),
         Table([header("Average effect", effects.level), *differences]),
         Paragraph(_heterogeneity(effects)),
     ]

@@ -43,8 +43,15 @@ def listed(items: Sequence[str], last: str = "and") -> str:
     return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
-def outcome_name(horizon: float | None) -> str:
-    return "mean outcome" if horizon is None else f"mean survival time up to {number(horizon)}"
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def outcome_name(horizon: float | None, survival: str = "mean", name: str | None = None) -> str:
+    if horizon is None:
+        return f"mean {name or 'outcome'}"
+    what = "mean survival time up to" if survival == "mean" else "probability of surviving past"
+    return f"{what} {number(horizon)}"
 
 
 def net_of_cost(costs: Floats, arms: Sequence[str]) -> str:

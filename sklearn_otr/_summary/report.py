@@ -62,6 +62,7 @@ def summarise_bootstrap(rule: RuleDescription, report: Report) -> Summary:
         Table([header("Value of the rule", report.level), *_value_rows(rule, report)]),
         Paragraph(_value_remarks(rule, report)),
         *_rule_blocks(rule, report),
+        *map(Paragraph, rule.notes),
     ]
     title = (
         f"{rule.estimator}, {rule.n_rows:,} rows; {len(report.terms.samples):,} replicates, "
@@ -106,7 +107,7 @@ def _rule_blocks(rule: RuleDescription, report: Report) -> list[Block]:
         blocks.append(Paragraph(text + rule.pointer * text.startswith("Exploratory")))
     blocks += remarks(rule)
     is_own_table = len(rule.arms) > 2 or report.is_smoothed_instead or not report.boundaries
-    if is_own_table and rule.anchor is not None and rule.groups is None:
+    if is_own_table and rule.anchor is not None and rule.in_groups is None:
         blocks.append(coefficient_table(rule))
     blocks += [Paragraph(_SMOOTHED)] * report.is_smoothed_instead
     blocks += [Paragraph(warning, is_warning=True) for warning in report.limits]

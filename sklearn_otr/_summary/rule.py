@@ -2,28 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.arrays import Bools, Floats
 from .._numerics.choice import with_control
 from .layout import Block, Paragraph, Summary, Table
-from .numbers import listed, net_of_cost, number, outcome_name
+from .numbers import listed, net_of_cost, number
 
 # Beyond this many columns, the table leaves out those that the rule does not use.
 _MAX_ROWS = 30
 POINTER = " To act on these data, use AdaptiveOTRClassifier, which personalises only on evidence."
-
-
-@dataclass(frozen=True)
-class Groups:
-    """A rule on a few discrete columns: each combination that occurs, and its arm."""
-
-    columns: Indices  # (c,)
-    values: Floats  # (groups, c)
-    arms: Indices  # (groups,)
 
 
 @dataclass(frozen=True)
@@ -33,18 +23,20 @@ class RuleDescription:
     estimator: str
     n_rows: int
     arms: tuple[str, ...]  # the control first
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of the terms
+    phrases: tuple[str, ...]  # the same, for a sentence
+    notes: tuple[str, ...]  # on how the data were read
     coef: Floats  # (arms - 1, p)
     intercept: Floats  # (arms - 1,)
     anchor: int | None
     digits: int  # significant digits that the sentence needs to be the same rule
-    groups: Groups | None
+    in_groups: str | None  # the rule as a few groups of people, if it can be told so
     shares: Floats  # (arms,)
     has_lottery: bool  # whether many tie for the last of a budget
     value: float
     greater_is_better: bool
     costs: Floats  # (arms,)
-    horizon: float | None
+    measure: str
     has_evidence: bool
     explanation: str | None  # the adaptive rule's answer, and its reason
     spending: str | None
@@ -70,7 +62,7 @@ class RuleDescription:
     @property
     def value_meaning(self) -> str:
         return (
-            f"A value is the {outcome_name(self.horizon)} if everybody followed the rule"
+            f"A value is the {self.measure} if everybody followed the rule"
             f"{self.net_of_cost}; {'higher' if self.greater_is_better else 'lower'} is better."
         )
 
@@ -92,6 +84,7 @@ def summarise_rule(rule: RuleDescription) -> Summary:
     blocks: list[Block] = [
         *(Paragraph(warning, is_warning=True) for warning in rule.warnings),
         *rule_blocks(rule),
+        *map(Paragraph, rule.notes),
         Paragraph(
             f"Training value: {number(rule.value)}. {rule.value_meaning} It is optimistic, as the "
             "rule was chosen on the same rows; BootstrapOTR gives a held-out value and intervals."
@@ -128,8 +121,8 @@ def in_words(rule: RuleDescription) -> str:
         if unused := [arm for arm, share in zip(rule.arms, rule.shares, strict=True) if not share]:
             shares += f" The rule gives nobody {listed(unused, 'or')}, which is normal."
     shares = "Where the budget runs out among equals, draw lots. " * rule.has_lottery + shares
-    if rule.groups is not None:
-        return f"{_groups(rule, rule.groups)}. {shares}"
+    if rule.in_groups is not None:
+        return f"{rule.in_groups}. {shares}"
     if len(used) != 2:
         return f"the arm with the highest score in the table of coefficients. {shares}"
     first, second = with_control(rule.estimates)[used]
@@ -144,31 +137,11 @@ def _condition(rule: RuleDescription, line: Floats) -> str:
     intercept, *slopes = -line / line[1 + anchor]
     others = [
         f" {'+' if slope > 0 else '-'} {number(abs(slope), rule.digits)} * {name}"
-        for column, (name, slope) in enumerate(zip(rule.names, slopes, strict=True))
+        for column, (name, slope) in enumerate(zip(rule.phrases, slopes, strict=True))
         if slope and column != anchor
     ]
     side = ">" if line[1 + anchor] > 0 else "<"
-    return f"{rule.names[anchor]} {side} {number(intercept, rule.digits)}{''.join(others)}"
-
-
-def _groups(rule: RuleDescription, groups: Groups) -> str:
-    first, *others = np.unique(groups.arms)
-    names = [rule.names[column] for column in groups.columns]
-    clauses = [
-        f"{rule.arms[arm]} when {_cells(names, groups.values[groups.arms == arm])}"
-        for arm in others
-    ]
-    return f"{'; '.join(clauses)}, and {rule.arms[first]} otherwise"
-
-
-def _cells(names: Sequence[str], values: Floats) -> str:
-    """List sorted combinations, with the last column's values gathered."""
-    clauses = []
-    for leading, rows in groupby(values.tolist(), key=lambda row: row[:-1]):
-        texts = [f"{value:.10g}" for value in leading]
-        texts.append(listed([f"{row[-1]:.10g}" for row in rows], "or"))
-        clauses.append(" and ".join(map("{} = {}".format, names, texts)))
-    return clauses[0] if len(clauses) == 1 else " or ".join(f"({each})" for each in clauses)
+    return f"{rule.phrases[anchor]} {side} {number(intercept, rule.digits)}{''.join(others)}"
 
 
 def coefficient_table(rule: RuleDescription) -> Table:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._numerics.estimate import Estimate
-from .numbers import listed, outcome_name, with_interval
+from .numbers import listed, with_interval
 from .rule import RuleDescription, in_words
 
 
@@ -71,7 +71,7 @@ def _single_arms(ranking: ArmRanking, verdict: Verdict, rule: RuleDescription) -
     )
     allowing = ", allowing for the number of arms" * (len(others) > 1)
     effect = (
-        f"{'raises' if rule.greater_is_better else 'lowers'} the {outcome_name(rule.horizon)} by "
+        f"{'raises' if rule.greater_is_better else 'lowers'} the {rule.measure} by "
         f"{leads}{rule.net_of_cost} (95% interval{allowing})."
     )
     if not ranking.rivals:
