@@ -1,34 +1,30 @@
-"""Is this code as fast as an earlier commit, and does it find peaks as high?"""
+"""Is this code as fast as an earlier commit? Both are timed in turn, on one core."""
 
 import importlib.util
 import io
+import re
 import subprocess
 import sys
 import tarfile
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import sklearn_otr as otr
-from sklearn_otr import datasets
-from sklearn_otr._rules.base import train
-from sklearn_otr._study.study import read_sample
 
 from .support import real
-from .support.tables import publish
-from .support.timing import seconds, timing_parser
+from .support.timing import one_pass, seconds, timing_parser
+from .support.weak_designs import weak_trial
 
-JOBS = {
-    "one fit": lambda package: package.SmoothOTRClassifier(),
-    "500 replicates": lambda package: package.BootstrapOTR(cv=None),
-    "with the held-out value": lambda package: package.BootstrapOTR(),
-}
+Build = Callable[[ModuleType], Any]
 
 
 def load(commit: str, folder: Path) -> ModuleType:
@@ -43,57 +39,61 @@ def load(commit: str, folder: Path) -> ModuleType:
     return package
 
 
-def timings(earlier: ModuleType, quick: bool) -> Iterator[list[str]]:
-    for n, count in {300: 1}.items() if quick else {300: 9, 1000: 9, 10_000: 5, 100_000: 1}.items():
-        studies = [datasets.make_paper_setting(1, n, random_state=seed) for seed in range(count)]
-        row = [f"{n:,}", str(count)]
-        for job in JOBS.values():
-            now, before = np.transpose(
-                [
-                    seconds(
-                        *(partial(job(each).fit, s.X, s.A, s.Y) for each in (otr, earlier)),
-                        repeats=3,
-                    )
-                    for s in studies
-                ]
-            )
-            row.append(f"{np.median(now / before):.2f} ({now.sum() / before.sum():.2f})")
-        yield row
+def _simulated(design: str, n: int) -> real.Trial:
+    study = weak_trial(design, n, np.random.default_rng(0))
+    return real.Trial(study.X, otr.make_target(study.A, study.Y))
 
 
-def shortfall(earlier: ModuleType, trial: real.Trial) -> float:
-    """Return the earlier rule's objective less this one's, in standard errors."""
-    rule = otr.SmoothOTRClassifier(bias_correction=False, **trial.options)
-    summit = train(rule, read_sample(trial.X, trial.y)).fit.summit
-    other = earlier.SmoothOTRClassifier(bias_correction=False, **trial.options)
+def _bootstrap(trial: real.Trial, rule: str = "SmoothOTRClassifier", **options: Any) -> Build:
+    return lambda package: package.BootstrapOTR(getattr(package, rule)(**trial.options), **options)
 
-    def height(index: np.ndarray) -> float:
-        if not np.ptp(index):
-            return summit.gains.sum() * (index[0] > 0)
-        scaled = index / index.std() / summit.surface.bandwidth
-        return summit.gains @ summit.surface.kernel.step(scaled)
 
-    before, now = (
-        height(r.decision_function(trial.X)) for r in (other.fit(trial.X, trial.y), rule)
-    )
-    return (before - now) / summit.std_error
+def bootstraps(folder: Path | None) -> Iterator[tuple[str, real.Trial, Build]]:
+    trials = {"NSW": real.nsw(), "no effect, 400 by 6": _simulated("0, 6 normal", 400)}
+    if folder is not None:
+        email = real.email(folder).numeric
+        trials["ACTG 175, two arms"] = real.actg(folder).between(0, 1)
+        trials["women's e-mail, cost 0.04"] = email.between(
+            "No E-Mail", "Womens E-Mail", treatment_cost=0.04
+        )
+        trials["insurance"] = real.insurance(folder)
+        trials["three e-mails, adaptive"] = email
+        trials["three e-mails, adaptive, budget 0.2"] = email.using(budget=0.2)
+    for name, trial in trials.items():
+        rule = "AdaptiveOTRClassifier" if "adaptive" in name else "SmoothOTRClassifier"
+        yield f"bootstrap: {name}", trial, _bootstrap(trial, rule)
+
+
+def simulations(sizes: Sequence[int]) -> Iterator[tuple[str, real.Trial, Build]]:
+    designs = ("2 b, 3 normal", "0.2 + 0.25 z, 3 normal", "0, 3 normal", "0.2 + 0.1 z, 15 normal")
+    for design, n in product(designs, sizes):
+        trial, where = _simulated(design, n), f"{design}, n = {n:,}"
+        yield f"fit: {where}", trial, lambda package: package.SmoothOTRClassifier()
+        yield f"adaptive: {where}", trial, lambda package: package.AdaptiveOTRClassifier()
+        yield f"budget: {where}", trial, lambda package: package.SmoothOTRClassifier(budget=0.2)
+        yield f"replicates: {where}", trial, _bootstrap(trial, cv=None)
+        yield f"bootstrap: {where}", trial, _bootstrap(trial)
+        if n <= 1000:
+            yield f"lasso: {where}", trial, lambda each: each.SmoothOTRClassifier(l1_penalty="auto")
 
 
 def main() -> None:
     parser = timing_parser(__doc__)
-    parser.add_argument("commit", help="such as c433993, which is release 0.1.0")
+    parser.add_argument("commit", help="such as bc2187e, which is release 0.2.0")
+    parser.add_argument("--only", default="", help="a regular expression for the jobs' names")
     options = parser.parse_args()
-    show = partial(publish, write=options.write)
     warnings.simplefilter("ignore", UserWarning)
+    jobs = [*bootstraps(options.data), *simulations([1000, 40_000])]
+    print("job | seconds | earlier | ratio | passes")
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         earlier = load(options.commit, Path(folder))
-        show("against: time", ["n", "studies", *JOBS], timings(earlier, options.quick))
-        rows = [
-            [name, f"{len(trial.X):,}", f"{shortfall(earlier, trial):z.2f}"]
-            for name, trial in real.comparisons(options.data)
-            if "rewards" not in trial.options  # its objects belong to this release
-        ]
-        show("against: height", ["comparison", "rows", "shortfall"], rows)
+        for name, trial, build in list(simulations([300]))[:2] if options.quick else jobs:
+            if re.search(options.only, name):
+                fits = [partial(build(each).fit, trial.X, trial.y) for each in (otr, earlier)]
+                unit = one_pass(np.asarray(trial.X), trial.y["Y"])
+                one, now, before = seconds(unit, *fits, repeats=3)
+                row = f"{now:.3f} | {before:.3f} | {now / before:.2f} | {now / one:,.0f}"
+                print(f"{name} | {row}", flush=True)
 
 
 if __name__ == "__main__":

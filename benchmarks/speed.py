@@ -5,6 +5,7 @@ import platform
 import shutil
 import subprocess
 import tempfile
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -92,7 +93,9 @@ def workers(shrink: int) -> list[list[str]]:
         study = trial(max(n // shrink, 1000))
         jobs = [bootstrap(study, cv, n_jobs=k) for k in (1, n_jobs)]
         jobs += map(independent_work, (1, 2))
-        one, many, in_turn, at_once = seconds(*jobs, repeats=max(15 // shrink, 1))
+        one, many, in_turn, at_once = seconds(
+            *jobs, repeats=max(15 // shrink, 1), clock=time.perf_counter
+        )
         name = f"n = {len(study.X):,}, `cv={cv}`, `n_jobs={n_jobs}`"
         ratios = [f"{many / one:.2f}", f"{at_once / in_turn:.2f}"]
         rows.append([name, f"{one:.3f}", f"{many:.3f}", *ratios])

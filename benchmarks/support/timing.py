@@ -1,6 +1,7 @@
 """Time jobs, beside one plain NumPy pass over the same data."""
 
 import argparse
+import time
 import timeit
 import tracemalloc
 from collections.abc import Callable
@@ -13,11 +14,20 @@ from .tables import add_data_option, add_write_option
 Job = Callable[[], object]
 
 
-def seconds(*jobs: Job, repeats: int = 7) -> list[float]:
-    """Return each job's median time. They take turns, so a slow spell hits them alike."""
-    counts = [max(int(0.1 / timeit.timeit(job, number=1)), 1) for job in jobs]
+def seconds(
+    *jobs: Job, repeats: int = 7, clock: Callable[[], float] = time.process_time
+) -> list[float]:
+    """Return each job's median time. They take turns, so a slow spell hits them alike.
+
+    A job of over ten seconds is run once.
+    """
+    first = [timeit.timeit(job, number=1, timer=clock) for job in jobs]
+    counts = [max(int(0.1 / max(each, 1e-6)), 1) for each in first]
     rounds = [
-        [timeit.timeit(job, number=count) / count for job, count in zip(jobs, counts, strict=True)]
+        [
+            once if once > 10 else timeit.timeit(job, number=count, timer=clock) / count
+            for job, count, once in zip(jobs, counts, first, strict=True)
+        ]
         for _ in range(repeats)
     ]
     return np.median(rounds, axis=0).tolist()
