@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from sklearn_otr._inference.intervals import KINDS
+
 from .support import printed
 from .support.designs import MODEST, UNLIKE_THE_PAPER
 from .support.runner import Runner
 from .support.tables import FREE_TERMS, coefficient_coverage, coverage_and_length, percent, publish
-from .support.trials import KINDS, TERMS, confounding, inference
+from .support.trials import TERMS, confounding, inference
 
 
 def _per_term(runs: pd.DataFrame, kind: str, what: str) -> np.ndarray:

@@ -1,12 +1,14 @@
 """Optimal treatment rules with bootstrap intervals, as scikit-learn estimators."""
 
 from . import _legacy, datasets  # noqa: F401 (importing _legacy lets old pickles open)
+from ._evaluation.comparison import Comparison, compare_rules
 from ._evaluation.cross_validation import cross_val_value
 from ._evaluation.curve import TargetingCurve
 from ._evaluation.effects import Effects, estimate_effects
 from ._evaluation.evaluate import evaluate_policy, match_ratio
 from ._evaluation.policy_value import PolicyValue
 from ._evaluation.scorer import make_value_scorer
+from ._evaluation.subgroups import Subgroups, subgroup_effects
 from ._evaluation.targeting import cross_val_targeting, targeting_curve
 from ._export.portable import PortableRule, export_rule
 from ._inference.bootstrap import BootstrapOTR
@@ -23,6 +25,7 @@ from ._rules.nonsmooth import NonsmoothOTRClassifier
 from ._rules.qlearning import QLearningOTRClassifier
 from ._rules.smooth import SmoothOTRClassifier
 from ._rules.surrogate import HingeOTRClassifier, LogisticOTRClassifier
+from ._rules.tree import TreeOTRClassifier
 from ._rules.weighted import WeightedOTRClassifier
 from ._study.splitter import TreatmentKFold
 from ._study.target import make_target
@@ -38,6 +41,7 @@ __all__ = [
     "BootstrapOTR",
     "Boundary",
     "CoefficientDisplay",
+    "Comparison",
     "ConfoundingWarning",
     "Effects",
     "Estimate",
@@ -53,12 +57,15 @@ __all__ = [
     "RuleDisplay",
     "SequentialOTR",
     "SmoothOTRClassifier",
+    "Subgroups",
     "Summary",
     "TargetingCurve",
     "TreatmentKFold",
+    "TreeOTRClassifier",
     "ValueCurveDisplay",
     "WeakRuleWarning",
     "WeightedOTRClassifier",
+    "compare_rules",
     "cross_val_targeting",
     "cross_val_value",
     "datasets",
@@ -68,5 +75,6 @@ __all__ = [
     "make_target",
     "make_value_scorer",
     "match_ratio",
+    "subgroup_effects",
     "targeting_curve",
 ]

@@ -34,8 +34,8 @@ from ._rules.record import Groups, Line, RuleRecord
 from ._study.encoding import Encoding, Unreadable
 from ._study.schema import Schema
 from ._study.splitter import TreatmentKFold
+from ._summary.bootstrap import Terms
 from ._summary.numbers import outcome_name
-from ._summary.report import Terms
 from ._summary.verdict import ArmRanking, Verdict
 from ._versions import UPGRADES
 from ._wrappers.layers import peel
@@ -51,6 +51,7 @@ _MOVED: dict[str, Any] = {
     "_inference.boundary.Border": BoundaryRecord,
     "_rewards.goal.Goal": Goal,
     "_summary.rule.Groups": Groups,
+    "_summary.report.Terms": Terms,
     "_regimes.backward.FittedStage": FittedStage,
     "_regimes.backward.RegimeRecord": RegimeRecord,
     "_summary.verdict.Ranking": ArmRanking,
@@ -92,6 +93,8 @@ def _upgrade(item: Any, written: int) -> None:
     _rename_fields(state.get("record_"))
     if isinstance(item, BaseRule) and "record_" in state:
         _add_encoding(item)
+    elif isinstance(item, BootstrapOTR) and "record_" in state:
+        vars(item.record_)["level"] = item.record_.interval.level
     elif isinstance(item, Effects):
         record, description = item.record, vars(item.record.description)
         description["measure"] = outcome_name(description.pop("horizon"))
@@ -198,6 +201,7 @@ def _conclusions(state: dict[str, Any]) -> Conclusions:
     state["n_repeats_"] = int(held_out is not None)
     return Conclusions(
         names=tuple(state["coef_names_"]),
+        level=interval.level,
         terms=terms,
         boundaries={
             (0, 1): BoundaryRecord(rule.anchor_, interval, state["anchor_flip_rate_"], flaw)

@@ -15,7 +15,7 @@ from .._solver.budget import Budget, Knapsack
 from .._study.arms import arm_names
 from .._study.parameters import check_number
 from .._summary.layout import Block, Paragraph, Summary, Table
-from .._summary.numbers import cells, header, listed, number, with_interval
+from .._summary.numbers import in_brackets, listed, number, with_interval
 from .._versions import Versioned
 from .ranking import SHARES, TwoArmCurve
 
@@ -108,7 +108,10 @@ class TargetingCurve(Versioned):
             )
         blocks: list[Block] = [
             Table(rows),
-            Paragraph(f"A gain is the {self.measure}, averaged over everybody, treated or not."),
+            Paragraph(
+                f"A gain is the {self.measure}, averaged over everybody, treated or not. "
+                f"{in_brackets(self.level)}"
+            ),
         ]
         if self.autoc is not None and self.qini is not None:
             verdict = "there is no evidence that these priorities beat a lottery."
@@ -118,10 +121,10 @@ class TargetingCurve(Versioned):
                 verdict = (
                     "these priorities do worse than a lottery. Check that higher means treat first."
                 )
-            ranks = [["AUTOC", *cells(self.autoc)], ["Qini", *cells(self.qini)]]
+            ranks = [["AUTOC", with_interval(self.autoc)], ["Qini", with_interval(self.qini)]]
             blocks[:0] = [
                 Paragraph(f"Verdict, from the AUTOC: {verdict}"),
-                Table([header("Ranking", self.level), *ranks]),
+                Table([["Ranking", "Estimate"], *ranks]),
             ]
         return Summary(f"Targeting {listed(self.arms[1:])} against {self.arms[0]}", blocks, [], {})
 

@@ -58,6 +58,9 @@ class Effects(Versioned):
         By arm: the mean outcome if everybody got it.
     average : dict of Estimate
         By arm other than the control: its average effect.
+    ratio : dict of Estimate, or None
+        For an outcome of 0 or 1, by arm other than the control: its risk over the control's. The
+        interval is made on the log scale, and runs from 0 to infinity if an arm has no event.
     modifiers : dict of dict of Estimate
         By arm, then by term: the slopes of the best linear approximation to the effect. A term
         that is constant or repeats earlier ones is left out, as is a category's first level. One
@@ -71,6 +74,7 @@ class Effects(Versioned):
     modifiers: dict[Hashable, dict[str, Estimate]]
     heterogeneity_p_value: float
     record: EffectsRecord = field(compare=False)
+    ratio: dict[Hashable, Estimate] | None = None
 
     def predict(self, X: Any) -> Floats:
         """Return each row's approximate effect: ``(n,)``, or ``(n, arms - 1)`` with more arms."""
@@ -183,6 +187,9 @@ def effects_of(
     policies = [plain.for_all(arm) for arm in range(len(labels))]
     values = [plain.value(policy, level) for policy in policies]
     average = [plain.gain(policy, policies[0], level) for policy in policies[1:]]
+    ratios = None
+    if np.isin(rewards.observed.outcome[rewards.observed.weight > 0], (0, 1)).all():
+        ratios = [_risk_ratio(plain, arm, level) for arm in range(1, len(labels))]
     projection, slopes, p_value = project(study, plain, level)
     shown = [names[column] for column in projection.columns]
     if len(set(shown)) < len(shown):
@@ -198,6 +205,8 @@ def effects_of(
         modifiers,
         p_value,
         notes,
+        ratios,
+        study.arms.sum(axis=1).tolist(),
     )
     return Effects(
         dict(zip(labels, values, strict=True)),
@@ -207,7 +216,20 @@ def effects_of(
         EffectsRecord(
             description, projection, _steps(study, projection), schema, own, transformers, encoding
         ),
+        None if ratios is None else dict(zip(labels[1:], ratios, strict=True)),
     )
+
+
+def _risk_ratio(plain: Payoffs, arm: int, level: float) -> Estimate:
+    """Use the delta method on the log scale."""
+    treated, control = plain.for_all(arm), plain.for_all(0)
+    risk, base = (plain.sampling.mean(plain.following(each)) for each in (treated, control))
+    if min(risk, base) < 1e-12:
+        return Estimate(max(risk, 0) / base if base >= 1e-12 else np.nan, np.inf, 0.0, np.inf)
+    influence = plain.influence(treated) / risk - plain.influence(control) / base
+    log = plain.variance.interval(float(np.log(risk / base)), influence, None, level)
+    low, high = np.exp(np.clip([log.low, log.high], -700, 700)).tolist()
+    return Estimate(risk / base, risk / base * log.std_error, low, high)
 
 
 def _steps(study: Study, projection: Projection) -> Floats:

@@ -100,7 +100,7 @@ def project(
         freedom,
         np.array([[each for _, each in by_column] for by_column in found]),
     )
-    return projection, slopes, _joint_p_value(variance, design, effects, theta)
+    return projection, slopes, joint_p_value(variance, design.matrix[1:], effects - theta[:, :1])
 
 
 def _intercept_alone(study: Study) -> Design:
@@ -146,10 +146,15 @@ def _sandwich(variance: Variance, matrix: Floats, residuals: Floats) -> tuple[Fl
     return covariance, sampling.degrees_of_freedom(terms)
 
 
-def _joint_p_value(variance: Variance, design: Design, effects: Floats, theta: Floats) -> float:
-    """Use the score test, as the Wald test rejects too often with many columns."""
-    slopes, units = theta[:, 1:].ravel(), variance.sampling.n_units
-    if not 0 < len(slopes) < units - 1:
+def joint_p_value(variance: Variance, matrix: Floats, residuals: Floats) -> float:
+    """Test that the effects' ``residuals`` about their means are unrelated to ``matrix``'s rows.
+
+    It is the score test, as the Wald test rejects too often with many columns.
+    """
+    scores, units = (
+        (residuals @ (matrix * variance.sampling.weight).T).ravel(),
+        variance.sampling.n_units,
+    )
+    if not 0 < len(scores) < units - 1:
         return float("nan")
-    covariance, _ = _sandwich(variance, design.matrix[1:], effects - theta[:, :1])
-    return score_test(slopes, covariance, units)
+    return score_test(scores, _sandwich(variance, matrix, residuals)[0], units)

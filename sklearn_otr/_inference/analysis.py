@@ -1,7 +1,7 @@
 """The steps of a bootstrap analysis, in order."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,17 +13,34 @@ from .._numerics.significance import LEVEL
 from .._progress import progress_line
 from .._regimes.backward import Decision
 from .._rules.base import Training
-from .._rules.linear import learn, traits_of
+from .._rules.linear import LinearRule, learn, traits_of
 from .._rules.smooth import SmoothOTRClassifier
 from .._rules.wrapped import Fitted, fit_copy
 from .._solver.linear_fit import LinearFit
 from .._study.study import Study
 from . import diagnostics
-from .conclusions import Conclusions, all_terms, find_boundaries, replicate_rules
+from .conclusions import (
+    Conclusions,
+    Findings,
+    Refits,
+    all_terms,
+    contested_pairs,
+    find_boundaries,
+    replicate_rules,
+)
 from .intervals import IntervalRule
-from .replicates import Job, Replicates, run_replicates
+from .replicates import Job, Replicates, run_refits, run_replicates
 from .value import best_untargeted, best_value, gain_bound
-from .weights import Draw
+from .weights import Draw, RandomWeights
+
+
+class Resampling(NamedTuple):
+    """How the replicates are made and read."""
+
+    count: int
+    kind: str
+    level: float
+    draw: Draw
 
 
 @dataclass(frozen=True)
@@ -31,34 +48,19 @@ class Analysis:
     """A finished analysis."""
 
     fitted: Fitted
-    replicates: Replicates
-    optimism: float
     n_repeats: int
-    conclusions: Conclusions
+    findings: Findings
+    replicates: Replicates | None  # None unless the rule is linear
 
 
-def analyse(
-    estimator: Any, study: Study, plan: Plan, count: int, kind: str, level: float, draw: Draw
-) -> Analysis:
-    """Fit the rule, its folds and ``count`` replicates. ``plan.cv`` may be None."""
+def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) -> Analysis:
+    """Fit the rule, its folds and its replicates. ``plan.cv`` may be None."""
     with progress_line(1, "fit to all rows", plan.verbose) as progress:
         fitted = fit_copy(estimator, study, plan.seed, keep_training=True)
-        rule, reported = fitted.layers.core, fitted.training
-        assert reported is not None
-        traits, record, task = traits_of(rule), rule.record_, reported.task
-        needs_best = traits.is_shrunken or task.study.has_few_columns
-        best = _maximise_value(reported) if needs_best and not traits.maximises_value else reported
-        # Among very many columns, a linear rule can give nearly every row its luckiest arm.
-        luckiest = Policy.of(task.payoffs.benefit.argmax(axis=1), task.payoffs.n_arms)
-        best_policy = best.policy if needs_best else luckiest
         progress.advance(1)
-    resampled = best if traits.is_shrunken else reported
-    if traits.is_shrunken:
-        traits = replace(traits_of(SmoothOTRClassifier()), is_shrunken=True)
-    line, budget = resampled.line, task.budget
-    assert line is not None
-    assert resampled.fit.refitter is not None
-
+    rule, training, level = fitted.layers.core, fitted.training, resampling.level
+    assert training is not None
+    record, task = rule.record_, training.task
     decisions = [Decision.alone(task.study, task.goal, task.rewards)]
     folds = None if plan.cv is None else hold_out(estimator, study, plan, lambda: decisions)
     warnings = [*fitted.warnings, *task.payoffs.variance.warnings()]
@@ -69,59 +71,83 @@ def analyse(
         if type(warning) not in known
     ]
     tested = folds.at_level(LEVEL) if folds else None
-    verdict = diagnostics.reach_verdict(reported, tested, warnings)
-    helps = verdict.personalise and line.anchor is not None
-    job = Job(
-        resampled.fit,
-        resampled.arms,
-        resampled.policy,
-        task.payoffs,
-        draw,
-        plan.seed,
-        budget,
-        rough=not helps,
-    )
-    replicates = run_replicates(job, count, plan.workers, plan.verbose)
-
     names = fitted.layers.column_names(study.covariates.schema, record.schema)
-    own_names = [names[at] for at in record.own_positions]
-    samples, design = replicate_rules(job, replicates.theta, line), job.fit.design
-    interval = IntervalRule(kind, level, np.inf, resampled.fit.refitter.undersmooths)
-    boundaries = find_boundaries(resampled, job, samples, interval, helps, traits.needs_people_near)
-    shown = [boundary for boundary in boundaries.values() if boundary.flaw != "no evidence"]
-    only_arm = study.classes.tolist()[resampled.arms[0]]
-    weak = diagnostics.weak_rule_warning(
-        line, helps, shown, record.own_encoding.names(own_names), only_arm, budget
+    own_names, transformers = [names[at] for at in record.own_positions], fitted.layers.transformers
+    findings = Findings(
+        names,
+        level,
+        folds.at_level(level) if folds and level != LEVEL else tested,
+        diagnostics.reach_verdict(training, tested, warnings),
+        effects_of(
+            task.study, task.rewards, level, own_names, record.schema, record.own, transformers
+        ),
+        tuple(warnings),
     )
+    n_repeats = len(folds.draws) if folds else 0
+    if isinstance(rule, LinearRule):
+        return Analysis(fitted, n_repeats, *_of_line(rule, training, findings, plan, resampling))
+    assert training.refit is not None
+    weights = RandomWeights(task.study.sampling, resampling.draw, plan.seed)
+    rules = run_refits(training.refit, weights, resampling.count, plan.workers, plan.verbose)
+    return Analysis(fitted, n_repeats, Refits(**vars(findings), rules=rules), None)
+
+
+def _of_line(
+    rule: LinearRule,
+    reported: Training[LinearFit],
+    findings: Findings,
+    plan: Plan,
+    resampling: Resampling,
+) -> tuple[Conclusions, Replicates]:
+    (count, kind, level, draw), traits, task = resampling, traits_of(rule), reported.task
+    needs_best = traits.is_shrunken or task.study.has_few_columns
+    best = _maximise_value(reported) if needs_best and not traits.maximises_value else reported
+    # Among very many columns, a linear rule can give nearly every row its luckiest arm.
+    luckiest = Policy.of(task.payoffs.benefit.argmax(axis=1), task.payoffs.n_arms)
+    resampled = best if traits.is_shrunken else reported
+    if traits.is_shrunken:
+        traits = replace(traits_of(SmoothOTRClassifier()), is_shrunken=True)
+    line, budget = resampled.line, task.budget
+    assert line is not None
+
+    helps = findings.verdict.personalise and line.anchor is not None
+    weights = RandomWeights(task.study.sampling, draw, plan.seed)
+    job = Job(resampled.fit, resampled.arms, resampled.policy, task.payoffs, weights, budget)
+    contested = contested_pairs(job) if helps else []
+    job = replace(job, rough=not contested)
+    replicates = run_replicates(job, count, plan.workers, plan.verbose)
+    samples, design = replicate_rules(job, replicates.theta, line), job.fit.design
+    interval = IntervalRule(kind, level, np.inf, job.refitter.undersmooths)
+    boundaries = find_boundaries(
+        resampled, job, samples, interval, contested, traits.needs_people_near
+    )
+    shown = [boundary for boundary in boundaries.values() if boundary.flaw != "no evidence"]
+    terms = rule.record_.own_encoding.names(
+        [findings.names[at] for at in rule.record_.own_positions]
+    )
+    only_arm = task.study.classes.tolist()[resampled.arms[0]]
+    weak = diagnostics.weak_rule_warning(line, helps, shown, terms, only_arm, budget)
+    if traits.is_shrunken and (findings.verdict.personalise or rule.anchor_ is None):
+        # The adaptive rule has answered, and those coefficients are not its own.
+        weak = None
     n_stopped = int((~replicates.converged).sum())
     stopped = diagnostics.convergence_warning(traits.convergence_remedy, n_stopped, count)
-    optimism = max(float(replicates.optimism.mean()), 0.0)
     fallback = None if helps else best_untargeted(task.payoffs, budget)
     conclusions = Conclusions(
-        names=names,
+        **vars(findings),
         terms=all_terms(line, samples, boundaries, design.columns),
         boundaries=boundaries,
         free=design.columns,
         column_std=design.scale,
         is_smoothed_instead=traits.is_shrunken,
         has_decisions=any(boundary.flaw != "anchor" for boundary in shown),
-        best_value=best_value(job, replicates.value, optimism, kind, level, fallback),
-        held_out=folds.at_level(level) if folds and level != LEVEL else tested,
-        verdict=verdict,
-        effects=effects_of(
-            task.study,
-            task.rewards,
-            level,
-            own_names,
-            record.schema,
-            record.own,
-            fitted.layers.transformers,
+        best_value=best_value(
+            job, replicates.value, replicates.mean_optimism, kind, level, fallback
         ),
-        gain_bound=gain_bound(task.payoffs, best_policy, budget, level),
-        warnings=tuple(warnings),
+        gain_bound=gain_bound(task.payoffs, best.policy if needs_best else luckiest, budget, level),
         limits=(*map(UserWarning, traits.warnings), *filter(None, (weak, stopped))),
     )
-    return Analysis(fitted, replicates, optimism, len(folds.draws) if folds else 0, conclusions)
+    return conclusions, replicates
 
 
 def _maximise_value(reported: Training[LinearFit]) -> Training[LinearFit]:

@@ -1,4 +1,4 @@
-"""The meta-estimator that puts intervals on a linear rule."""
+"""The meta-estimator that gives a rule a verdict, a held-out value and intervals."""
 
 from collections.abc import Hashable
 from typing import Any, Self
@@ -14,32 +14,35 @@ from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.choice import choose_arms
 from .._numerics.process import one_blas_thread, same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
-from .._rules.base import as_labelled, own_columns, own_scores, study_for
+from .._rules.base import BaseRule, as_labelled, own_columns, own_scores, study_for
 from .._rules.description import describe
 from .._rules.linear import LinearRule, public_coef, public_intercept, traits_of
 from .._rules.smooth import SmoothOTRClassifier
 from .._rules.wrapped import unwrap
+from .._study.covariates import Covariates
 from .._study.interface import Enclosing, Staged, set_columns
 from .._study.parameters import check_choice, check_confidence_level, check_count
 from .._study.schema import preview
 from .._study.study import read_sample
 from .._study.target import read_target
+from .._summary.bootstrap import summarise_bootstrap
 from .._summary.layout import Summary
-from .._summary.report import summarise_bootstrap
 from .._warnings import issue
 from .._workers import Workers
 from .._wrappers.copies import check_refittable
 from .._wrappers.layers import is_frozen_core, peel
 from . import decisions
-from .analysis import Analysis, analyse
+from .analysis import Analysis, Resampling, analyse
 from .boundary import Boundary
-from .conclusions import Conclusions, report_of
+from .conclusions import Conclusions, Findings, Refits
+from .description import describe_findings
 from .intervals import KINDS
+from .replicates import Replicates
 from .weights import Draw, weight_distribution
 
 
 class BootstrapOTR(Enclosing):
-    """Confidence intervals for a linear rule and its value, by the weighted bootstrap.
+    """A verdict on any rule, its held-out value, and intervals by the weighted bootstrap.
 
     Each replicate fits the rule again with a random positive weight on each person or
     cluster. Preprocessing, tuning, nuisance models and the bandwidth stay as they were.
@@ -50,9 +53,13 @@ class BootstrapOTR(Enclosing):
     samples and intervals are the smoothed estimator's. With more than two arms the samples
     and intervals gain an axis over the arms, as ``coef_`` does; see also :meth:`boundary`.
 
+    A tree or a :class:`WeightedOTRClassifier` gets the verdict, the effects, the held-out value and
+    :meth:`agreement`, for which every refit is kept. It has no attributes about coefficients or
+    about the best linear rule.
+
     Parameters
     ----------
-    estimator : linear rule, Pipeline or GridSearchCV, optional
+    estimator : rule, Pipeline or GridSearchCV, optional
         By default :class:`SmoothOTRClassifier`. A search is tuned once for the intervals,
         and again in each fold for ``held_out_``.
     n_bootstrap : int, default=500
@@ -151,7 +158,7 @@ class BootstrapOTR(Enclosing):
     verdict_: str
     identified_: bool
     warnings_: tuple[Warning, ...]
-    record_: Conclusions
+    record_: Findings
 
     def __init__(
         self,
@@ -199,9 +206,11 @@ class BootstrapOTR(Enclosing):
         draw, seed = weight_distribution(self.weights), as_seed(self.random_state)
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         template = self._template()
-        unfitted = _linear_rule(template)
+        unfitted = _one_rule(template)
         study = study_for(unfitted, read_sample(X, as_labelled(unfitted, target), Y))
-        workers = Workers(self.n_jobs, traits_of(unfitted).workers)
+        workers = Workers(
+            self.n_jobs, traits_of(unfitted).workers if isinstance(unfitted, LinearRule) else None
+        )
         plan = Plan(self.cv, self.n_repeats, seed, workers, bool(self.verbose))
         if self.cv is not None:
             plan.check(template)
@@ -209,33 +218,43 @@ class BootstrapOTR(Enclosing):
             check_refittable(template, "BootstrapOTR fits the rule again in each replicate")
         # BLAS's threads spin for a while after their last task, so the first fit is held too.
         with one_blas_thread(), same_warning_filters():
-            self._publish(analyse(template, study, plan, count, kind, level, draw))
+            self._publish(analyse(template, study, plan, Resampling(count, kind, level, draw)))
         set_columns(self, study.covariates.schema)
         issue(self.warnings_)
         return self
 
     def _publish(self, analysis: Analysis) -> None:
-        record, rule = analysis.conclusions, analysis.fitted.layers.core
-        samples, limits = record.terms.samples, np.moveaxis(record.terms.limits, -1, 0)
-        widen, flips = rule.record_.widen, [each.flip_rate for each in record.boundaries.values()]
+        record, rule = analysis.findings, analysis.fitted.layers.core
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)  # an earlier fit may have been of another kind of rule
         self.estimator_, self.record_ = analysis.fitted.estimator, record
-        self.classes_, self.value_, self.anchor_ = rule.classes_, rule.value_, rule.anchor_
-        self.coef_, self.intercept_ = rule.coef_, rule.intercept_
-        self.shadow_price_ = rule.shadow_price_
+        self.classes_, self.value_, self.shadow_price_ = (
+            rule.classes_,
+            rule.value_,
+            rule.shadow_price_,
+        )
+        self.held_out_, self.n_repeats_ = record.held_out, analysis.n_repeats
+        self.effects_, self.gain_bound_ = record.effects, None
+        self.verdict_, self.warnings_ = record.verdict.kind, record.warnings
+        if isinstance(record, Conclusions) and analysis.replicates is not None:
+            self._publish_line(record, rule, analysis.replicates)
+
+    def _publish_line(self, record: Conclusions, rule: LinearRule, replicates: Replicates) -> None:
+        samples, limits = record.terms.samples, np.moveaxis(record.terms.limits, -1, 0)
+        widen, boundaries = rule.record_.widen, record.boundaries.values()
+        self.coef_, self.intercept_, self.anchor_ = rule.coef_, rule.intercept_, rule.anchor_
         self.coef_names_ = np.array(rule.record_.encoding.names(record.names), dtype=object)
         self.coef_samples_ = public_coef(widen(samples[..., 1:]))
         self.intercept_samples_ = public_intercept(samples[..., 0])
         self.coef_interval_ = np.moveaxis(public_coef(widen(limits[..., 1:])), 0, -1)
         self.intercept_interval_ = np.moveaxis(public_intercept(limits[..., 0]), 0, -1)
-        self.value_samples_, self.optimism_ = analysis.replicates.value, analysis.optimism
+        self.value_samples_, self.optimism_ = replicates.value, replicates.mean_optimism
         self.value_interval_ = np.array([record.best_value.low, record.best_value.high])
-        self.held_out_, self.n_repeats_ = record.held_out, analysis.n_repeats
-        self.effects_, self.gain_bound_ = record.effects, record.gain_bound
-        self.verdict_, self.warnings_ = record.verdict.kind, record.warnings + record.limits
-        self.identified_ = any(boundary.flaw is None for boundary in record.boundaries.values())
-        self.anchor_flip_rate_ = min(flips)
+        self.gain_bound_, self.warnings_ = record.gain_bound, record.warnings + record.limits
+        self.identified_ = any(boundary.flaw is None for boundary in boundaries)
+        self.anchor_flip_rate_ = min(boundary.flip_rate for boundary in boundaries)
         self.degrees_of_freedom_ = record.interval.degrees_of_freedom
-        self.n_not_converged_ = int((~analysis.replicates.converged).sum())
+        self.n_not_converged_ = int((~replicates.converged).sum())
 
     def predict(self, X: Any) -> Labels:
         """Return the arm that the fitted rule recommends for each row of ``X``."""
@@ -275,38 +294,42 @@ class BootstrapOTR(Enclosing):
 
         An interval that holds zero means that the data do not settle that person's arm.
         """
-        numbers, _ = self._rows(X)
-        return public_coef(decisions.score_limits(self.record_, numbers))
+        record = linear_record(self, "decision_interval")
+        return public_coef(decisions.score_limits(record, self._rows(X)[0].numbers()))
 
     def agreement(self, X: Any) -> Floats:
         """Return the share of replicates that recommend what ``predict`` does, per row.
 
         It is no probability of being right, and it runs high when the rule is weak.
         """
-        numbers, arms = self._rows(X)
-        return decisions.agreement(self.record_, numbers, arms)
+        own, arms = self._rows(X)
+        if isinstance(self.record_, Refits):
+            refits = self.record_.rules
+            return sum((choose_arms(rule(own)) == arms for rule in refits), 0.0 * arms) / len(
+                refits
+            )
+        return decisions.agreement(linear_record(self, "agreement"), own.numbers(), arms)
 
     def plausible_arms(self, X: Any) -> Bools:
         """Return ``(n, arms)``: the arms that the data do not rule out for each person.
 
         The columns follow ``classes_``. Where the rule is weak, no arm is ruled out.
         """
-        numbers, arms = self._rows(X)
+        record, (own, arms) = linear_record(self, "plausible_arms"), self._rows(X)
         goal = unwrap(self.estimator_).core.record_.goal
         prices = goal.budget(self.classes_).prices
         costs = goal.costs(self.classes_) + self.shadow_price_ * prices
-        return decisions.plausible_arms(self.record_, numbers, arms, goal.sign, costs)
+        return decisions.plausible_arms(record, own.numbers(), arms, goal.sign, costs)
 
     def boundary(self, first: Hashable, second: Hashable) -> Boundary:
         """Return the line between two arms, positive where ``second`` is better."""
-        check_is_fitted(self)
-        labels = self.classes_.tolist()
+        record, labels = linear_record(self, "boundary"), self.classes_.tolist()
         if first not in labels or second not in labels or first == second:
             raise ValueError(
                 f"{first!r} and {second!r} are not two different arms. Choose from "
                 f"{preview(labels)}."
             )
-        terms = self.record_.boundary(labels.index(first), labels.index(second))
+        terms = record.boundary(labels.index(first), labels.index(second))
         rule = unwrap(self.estimator_).core.record_
         return Boundary(
             coef=rule.widen(terms.estimates[1:]),
@@ -317,19 +340,24 @@ class BootstrapOTR(Enclosing):
             identified=bool(np.isfinite(terms.limits).any()),
         )
 
-    def summary(self) -> Summary:
-        """Give the verdict, the effects, the rule's value and the rule, with any warnings."""
-        check_is_fitted(self)
-        rule = _linear_rule(self.estimator_)
-        description = describe(type(rule).__name__, rule.record_, self.record_.names)
-        return summarise_bootstrap(description, report_of(self.record_, description))
+    def summary(self, details: bool = False) -> Summary:
+        """Give the verdict, any warnings, the arms, who benefits, and the rule if it is worth using.
 
-    def _rows(self, X: Any) -> tuple[Floats, Indices]:
+        ``details=True`` adds the modifiers, a rule that lacks evidence, and all intervals.
+        """
+        check_is_fitted(self)
+        rule = unwrap(self.estimator_).core
+        description = describe(type(rule).__name__, rule.record_, self.record_.names)
+        return summarise_bootstrap(
+            description, describe_findings(self.record_, self.classes_), details
+        )
+
+    def _rows(self, X: Any) -> tuple[Covariates, Indices]:
         """Return the rule's own columns, and the arms that it recommends."""
         check_is_fitted(self)
         found = unwrap(self.estimator_)
         own = own_columns(found.core, found.transform(X))
-        return own.numbers(), choose_arms(own_scores(found.core, own))
+        return own, choose_arms(own_scores(found.core, own))
 
     def _template(self) -> Any:
         return SmoothOTRClassifier() if self.estimator is None else self.estimator
@@ -338,7 +366,7 @@ class BootstrapOTR(Enclosing):
         return getattr(self, "estimator_", self._template())
 
 
-def _linear_rule(estimator: Any) -> LinearRule:
+def _one_rule(estimator: Any) -> BaseRule[Any]:
     if isinstance(peel(estimator).core, Staged):
         raise ValueError(
             "BootstrapOTR does not take a regime: wherever a later decision has no effect for some "
@@ -347,10 +375,14 @@ def _linear_rule(estimator: Any) -> LinearRule:
             "BootstrapOTR(rule) to those who faced that decision, with their history as X: "
             "regime.history(X, stage)."
         )
-    rule = unwrap(estimator).core
-    if not isinstance(rule, LinearRule):
+    return unwrap(estimator).core
+
+
+def linear_record(bootstrap: BootstrapOTR, use: str) -> Conclusions:
+    check_is_fitted(bootstrap)
+    if not isinstance(bootstrap.record_, Conclusions):
         raise ValueError(
-            f"BootstrapOTR needs a linear rule, and {type(rule).__name__} is not one. Use "
-            "SmoothOTRClassifier for intervals, or cross_val_value for the value of this rule."
+            f"{use} needs a linear rule, and {type(unwrap(bootstrap).core).__name__} has no "
+            "coefficients. agreement shows how stable its recommendations are."
         )
-    return rule
+    return bootstrap.record_

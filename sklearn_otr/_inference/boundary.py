@@ -11,7 +11,7 @@ from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL, beyond_chance
 from .._rewards.payoffs import Payoffs
 from .._rules.anchor import is_continuous
-from .._summary.report import Terms
+from .._summary.bootstrap import Terms
 from .intervals import IntervalRule, unbounded
 
 # People within this many standard deviations of the boundary are near it. It lies in a gap if

@@ -1,20 +1,21 @@
 """From replicates to the intervals, verdict and warnings that the bootstrap reports."""
 
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
 from .._evaluation.effects import Effects
-from .._evaluation.policy_value import PolicyValue, gains_of
+from .._evaluation.policy_value import PolicyValue
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
 from .._rules.anchor import choose_anchor
 from .._rules.base import Training
 from .._rules.record import Line
 from .._solver.linear_fit import LinearFit
-from .._summary.report import Report, Terms
-from .._summary.rule import RuleDescription
+from .._study.covariates import Covariates
+from .._summary.bootstrap import Terms
 from .._summary.verdict import Verdict
 from .boundary import BoundaryRecord, between, bounded_limits, by_anchor, lies_in_gap, splits_pair
 from .intervals import IntervalRule, unbounded
@@ -24,10 +25,28 @@ Pair = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class Conclusions:
-    """What a fitted bootstrap knows. Coefficients are for the rule's own columns."""
+class Findings:
+    """What a fitted bootstrap knows, whatever its rule."""
 
     names: tuple[str, ...]  # of all the columns that the rule was given
+    level: float
+    held_out: PolicyValue | None
+    verdict: Verdict
+    effects: Effects | None
+    warnings: tuple[Warning, ...]  # about the study
+
+
+@dataclass(frozen=True)
+class Refits(Findings):
+    """What it knows of a rule without coefficients."""
+
+    rules: Sequence[Callable[[Covariates], Floats]]  # one for each replicate
+
+
+@dataclass(frozen=True)
+class Conclusions(Findings):
+    """What it knows of a linear rule. Coefficients are for the rule's own columns."""
+
     terms: Terms  # (arms - 1, 1 + p)
     boundaries: dict[Pair, BoundaryRecord]
     free: Indices  # the columns that were searched
@@ -35,11 +54,7 @@ class Conclusions:
     is_smoothed_instead: bool
     has_decisions: bool  # whether the data identify the decisions
     best_value: Estimate
-    held_out: PolicyValue | None
-    verdict: Verdict
-    effects: Effects | None
     gain_bound: float | None
-    warnings: tuple[Warning, ...]  # about the study
     limits: tuple[Warning, ...]  # about the coefficients
 
     @property
@@ -68,12 +83,22 @@ def replicate_rules(job: Job, theta: Floats, line: Line) -> Floats:
     return rules / np.where(size > 0, size, 1.0)[:, None, None]
 
 
+def contested_pairs(job: Job) -> list[Pair]:
+    """Return the pairs of arms that both are clearly best for somebody, given that a rule helps."""
+    n_arms, n_slopes = job.payoffs.n_arms, job.fit.design.n_slopes
+    return [
+        pair
+        for pair in combinations(range(n_arms), 2)
+        if n_arms == 2 or splits_pair(job.priced, job.arms, *pair, n_slopes)
+    ]
+
+
 def find_boundaries(
     training: Training[LinearFit],
     job: Job,
     samples: Floats,
     interval: IntervalRule,
-    helps: bool,
+    contested: Collection[Pair],
     needs_people_near: bool,
 ) -> dict[Pair, BoundaryRecord]:
     task, line, design = training.task, training.line, job.fit.design
@@ -81,7 +106,7 @@ def find_boundaries(
     X, n_arms, boundaries = task.study.covariates.numbers(), task.payoffs.n_arms, {}
     for first, second in combinations(range(n_arms), 2):
         own, anchor = between(line.rules, first, second), line.anchor
-        terms, flaw = design.matrix * job.refitter.score_terms(first, second), None
+        terms, flaw = design.matrix * job.refitter.score_terms(first, second, job.rough), None
         if n_arms > 2:
             contrast = task.payoffs.benefit[:, second] - task.payoffs.benefit[:, first]
             anchor = choose_anchor(task.study, design, own[1:], contrast[:, None], task.anchor)
@@ -89,13 +114,7 @@ def find_boundaries(
         if anchor is not None:
             signs = between(samples, first, second)[:, 1 + anchor] * own[1 + anchor]
             flip_rate = float(np.mean(signs <= 0))
-        if (
-            not helps
-            or anchor is None
-            or (
-                n_arms > 2 and not splits_pair(job.priced, job.arms, first, second, design.n_slopes)
-            )
-        ):
+        if anchor is None or (first, second) not in contested:
             flaw = "no evidence"
         elif needs_people_near and lies_in_gap(
             X, by_anchor(own, anchor), job.priced, job.arms, first, second
@@ -125,31 +144,3 @@ def all_terms(
         )
         limits = bounded_limits(interval, line.rules, samples, free)
     return Terms(line.rules, samples, limits, line.anchor)
-
-
-def report_of(record: Conclusions, rule: RuleDescription) -> Report:
-    held_out, affordable, gains = record.held_out, record.verdict.affordable, []
-    if held_out is not None:
-        if not all(affordable):
-            gains.append(("a lottery", vars(held_out)["gain_over_lottery"]))
-        by_arm = list(zip(rule.arms, gains_of(held_out).values(), affordable, strict=True))
-        gains += [(f"{arm} for all", gain) for arm, gain, counts in by_arm[::-1] if counts]
-    return Report(
-        level=record.interval.level,
-        kind=record.interval.kind,
-        verdict=record.verdict,
-        effects=record.effects.record.description if record.effects else None,
-        terms=record.terms,
-        boundaries={
-            pair: record.boundary(*pair)
-            for pair, boundary in record.boundaries.items()
-            if boundary.flaw is None
-        },
-        is_smoothed_instead=record.is_smoothed_instead,
-        best_value=record.best_value,
-        held_out=held_out.value if held_out else None,
-        gains=gains,
-        gain_bound=record.gain_bound,
-        warnings=tuple(map(str, record.warnings)),
-        limits=tuple(map(str, record.limits)),
-    )

@@ -1,8 +1,9 @@
 """Run the replicates in blocks, with the same numbers on any workers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .._rules.pricing import within_budget
 from .._solver.budget import Budget
 from .._solver.linear_fit import LinearFit, Refitter, decide
 from .._workers import Workers
-from .weights import Draw
+from .weights import RandomWeights
 
 # Replicates x rows in a block. It must not depend on n_jobs, or rounding would.
 _BLOCK_CELLS = 2**17
@@ -25,11 +26,18 @@ _MIN_BLOCK = 16
 _MAX_CELLS = 2**22
 
 
+Refitted = TypeVar("Refitted")
+
+
 class Replicates(NamedTuple):
     theta: Floats  # (replicates, arms - 1, 1 + k)
     converged: Bools
     value: Floats  # of the fitted rule, under each replicate's weights
     optimism: Floats  # how much better each replicate's rule looks on its own weights
+
+    @property
+    def mean_optimism(self) -> float:
+        return max(float(self.optimism.mean()), 0.0)
 
 
 @dataclass(frozen=True)
@@ -40,10 +48,9 @@ class Job:
     arms: Indices
     policy: Policy
     payoffs: Payoffs
-    draw: Draw
-    seed: int
+    weights: RandomWeights
     budget: Budget
-    rough: bool  # no interval for the coefficients will rest on the replicates
+    rough: bool = True  # no interval for the coefficients will rest on the replicates
 
     def __sizeof__(self) -> int:
         # joblib's Dask backend sends an argument only once if it reports a large size.
@@ -83,15 +90,6 @@ class Job:
             (arms, self.sampling.weight * (self.priced.benefit_of(arms) - own)) for arms in others
         ]
 
-    def multipliers(self, numbers: range) -> Floats:
-        """Draw each replicate's weights from a stream of its own, one weight per unit."""
-        weights = np.empty((len(numbers), self.sampling.n_units))
-        for row, number in zip(weights, numbers, strict=True):
-            # The same as SeedSequence(seed, spawn_key=(number,)), in half the time.
-            seed = np.random.SeedSequence(np.array([self.seed, 0, 0, 0, number], np.uint32))
-            row[:] = self.draw(np.random.Generator(np.random.SFC64(seed)), len(row))
-        return self.sampling.by_row(weights)
-
 
 def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool) -> Replicates:
     size = _block_size(len(job.arms) * (job.payoffs.n_arms - 1))
@@ -108,7 +106,7 @@ def _block_size(n_rows: int) -> int:
 
 
 def _run_block(job: Job, numbers: range) -> Replicates:
-    multipliers = job.multipliers(numbers)
+    multipliers = job.weights.multipliers(numbers)
     theta, converged = job.refitter.refit(multipliers, job.rough)
     for rule, row in zip(theta, multipliers, strict=True) if job.budget.is_set else ():
         weight, fills = row * job.sampling.weight, job.fit.fills and bool(rule[:, 1:].any())
@@ -122,3 +120,25 @@ def _run_block(job: Job, numbers: range) -> Replicates:
     gained = (np.dot(multipliers * (arms == arm), gain) for arm, gain in job.switches)
     optimism = sum(gained) / total
     return Replicates(theta, converged, value, optimism)
+
+
+def run_refits(
+    refit: Callable[[Floats], Refitted],
+    weights: RandomWeights,
+    count: int,
+    workers: Workers,
+    verbose: bool,
+) -> list[Refitted]:
+    """Fit a rule that has no coefficients again under each replicate's weights."""
+    blocks = [range(at, min(at + _MIN_BLOCK, count)) for at in range(0, count, _MIN_BLOCK)]
+    with progress_line(count, "replicates", verbose) as line:
+        jobs = [(refit, weights, numbers) for numbers in blocks]
+        results = workers.run(_refit_block, jobs, lambda block: line.advance(len(block)))
+    return [rule for block in results for rule in block]
+
+
+def _refit_block(
+    refit: Callable[[Floats], Refitted], weights: RandomWeights, numbers: range
+) -> list[Refitted]:
+    rows = weights.multipliers(numbers) * weights.sampling.weight
+    return [refit(row / row.sum()) for row in rows]

@@ -1,11 +1,13 @@
 """Random weights with mean one and variance one."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from .._numerics.arrays import Floats
+from .._numerics.sampling import Sampling
 from .._study.parameters import check_choice
 
 Draw: TypeAlias = Callable[[np.random.Generator, int], Floats]
@@ -53,3 +55,21 @@ def weight_distribution(weights: str | Draw) -> Draw:
             + remedy
         )
     return weights
+
+
+@dataclass(frozen=True)
+class RandomWeights:
+    """The same weights for a replicate, on whichever worker it runs."""
+
+    sampling: Sampling
+    draw: Draw
+    seed: int
+
+    def multipliers(self, numbers: range) -> Floats:
+        """Draw each replicate's weights from a stream of its own, one weight per unit."""
+        weights = np.empty((len(numbers), self.sampling.n_units))
+        for row, number in zip(weights, numbers, strict=True):
+            # The same as SeedSequence(seed, spawn_key=(number,)), in half the time.
+            seed = np.random.SeedSequence(np.array([self.seed, 0, 0, 0, number], np.uint32))
+            row[:] = self.draw(np.random.Generator(np.random.SFC64(seed)), len(row))
+        return self.sampling.by_row(weights)

@@ -104,6 +104,5 @@ class Sampling:
         order = np.argsort(values) if np.ptp(self.weight) else None
         cumulative = np.cumsum(self.weight if order is None else self.weight[order])[:-1]
         ranks = np.searchsorted(cumulative, [levels - 1e-10, levels + 1e-10])
-        # Equal weights fix the ranks in advance, which spares a full sort.
-        ordered = np.partition(values, ranks.ravel()) if order is None else values[order]
+        ordered = np.sort(values) if order is None else values[order]
         return np.asarray((ordered[ranks[0]] + ordered[ranks[1]]) / 2)

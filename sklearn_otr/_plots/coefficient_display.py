@@ -4,9 +4,8 @@ from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from .._inference.bootstrap import BootstrapOTR
+from .._inference.bootstrap import BootstrapOTR, linear_record
 from .._numerics.arrays import Floats
 from .._rules.wrapped import unwrap
 from .._study.arms import arm_names
@@ -68,7 +67,7 @@ class CoefficientDisplay(Display):
                 f"CoefficientDisplay needs intervals, which {type(bootstrap).__name__} does not "
                 "have. Pass BootstrapOTR(estimator).fit(X, A, Y)."
             )
-        check_is_fitted(bootstrap)
+        record = linear_record(bootstrap, "CoefficientDisplay")
         labels = bootstrap.classes_.tolist()
         first, *others = labels if arms is None else arms
         if len(others) != 1:
@@ -81,9 +80,9 @@ class CoefficientDisplay(Display):
             names=bootstrap.coef_names_[own].tolist(),
             coef=boundary.coef[own],
             interval=boundary.coef_interval[own],
-            std=bootstrap.record_.column_std,
+            std=record.column_std,
             anchor=None if boundary.anchor is None else own.index(boundary.anchor),
-            level=bootstrap.record_.interval.level,
+            level=record.level,
             favours=arm_names(bootstrap.classes_)[labels.index(others[0])],
         ).plot(ax)
 

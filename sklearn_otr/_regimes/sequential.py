@@ -167,9 +167,7 @@ class SequentialOTR(Staged):
         check_is_fitted(self)
         record = self.record_
         stages = list(map(_describe, record.stages, record.shares or [None] * len(record.stages)))
-        return summarise_regime(
-            stages, record.n_rows, record.value, record.sign > 0, list(map(str, self.warnings_))
-        )
+        return summarise_regime(stages, record.n_rows, list(map(str, self.warnings_)))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters, with each stage's rule under its name."""
@@ -264,10 +262,5 @@ def _describe(fitted: FittedStage, followed: Floats | None) -> StageDescription:
         shares = listed([f"{share:.1%} get {arm}" for arm, share in pairs])
         notes.append(f"Of those who reach it under the regime, {shares}.")
     return StageDescription(
-        name=fitted.stage.name,
-        estimator=type(layers.core).__name__,
-        n_faced=record.n_rows,
-        shares=dict(zip(arm_names(record.classes), record.shares.tolist(), strict=True)),
-        rule=record.line and describe(type(layers.core).__name__, record, names),
-        notes=notes,
+        fitted.stage.name, describe(type(layers.core).__name__, record, names), notes
     )

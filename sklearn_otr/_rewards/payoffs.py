@@ -102,7 +102,9 @@ class Payoffs:
         values, arm_weights = _row_sums(change, benefit), self.sign * change
         spent, extra = self._spent(policy, benefit), policy.fold_covariance
         if other is not None:
-            spent, extra = spent - self._spent(other, benefit), extra + other.fold_covariance
+            # Nothing says how the two rules' folds covary, so the most is allowed for.
+            extra = (extra**0.5 + other.fold_covariance**0.5) ** 2 * bool(change.any())
+            spent = spent - self._spent(other, benefit)
         influence = self.variance.influence(values - spent, arm_weights)
         mean = self.sampling.mean(values)
         return self.variance.interval(mean, influence, arm_weights, level, extra)

@@ -135,7 +135,7 @@ def _personalises(fit: LinearFit) -> bool:
 def _chance_of_variation(averaged: Averaged) -> str:
     chance = 1 - averaged.probability[0]
     shown = "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
-    return f"the probability that the effect varies with the columns is {shown}"
+    return f"the probability that the effect varies is {shown}, from a prior of 67%"
 
 
 def _screened(study: Study, design: Design, averaged: Averaged) -> Design:

@@ -25,9 +25,13 @@ from .._study.covariates import Covariates, read_covariates
 from .._study.interface import StudyEstimator, set_columns
 from .._study.study import Sample, Study, read_sample, with_arms
 from .._study.target import read_target
+from .._summary.layout import Summary
+from .._summary.rule import summarise_rule
 from .._warnings import issue, withheld
 from .._wrappers.recoding import with_original_labels
+from .description import describe
 from .record import Line, RuleRecord, Spending
+from .segments import Tree
 
 Fit = TypeVar("Fit")
 
@@ -86,11 +90,13 @@ class Training(Generic[Fit]):
     budgeted: Policy | None = None  # if a budget's cut-off was set on these rows
     # Unless it is linear: from other row weights to what scores the rule's own columns.
     refit: Callable[[Floats], Callable[[Covariates], Floats]] | None = None
+    tree: Tree | None = None
 
     @property
     def margin(self) -> float:
         """By how many standard errors its gain exceeds what a search finds by chance, if known."""
-        return self.line.margin if self.line and self.line.anchor is not None else -np.inf
+        found = self.line or self.tree
+        return found.margin if found else -np.inf
 
     @cached_property
     def policy(self) -> Policy:
@@ -238,6 +244,20 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         policy = scores_for(self, study.covariates).row_by_row()
         return payoffs.sign * study.sampling.mean(payoffs.following(policy))
 
+    def summary(self, feature_names: Sequence[str] | None = None, details: bool = False) -> Summary:
+        """Describe the rule in words and in a table, without intervals.
+
+        Parameters
+        ----------
+        feature_names : sequence of str, optional
+            Names for the columns, if the rule saw none: inside a ``Pipeline``, pass
+            ``pipeline[:-1].get_feature_names_out()``.
+        details : bool, default=False
+            Also show a linear rule for which the training rows give no evidence.
+        """
+        check_is_fitted(self)
+        return summarise_rule(describe(type(self).__name__, self.record_, feature_names), details)
+
     def _check_parameters(self) -> None:
         """Refuse the subclass's own bad parameters before any work is done."""
 
@@ -312,6 +332,7 @@ def train(rule: BaseRule[Fit], sample: Sample) -> Training[Fit]:
         encoding=encoding,
         measure=rewards.measure,
         notes=rewards.notes,
+        tree=training.tree,
     )
     # Nothing below can fail, so a fit that does leaves the rule as it was.
     rule.record_, rule.classes_, rule.value_ = record, record.classes, record.value

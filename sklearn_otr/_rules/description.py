@@ -8,46 +8,72 @@ import numpy as np
 from .._numerics.arrays import Floats
 from .._study.arms import arm_names
 from .._study.encoding import Category, Encoding
+from .._summary.line import LineDescription
 from .._summary.numbers import listed, number
-from .._summary.rule import RuleDescription
-from .record import MISSING, PRESENT, Groups, RuleRecord
+from .._summary.rule import RuleDescription, Segment, arms_by_chance
+from .record import MISSING, PRESENT, Groups, Line, RuleRecord
+from .segments import Tree, conditions, paths
 
 
 def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) -> RuleDescription:
-    line = record.line
-    assert line is not None
     names = record.schema.names if given is None else tuple(map(str, given))
     if len(names) != record.schema.n_features:
         raise ValueError(
-            f"feature_names has {len(names)} names for {record.schema.n_features} coefficients. "
+            f"feature_names has {len(names)} names for {record.schema.n_features} columns. "
             "Pass one name per column that the rule was fitted on."
         )
-    own, encoding = [names[at] for at in record.own_positions], record.own_encoding
+    own, arms = [names[at] for at in record.own_positions], arm_names(record.classes)
+    line, tree, explanation = record.line, record.tree, None
+    is_constant, has_evidence = np.count_nonzero(record.shares) == 1, False
+    if line is not None:
+        is_constant, has_evidence = line.anchor is None, line.margin > 0
+        explanation = line.explanation
+    elif tree is not None:
+        is_constant, has_evidence = len(tree.shares) == 1, tree.margin > 0
+        if tree.ranked:
+            explanation = (
+                f"The levels of {listed([own[at] for at in tree.ranked])} are too many to try "
+                "every split, so they were cut in order of their average effects."
+            )
     return RuleDescription(
         estimator=estimator,
         n_rows=record.n_rows,
-        arms=arm_names(record.classes),
-        names=encoding.names(own),
-        phrases=encoding.names(own, sentence=True),
-        in_groups=None
-        if line.groups is None
-        else _in_groups(line.groups, encoding, own, arm_names(record.classes)),
+        arms=arms,
         notes=(*record.notes, *record.encoding.notes(names)),
-        coef=line.coef,
-        intercept=line.intercept,
-        anchor=line.anchor,
-        digits=line.digits,
+        line=line and _line(line, record.own_encoding, own, arms),
+        segments=_segments(tree, record.own_encoding, own, arms) if tree else (),
+        is_constant=bool(is_constant),
         shares=record.shares,
         has_lottery=bool(record.spending and record.spending.tied),
-        value=record.value,
         greater_is_better=record.goal.sign > 0,
         costs=record.goal.costs(record.classes),
         measure=record.measure,
-        has_evidence=line.margin > 0,
-        explanation=line.explanation,
+        has_evidence=has_evidence,
+        explanation=explanation,
         spending=_spending(record),
         warnings=tuple(map(str, record.warnings)),
     )
+
+
+def _line(
+    line: Line, encoding: Encoding, names: Sequence[str], arms: Sequence[str]
+) -> LineDescription:
+    groups = None if line.groups is None else _in_groups(line.groups, encoding, names, arms)
+    terms, phrases = encoding.names(names), encoding.names(names, sentence=True)
+    return LineDescription(terms, phrases, line.rules, line.anchor, line.digits, groups)
+
+
+def _segments(
+    tree: Tree, encoding: Encoding, names: Sequence[str], arms: Sequence[str]
+) -> list[Segment]:
+    assert tree.effects is not None
+    leaves = zip(
+        paths(tree.root), tree.shares.tolist(), tree.chances, tree.effects.T.tolist(), strict=True
+    )
+    return [
+        Segment(conditions(path, encoding, names), share, arms_by_chance(arms, chances), effects)
+        for path, share, chances, effects in leaves
+    ]
 
 
 def _spending(record: RuleRecord) -> str | None:
@@ -66,7 +92,8 @@ def _spending(record: RuleRecord) -> str | None:
     if not spending.price:
         return f"{text} More budget would gain nothing."
     return (
-        f"{text} At the margin, a unit of budget gains {number(spending.price)} (the shadow price)."
+        f"{text} At the margin, a unit of budget gains about {number(spending.price, 2)} (the "
+        "shadow price)."
     )
 
 

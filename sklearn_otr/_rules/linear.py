@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Floats, Labels
 from .._numerics.choice import choose_arms, linear_scores, with_control
@@ -19,11 +18,8 @@ from .._rewards.preferences import ByArm
 from .._solver.linear_fit import LinearFit, best_single_arm, decide, fit_by, mean_benefits, regress
 from .._study.covariates import Covariates
 from .._study.study import Study
-from .._summary.layout import Summary
-from .._summary.rule import summarise_rule
 from .anchor import named_anchor
 from .base import BaseRule, Task, Training
-from .description import describe
 from .diagnostics import covariate_warnings
 from .line import draw_line
 from .pricing import fit_at_shadow_price, meet_budget, regression_price
@@ -76,18 +72,6 @@ class LinearRule(BaseRule[LinearFit]):
             random_state=random_state,
         )
         self.anchor = anchor
-
-    def summary(self, feature_names: Sequence[str] | None = None) -> Summary:
-        """Describe the rule in words and in a table, without intervals.
-
-        Parameters
-        ----------
-        feature_names : sequence of str, optional
-            Names for the columns, if the rule saw none: inside a ``Pipeline``, pass
-            ``pipeline[:-1].get_feature_names_out()``.
-        """
-        check_is_fitted(self)
-        return summarise_rule(describe(type(self).__name__, self.record_, feature_names))
 
     def _check_study(self, study: Study, own: Study) -> int | None:
         own.covariates.numbers()

@@ -11,6 +11,7 @@ from .._rewards.estimators import Nuisances
 from .._rewards.preferences import Goal
 from .._study.encoding import Encoding
 from .._study.schema import Schema
+from .segments import Tree
 
 # Among the values of a group: a gap, and any number.
 MISSING, PRESENT = np.inf, -np.inf
@@ -77,6 +78,7 @@ class RuleRecord:
     encoding: Encoding = field(kw_only=True)  # of all of X
     measure: str = field(kw_only=True)  # what the value is
     notes: tuple[str, ...] = ()  # about the outcomes
+    tree: Tree | None = None
 
     @property
     def own_positions(self) -> list[int]:

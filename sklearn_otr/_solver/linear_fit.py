@@ -18,7 +18,7 @@ class Refitter(Protocol):
     def undersmooths(self) -> bool:
         """Whether its replicates are those of a fit with a narrower bandwidth."""
 
-    def score_terms(self, first: int, second: int) -> Floats:
+    def score_terms(self, first: int, second: int, rough: bool) -> Floats:
         """Return each row's term in the estimating equation of two arms' boundary: ``(n,)``."""
 
     def refit(self, multipliers: Floats, rough: bool) -> tuple[Floats, Bools]:
@@ -61,7 +61,7 @@ class _SolvedAgain:
     benefit: Floats
     undersmooths = False
 
-    def score_terms(self, first: int, second: int) -> Floats:
+    def score_terms(self, first: int, second: int, rough: bool) -> Floats:
         return self.weight * (self.benefit[:, second] - self.benefit[:, first])
 
     def refit(self, multipliers: Floats, rough: bool) -> tuple[Floats, Bools]:

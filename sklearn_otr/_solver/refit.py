@@ -47,8 +47,9 @@ class SmoothedRefitter:
     limits: Limits
     undersmooths: bool
 
-    def score_terms(self, first: int, second: int) -> Floats:
-        fit, pair = self._for_intervals, np.argsort(self.order)[[first, second]].tolist()
+    def score_terms(self, first: int, second: int, rough: bool) -> Floats:
+        fit = self if rough else self._for_intervals
+        pair = np.argsort(self.order)[[first, second]].tolist()
         return fit.problem.objective.score_terms(fit.maxima[0], fit.problem.gains, *pair)
 
     def refit(self, multipliers: Floats, rough: bool) -> tuple[Floats, Bools]:

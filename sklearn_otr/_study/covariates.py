@@ -31,9 +31,9 @@ class Covariates:
         return int(self.table.shape[0])
 
     def columns(self) -> list[Labels]:
-        return list(map(as_array, self._natives()))
+        return list(map(as_array, self.natives()))
 
-    def _natives(self) -> list[Any]:
+    def natives(self) -> list[Any]:
         if hasattr(self.table, "iloc"):
             return [column for _, column in self.table.items()]
         if isinstance(self.table, np.ndarray):
@@ -58,7 +58,7 @@ class Covariates:
             check_magnitude("X", numbers)
             encoding = given or Encoding(tuple(map(Number, (weight @ numbers).tolist())))
             return Encoded(encoding, numbers, numbers, (None,) * table.shape[1])
-        encoded, warnings = encode(self.schema.keys, self._natives(), given, weight)
+        encoded, warnings = encode(self.schema.keys, self.natives(), given, weight)
         issue(warnings)
         return encoded
 

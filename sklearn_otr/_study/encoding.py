@@ -12,13 +12,13 @@ from typing import Any, Self
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices, Labels
-from .._summary.numbers import listed
+from .._summary.numbers import first_few, listed
 from .columns import Column, ColumnError
 from .faults import check_magnitude
 from .schema import preview
 
 # A level or a gap needs this many rows for a term of its own; in a tiny study, a twentieth of them.
-_FEWEST_ROWS = 10
+FEWEST_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ Coding = Number | Category | Unreadable
 
 
 def learn_coding(column: Column, weight: Floats) -> Number | Category:
-    fewest = int(np.clip(len(weight) // 20, 2, _FEWEST_ROWS))
+    fewest = int(np.clip(len(weight) // 20, 2, FEWEST_ROWS))
     if not column.labels:
         values = Number(0.0).values(column)[0]
         if not (gaps := np.isnan(values)).any():
@@ -214,17 +214,18 @@ class Encoding:
             if isinstance(coding, Number) and coding.had_gaps:
                 filled.append(name)
             elif isinstance(coding, Category) and coding.pooled:
-                levels = [coding.words(at) for at in coding.pooled]
-                shown = listed(
-                    levels if len(levels) <= 6 else [*levels[:5], f"{len(levels) - 5} more"]
-                )
+                shown = listed(first_few([coding.words(at) for at in coding.pooled]))
                 pooled.append(
                     f"in {name}, {shown} as {coding.label(coding.groups[coding.pooled[0]])}"
                 )
         return (
-            *[f"Gaps in {listed(filled)} count as the mean, and are marked unless they are rare."]
+            *[
+                f"In regressions, gaps in {listed(first_few(filled))} count as the mean, and are "
+                "marked unless rare."
+            ]
             * bool(filled),
-            *[f"Levels too rare to estimate were pooled: {'; '.join(pooled)}."] * bool(pooled),
+            *[f"Levels too rare to estimate were pooled: {'; '.join(first_few(pooled))}."]
+            * bool(pooled),
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.estimate import Estimate
 from .layout import Block, Paragraph, Summary, Table
-from .numbers import capitalised, cells, header, listed
+from .numbers import capitalised, in_brackets, listed, p_in_words, with_interval
 
 _NAMED_MODIFIERS = 3
 
@@ -25,6 +25,8 @@ class EffectsDescription:
     modifiers: Sequence[dict[str, Estimate]]
     p_value: float
     notes: Sequence[str] = ()
+    ratios: Sequence[Estimate] | None = None  # for a yes-or-no outcome
+    counts: Sequence[int] | None = None  # of rows, by arm
 
     @property
     def size(self) -> float:
@@ -33,26 +35,38 @@ class EffectsDescription:
 
 
 def summarise_effects(effects: EffectsDescription) -> Summary:
-    blocks = effect_blocks(effects)
+    blocks = [*effect_blocks(effects), *modifier_tables(effects), *map(Paragraph, effects.notes)]
+    return Summary(f"Effects, {effects.n_rows:,} rows", blocks, [], {})
+
+
+def modifier_tables(effects: EffectsDescription) -> list[Block]:
+    tables: list[Block] = []
     for arm, slopes in zip(effects.arms[1:], effects.modifiers, strict=True):
-        rows = [[name, *cells(slope)] for name, slope in slopes.items()]
-        title = f"Change in the effect of {arm} per unit of"
-        blocks += [Table([header(title, effects.level), *rows])] * bool(rows)
-    return Summary(
-        f"Effects, {effects.n_rows:,} rows", [*blocks, *map(Paragraph, effects.notes)], [], {}
-    )
+        rows = [[name, with_interval(slope)] for name, slope in slopes.items()]
+        header = [f"Change in the effect of {arm} per unit of", "Estimate"]
+        tables += [Table([header, *rows])] * bool(rows)
+    return tables
 
 
 def effect_blocks(effects: EffectsDescription) -> list[Block]:
-    control, *others = effects.arms
-    rows = [[arm, *cells(value)] for arm, value in zip(effects.arms, effects.values, strict=True)]
-    differences = [
-        [f"{arm} less {control}", *cells(effect, effects.size)]
-        for arm, effect in zip(others, effects.average, strict=True)
+    # A long name goes below the table, which must fit the page.
+    is_short = len(effects.measure) <= 24
+    columns = [
+        ["Arm", *effects.arms],
+        *([["People", *(f"{count:,}" for count in effects.counts)]] if effects.counts else []),
+        [
+            capitalised(effects.measure) if is_short else "Value",
+            *map(with_interval, effects.values),
+        ],
+        ["Average effect", "", *(with_interval(each, effects.size) for each in effects.average)],
     ]
+    if effects.ratios is not None:
+        title = "Ratio" if "surviving" in effects.measure else "Risk ratio"
+        columns.append([title, "", *map(with_interval, effects.ratios)])
+    meaning = f"An arm's value is the {effects.measure} if everybody got it. " * (not is_short)
     return [
-        Table([header(f"{capitalised(effects.measure)} by arm", effects.level), *rows]),
-        Table([header("Average effect", effects.level), *differences]),
+        Table(list(map(list, zip(*columns, strict=True)))),
+        Paragraph(f"{meaning}Effects are against {effects.arms[0]}. {in_brackets(effects.level)}"),
         Paragraph(_heterogeneity(effects)),
     ]
 
@@ -60,9 +74,12 @@ def effect_blocks(effects: EffectsDescription) -> list[Block]:
 def _heterogeneity(effects: EffectsDescription) -> str:
     if np.isnan(effects.p_value):
         return "Heterogeneity was not tested: no column varies, or there are too many for the rows."
-    p_value = "p < 0.0001" if effects.p_value < 1e-4 else f"p = {effects.p_value:.2g}"
+    p_value = p_in_words(effects.p_value)
     if effects.p_value >= 0.05:
-        return f"Heterogeneity: no evidence that the effect varies with the columns ({p_value})."
+        return (
+            "Heterogeneity: no evidence that the effect varies linearly with the columns "
+            f"({p_value})."
+        )
     strength: dict[str, float] = {}
     for slopes in effects.modifiers:
         for name, slope in slopes.items():

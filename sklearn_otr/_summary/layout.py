@@ -19,7 +19,7 @@ class Paragraph:
 
     def as_text(self) -> str:
         text = f"Warning: {self.text}" if self.is_warning else self.text
-        return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+        return "\n".join(_wrapped(text, _WIDTH))
 
     def as_html(self) -> str:
         if not self.is_warning:
@@ -36,11 +36,15 @@ class Table:
 
     def as_text(self) -> str:
         widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
-        lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip()
-            for name, *cells in self.rows
-        ]
-        return "\n".join([lines[0], "-" * max(map(len, lines)), *lines[1:]])
+        widths[0] = min(widths[0], max(_WIDTH - sum(widths[1:]) - 2 * len(widths[1:]), _WIDTH // 2))
+        lines = []
+        for name, *cells in self.rows:
+            first, *rest = [name] if len(name) <= widths[0] else _wrapped(name, widths[0], "  ")
+            row = "  ".join([first.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            lines.append([row.rstrip(), *rest])
+        header, *body = lines
+        rule = "-" * max(len(line[0]) for line in lines)
+        return "\n".join([*header, rule, *(line for row in body for line in row)])
 
     def as_html(self) -> str:
         header, *body = self.rows
@@ -53,6 +57,11 @@ class Table:
 
 
 Block = Paragraph | Table
+
+
+def _wrapped(text: str, width: int, indent: str = "") -> list[str]:
+    whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.wrap(text, width, subsequent_indent=indent, **whole) or [""]
 
 
 def _html_row(tag: str, cells: list[str]) -> str:
@@ -95,6 +104,7 @@ class Summary(Versioned):
 
         Its columns are ``estimate`` and ``anchor`` and, from a bootstrap, ``std_error``,
         ``low`` and ``high``. With more than two arms, or stages, the index has a level for those.
+        A tree has a row per segment instead, with its ``share`` and ``arm``.
         """
         pd = pandas()
         index = pd.Index(self._terms)

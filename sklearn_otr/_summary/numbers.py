@@ -18,25 +18,47 @@ def number(value: float, digits: int = 4, beside: float = 0.0) -> str:
     return f"{value:,.0f}" if is_whole else f"{value + 0.0:.{digits}g}"
 
 
-def cells(item: Estimate, beside: float = 0.0) -> list[str]:
-    """Return the estimate, the standard error and the interval."""
-    if np.isinf(item.high):
-        return [number(item.estimate, beside=beside), "", "unbounded"]
+def to_precision(value: float, std_error: float, beside: float = 0.0) -> str:
+    """Round to the second digit of the standard error."""
+    if not _DUST * beside < std_error < np.inf or not np.isfinite(value):
+        return number(value, beside=beside)
+    decimals = 1 - int(np.floor(np.log10(std_error)))
+    if -10 < decimals < 9:
+        return f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}"
+    size = int(np.floor(np.log10(max(abs(value), std_error))))
+    return f"{value:.{min(size + decimals, 15)}e}"
+
+
+def with_interval(item: Estimate, beside: float = 0.0) -> str:
+    if not np.isfinite([item.low, item.high]).all():
+        return f"{number(item.estimate, 2)} (too few for an interval)"
     beside = max(beside, abs(item.low), abs(item.high))
-    estimate, std_error, low, high = (
-        number(value, beside=beside)
-        for value in (item.estimate, item.std_error, item.low, item.high)
+    estimate, low, high = (
+        to_precision(value, item.std_error, beside)
+        for value in (item.estimate, item.low, item.high)
     )
-    return [estimate, std_error, f"[{low}, {high}]"]
+    return f"{estimate} [{low}, {high}]"
 
 
-def with_interval(item: Estimate) -> str:
-    estimate, _, interval = cells(item)
-    return f"{estimate} {interval}"
+def in_brackets(level: float) -> str:
+    return f"Brackets hold {100 * level:g}% intervals."
 
 
-def header(title: str, level: float) -> list[str]:
-    return [title, "Estimate", "Std. error", f"{100 * level:g}% interval"]
+def p_in_words(p_value: float) -> str:
+    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
+
+
+def value_meaning(measure: str, cost: str, greater_is_better: bool) -> str:
+    better = "higher" if greater_is_better else "lower"
+    return f"A value is the {measure} if everybody followed the rule{cost}; {better} is better."
+
+
+def first_few(items: Sequence[str], count: int = 6) -> list[str]:
+    return (
+        list(items)
+        if len(items) <= count
+        else [*items[: count - 1], f"{len(items) - count + 1} more"]
+    )
 
 
 def listed(items: Sequence[str], last: str = "and") -> str:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import product
 
 from .layout import Block, Paragraph, Summary
-from .numbers import listed, number
 from .rule import RuleDescription, rule_blocks
 
 
@@ -14,40 +13,31 @@ class StageDescription:
     """One decision, in the user's terms."""
 
     name: str
-    estimator: str
-    n_faced: int
-    shares: dict[str, float]
-    rule: RuleDescription | None  # None unless it is linear
+    rule: RuleDescription
     notes: Sequence[str]
 
 
 def summarise_regime(
     stages: Sequence[StageDescription],
     n_rows: int,
-    value: float,
-    greater_is_better: bool,
     warnings: Sequence[str],
 ) -> Summary:
     blocks: list[Block] = [Paragraph(warning, is_warning=True) for warning in warnings]
     terms: list[tuple[str, ...]] = []
     estimates: list[float] = []
     for position, stage in enumerate(stages, start=1):
+        rule = stage.rule
         heading = (
-            f"Stage {position}, {stage.name}: {stage.n_faced:,} of {n_rows:,} people faced this "
-            f"decision ({stage.estimator})."
+            f"Stage {position}, {stage.name}: {rule.n_rows:,} of {n_rows:,} people faced this "
+            f"decision ({rule.estimator})."
         )
-        blocks.append(Paragraph(" ".join([heading, *stage.notes])))
-        if (rule := stage.rule) is None:
-            shares = listed([f"{arm} to {share:.1%}" for arm, share in stage.shares.items()])
-            blocks.append(Paragraph(f"Its classifier gives {shares}."))
-        else:
-            blocks += rule_blocks(rule)
-            terms += product([stage.name], rule.arms[1:], ["intercept", *rule.names])
-            estimates += rule.estimates.ravel().tolist()
+        blocks.append(Paragraph(" ".join([heading, *stage.notes, *rule.notes])))
+        blocks += rule_blocks(rule, rule.has_evidence)
+        if rule.line is not None:
+            terms += product([stage.name], rule.arms[1:], ["intercept", *rule.line.names])
+            estimates += rule.line.estimates.ravel().tolist()
     closing = (
-        f"Training value: {number(value)}, the mean final outcome if everybody followed the "
-        f"regime, net of any costs; {'higher' if greater_is_better else 'lower'} is better. It is "
-        "optimistic; cross_val_value gives a held-out value, and the gain over each fixed sequence."
+        "cross_val_value gives the regime's held-out value, and its gain over fixed sequences."
     )
     title = f"SequentialOTR, {n_rows:,} rows"
     return Summary(title, [*blocks, Paragraph(closing)], terms, {"estimate": estimates})

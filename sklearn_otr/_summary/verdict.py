@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .._numerics.estimate import Estimate
+from .._numerics.significance import LEVEL
 from .numbers import listed, with_interval
-from .rule import RuleDescription, in_words
+from .rule import RuleDescription
 
 
 @dataclass(frozen=True)
@@ -39,21 +40,23 @@ class Verdict:
         return "one arm" if self.ranking is not None and not self.ranking.rivals else "undecided"
 
 
-def verdict_in_words(verdict: Verdict, rule: RuleDescription) -> str:
-    comparator = "a lottery of the same spend"
-    if all(verdict.affordable):
-        comparator = "giving everybody " + ("either arm" if len(rule.arms) == 2 else "any one arm")
+def verdict_in_words(verdict: Verdict, rule: RuleDescription, level: float) -> str:
+    comparator = "the best way to spend the budget without targeting"
     if verdict.personalise:
+        if all(verdict.affordable):
+            comparator = "giving everybody " + (
+                "either arm" if len(rule.arms) == 2 else "any one arm"
+            )
         where = (
             "On held-out rows" if verdict.is_held_out else "By more than a search finds by chance"
         )
-        text = f"personalise. Recommend {in_words(rule)} {where}, personalising beats {comparator}."
+        text = f"personalise. {where}, personalising beats {comparator}{rule.net_of_cost}."
     else:
         if all(verdict.affordable):
             comparator = "one arm for everybody"
-        absent = f"There is no evidence that personalising beats {comparator}."
-        ranking = verdict.ranking
-        text = absent if ranking is None else f"{_single_arms(ranking, verdict, rule)} {absent}"
+        text = f"There is no evidence that personalising beats {comparator}."
+        if verdict.ranking is not None:
+            text = f"{_single_arms(verdict.ranking, verdict, rule, level)} {text}"
     if verdict.is_borderline:
         text += " This verdict is borderline: slightly different data, or folds, could change it."
     if verdict.is_in_doubt:
@@ -61,26 +64,23 @@ def verdict_in_words(verdict: Verdict, rule: RuleDescription) -> str:
     return f"Verdict: {text}"
 
 
-def _single_arms(ranking: ArmRanking, verdict: Verdict, rule: RuleDescription) -> str:
+def _single_arms(ranking: ArmRanking, verdict: Verdict, rule: RuleDescription, level: float) -> str:
     best, others = ranking.best, [arm for arm in range(len(rule.arms)) if arm != ranking.best]
     name, beaten = rule.arms[best], [arm for arm in others if arm not in ranking.rivals]
-    nearest = min(others, key=lambda arm: ranking.leads[arm].low)
-    versus = [nearest, *[0] * (0 in others and nearest != 0)]
-    leads = listed(
-        [f"{with_interval(ranking.leads[arm])} against {rule.arms[arm]}" for arm in versus]
-    )
-    allowing = ", allowing for the number of arms" * (len(others) > 1)
-    effect = (
-        f"{'raises' if rule.greater_is_better else 'lowers'} the {rule.measure} by "
-        f"{leads}{rule.net_of_cost} (95% interval{allowing})."
-    )
-    if not ranking.rivals:
-        if verdict.affordable[best]:
-            return f"give everybody {name}. It {effect}"
-        return f"{name} is the best arm, but the budget does not cover everybody. It {effect}"
-    tied = listed([rule.arms[arm] for arm in sorted([best, *ranking.rivals])])
-    text = "the arms cannot be told apart."
-    if beaten:
+    allowing = rule.net_of_cost + ", allowing for the number of arms" * (len(others) > 1)
+    if ranking.rivals:
+        if not beaten:
+            return f"the arms cannot be told apart{allowing}."
+        tied = listed([rule.arms[arm] for arm in sorted([best, *ranking.rivals])])
         worse = listed([rule.arms[arm] for arm in beaten])
-        text = f"the best arms, {tied}, cannot be told apart; {name} does beat {worse}."
-    return f"{text} On these rows {name} {effect}"
+        return f"the best arms, {tied}, cannot be told apart{allowing}; {name} does beat {worse}."
+    effect = f"It beats {listed([rule.arms[arm] for arm in others])}{allowing}."
+    if len(others) == 1 and level == LEVEL and not allowing:
+        # Only then is this interval the same as the table's.
+        effect = (
+            f"It {'raises' if rule.greater_is_better else 'lowers'} the {rule.measure} by "
+            f"{with_interval(ranking.leads[others[0]])} against {rule.arms[others[0]]}."
+        )
+    if verdict.affordable[best]:
+        return f"give everybody {name}. {effect}"
+    return f"{name} is the best arm, but the budget does not cover everybody. {effect}"

@@ -1,0 +1,56 @@
+"""A fitted bootstrap in the user's terms, for its summary."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._evaluation.policy_value import PolicyValue, deciding_gain, gains_of
+from .._numerics.arrays import Labels
+from .._study.arms import arm_names
+from .._summary.bootstrap import BootstrapDescription, CoefficientsDescription, HeldOutDescription
+from .conclusions import Conclusions, Findings
+
+
+def describe_findings(record: Findings, classes: Labels) -> BootstrapDescription:
+    coefficients, gain_bound, limits = None, None, ()
+    if isinstance(record, Conclusions):
+        shown = [pair for pair, each in record.boundaries.items() if each.flaw is None]
+        coefficients = CoefficientsDescription(
+            record.interval.kind,
+            record.terms,
+            {pair: record.boundary(*pair) for pair in shown},
+            record.is_smoothed_instead,
+            record.best_value,
+        )
+        gain_bound, limits = record.gain_bound, tuple(map(str, record.limits))
+    return BootstrapDescription(
+        level=record.level,
+        verdict=record.verdict,
+        effects=record.effects.record.description if record.effects else None,
+        held_out=record.held_out and _held_out(record.held_out, record.verdict.affordable, classes),
+        coefficients=coefficients,
+        gain_bound=gain_bound,
+        warnings=tuple(map(str, record.warnings)),
+        limits=limits,
+    )
+
+
+def _held_out(
+    result: PolicyValue, affordable: Sequence[bool], classes: Labels
+) -> HeldOutDescription:
+    names, others = dict(zip(classes.tolist(), arm_names(classes), strict=True)), vars(result)
+    by_arm = list(zip(names.values(), gains_of(result).values(), affordable, strict=True))
+    gains = [(f"{arm} for all", gain) for arm, gain, counts in by_arm[::-1] if counts]
+    deciding = deciding_gain(result)
+    if not all(affordable):
+        if others.get("gain_over_untargeted") is None:
+            deciding = others["gain_over_lottery"]
+            gains.insert(0, ("a lottery", deciding))
+        elif deciding.estimate not in [gain.estimate for _, gain in gains]:
+            gains.insert(0, ("untargeted spending", deciding))
+    among = [
+        (names[arm], list(effects.values()))
+        for arm, effects in (others.get("effect_among") or {}).items()
+        if all(np.isfinite(each.std_error) for each in effects.values())
+    ]
+    return HeldOutDescription(result.value, gains, deciding, among[::-1])

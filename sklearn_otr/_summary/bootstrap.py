@@ -1,0 +1,171 @@
+"""The summary of a bootstrap, in the order of a trial report."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._numerics.arrays import Floats
+from .._numerics.estimate import Estimate
+from .effects import EffectsDescription, effect_blocks, modifier_tables
+from .layout import Block, Paragraph, Summary, Table
+from .line import LineDescription, term_table
+from .numbers import number, to_precision, with_interval
+from .rule import RuleDescription, frame_of, rule_blocks
+from .verdict import Verdict, verdict_in_words
+
+_SMOOTHED = (
+    "A shrunken rule has no valid bootstrap, so what follows is about SmoothOTRClassifier's rule "
+    "on the same rewards."
+)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Coefficients with their uncertainty. The intercept comes first."""
+
+    estimates: Floats  # (..., 1 + p)
+    samples: Floats  # (replicates, ..., 1 + p)
+    limits: Floats  # (..., 1 + p, 2)
+    anchor: int | None
+
+    @property
+    def std_errors(self) -> Floats:
+        low, high = np.moveaxis(self.limits, -1, 0)
+        spread = np.where(low == high, 0.0, self.samples.std(axis=0, ddof=1))
+        return np.where(np.isinf(high), np.inf, spread)
+
+
+@dataclass(frozen=True)
+class HeldOutDescription:
+    """What rules fitted to the other folds did for each fold's people."""
+
+    value: Estimate
+    gains: Sequence[tuple[str, Estimate]]  # by what they are over
+    deciding: Estimate  # over the best that ignores X
+    among: Sequence[tuple[str, Sequence[Estimate]]]  # by the arm recommended
+
+
+@dataclass(frozen=True)
+class CoefficientsDescription:
+    """What the replicates show of a linear rule."""
+
+    kind: str
+    terms: Terms  # of every arm against the control
+    boundaries: dict[tuple[int, int], Terms]  # those worth a table
+    is_smoothed_instead: bool
+    best_value: Estimate
+
+
+@dataclass(frozen=True)
+class BootstrapDescription:
+    """What the bootstrap adds to a rule."""
+
+    level: float
+    verdict: Verdict
+    effects: EffectsDescription | None
+    held_out: HeldOutDescription | None
+    coefficients: CoefficientsDescription | None
+    gain_bound: float | None
+    warnings: tuple[str, ...]  # about the study
+    limits: tuple[str, ...]  # about the coefficients
+
+
+def summarise_bootstrap(
+    rule: RuleDescription, found: BootstrapDescription, details: bool
+) -> Summary:
+    blocks: list[Block] = [
+        Paragraph(verdict_in_words(found.verdict, rule, found.level)),
+        *(Paragraph(warning, is_warning=True) for warning in found.warnings),
+        *[Paragraph(" ".join(rule.notes))] * bool(rule.notes),
+        *([] if found.effects is None else effect_blocks(found.effects)),
+        *(modifier_tables(found.effects) if details and found.effects else []),
+    ]
+    if not found.verdict.personalise:
+        blocks += _room_for_gain(rule, found)
+    if found.verdict.personalise or details:
+        blocks += _held_out_blocks(rule, found) + _rule_blocks(rule, found, details)
+    columns = {}
+    if found.coefficients is not None:
+        terms = found.coefficients.terms
+        columns = {"estimate": rule.line.estimates if rule.line else terms.estimates}
+        low, high = np.moveaxis(terms.limits, -1, 0)
+        columns |= {"std_error": terms.std_errors, "low": low, "high": high}
+    return Summary(f"{rule.estimator}, {rule.n_rows:,} rows", blocks, *frame_of(rule, columns))
+
+
+def _room_for_gain(rule: RuleDescription, found: BootstrapDescription) -> list[Block]:
+    over = "the best single arm" if all(found.verdict.affordable) else "untargeted spending"
+    sentences = []
+    if found.held_out is None:
+        sentences.append("No held-out value was computed (cv=None).")
+    elif not rule.is_constant:
+        gain = with_interval(found.held_out.deciding)
+        sentences.append(f"On held-out rows, personalising gained {gain} over {over}.")
+    if found.gain_bound is not None:
+        sentences.append(
+            f"A linear rule could gain at most {number(found.gain_bound, 2)} over {over} (upper "
+            f"{100 * found.level:g}% limit)."
+        )
+    return [Paragraph(" ".join(sentences))] if sentences else []
+
+
+def _held_out_blocks(rule: RuleDescription, found: BootstrapDescription) -> list[Block]:
+    if (held_out := found.held_out) is None:
+        return [Paragraph("No held-out value was computed (cv=None).")] * found.verdict.personalise
+    if rule.is_constant:
+        # Its value is in the table of the arms, whatever the folds' rules did.
+        return []
+    names = ["Effect"] if len(rule.arms) == 2 else [f"Effect of {arm}" for arm in rule.arms[1:]]
+    among = [[f"Those recommended {arm}", *map(with_interval, own)] for arm, own in held_out.among]
+    size = abs(held_out.value.estimate)
+    gains = [[f"Gain over {name}", with_interval(gain, size)] for name, gain in held_out.gains]
+    return [
+        *[Table([["Who benefits, held out", *names], *among])] * bool(among),
+        Table(
+            [["The rule, held out", "Estimate"], ["Value", with_interval(held_out.value)], *gains]
+        ),
+        Paragraph(f"{rule.value_meaning} A positive gain is always good."),
+    ]
+
+
+def _rule_blocks(rule: RuleDescription, found: BootstrapDescription, details: bool) -> list[Block]:
+    is_advised, own, line = found.verdict.personalise, found.coefficients, rule.line
+    if own is None or line is None:
+        return rule_blocks(rule, is_advised)
+    has_intervals = len(rule.arms) == 2 and bool(own.boundaries) and not own.is_smoothed_instead
+    blocks = rule_blocks(
+        rule, is_advised, not has_intervals and (details or line.in_groups is None)
+    )
+    if own.is_smoothed_instead and not details:
+        return blocks
+    blocks += [Paragraph(_SMOOTHED)] * own.is_smoothed_instead
+    blocks += [Paragraph(warning, is_warning=True) for warning in found.limits]
+    for (first, second), terms in own.boundaries.items():
+        title = f"Boundary, positive for {rule.arms[second]} over {rule.arms[first]}"
+        blocks.append(_boundary_table("Coefficient" if len(rule.arms) == 2 else title, line, terms))
+    if details:
+        best = own.best_value
+        low, high = (to_precision(end, best.std_error) for end in (best.low, best.high))
+        text = (
+            f"The value of the best linear rule lies between {low} and {high}. That interval and "
+            f"those of the coefficients are {own.kind} ones, from {len(own.terms.samples):,} "
+            "replicates."
+        )
+        blocks.append(Paragraph(text))
+    return blocks
+
+
+def _boundary_table(title: str, line: LineDescription, terms: Terms) -> Table:
+    rows = []
+    for estimate, std_error, (low, high) in zip(
+        terms.estimates, terms.std_errors, terms.limits, strict=True
+    ):
+        limits = f"[{to_precision(low, std_error)}, {to_precision(high, std_error)}]"
+        if low == high or np.isinf(high):
+            limits = "unbounded" if low < high else "fixed" if estimate else "not used"
+        # The estimates keep the digits that make them the same rule.
+        rows.append([number(estimate, line.digits), limits])
+    return term_table(
+        [title, "Estimate", "Interval"], line.names, terms.anchor, terms.estimates != 0, rows
+    )
