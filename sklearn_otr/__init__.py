@@ -14,9 +14,12 @@ from ._export.portable import PortableRule, export_rule
 from ._inference.bootstrap import BootstrapOTR
 from ._inference.boundary import Boundary
 from ._numerics.estimate import Estimate
+from ._page.report import Report, make_report
 from ._plots.coefficient_display import CoefficientDisplay
 from ._plots.modifier_display import ModifierDisplay
 from ._plots.rule_display import RuleDisplay
+from ._plots.subgroup_display import SubgroupDisplay
+from ._plots.tree_display import TreeDisplay
 from ._plots.value_curve_display import ValueCurveDisplay
 from ._regimes.sequential import SequentialOTR
 from ._rewards.estimators import AIPW, IPW
@@ -54,13 +57,16 @@ __all__ = [
     "PortableRule",
     "PositivityWarning",
     "QLearningOTRClassifier",
+    "Report",
     "RuleDisplay",
     "SequentialOTR",
     "SmoothOTRClassifier",
+    "SubgroupDisplay",
     "Subgroups",
     "Summary",
     "TargetingCurve",
     "TreatmentKFold",
+    "TreeDisplay",
     "TreeOTRClassifier",
     "ValueCurveDisplay",
     "WeakRuleWarning",
@@ -72,6 +78,7 @@ __all__ = [
     "estimate_effects",
     "evaluate_policy",
     "export_rule",
+    "make_report",
     "make_target",
     "make_value_scorer",
     "match_ratio",

@@ -94,7 +94,7 @@ def _upgrade(item: Any, written: int) -> None:
     if isinstance(item, BaseRule) and "record_" in state:
         _add_encoding(item)
     elif isinstance(item, BootstrapOTR) and "record_" in state:
-        vars(item.record_)["level"] = item.record_.interval.level
+        vars(item.record_)["level"] = state["record_"].interval.level
     elif isinstance(item, Effects):
         record, description = item.record, vars(item.record.description)
         description["measure"] = outcome_name(description.pop("horizon"))

@@ -11,7 +11,7 @@ PACKAGE = Path(sklearn_otr.__file__).parent
 LAYERS = [
     *("exceptions", "_warnings", "_versions", "_numerics", "_workers", "_progress", "_summary"),
     *("_solver", "_study", "_wrappers", "_rewards", "_rules", "_regimes", "_evaluation"),
-    *("_inference", "_plots", "_export", "datasets", "_legacy", "__init__"),
+    *("_inference", "_plots", "_page", "_export", "datasets", "_legacy", "__init__"),
 ]
 RUNTIME = {"joblib", "narwhals", "numpy", "scipy", "sklearn", "threadpoolctl"}
 

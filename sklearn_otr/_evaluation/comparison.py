@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, product
+from itertools import combinations
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -156,7 +156,7 @@ def compare_rules(
     cost = net_of_cost(goal.costs(study.classes), arm_names(study.classes))
     return Comparison(
         {name: each.at_level(level) for name, each in held.items()},
-        {pair: difference(*pair) for pair in product(rules, repeat=2)},
+        {(one, other): difference(one, other) for one in rules for other in rules},
         value_meaning(evaluation.rewards.measure, cost, goal.sign > 0),
         level,
     )

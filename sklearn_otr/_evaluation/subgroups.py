@@ -250,6 +250,8 @@ def _groupings(study: Study, rewards: Rewards, by: Any, seed: int) -> Iterator[t
     schema.positions("by", by)
     chosen = range(schema.n_features) if by is None else by if is_list(by) else [by]
     for at in (schema.position("by", each) for each in chosen):
+        if by is None and covariates.encoded.faults[at]:
+            continue  # only a user's own model could read it
         covariates.select([at]).numbers()
         yield schema.names[at], _levels(Column.read(schema.keys[at], natives[at]), weight)
     if by is None and (quarters := _predicted_quarters(study, rewards, seed)):
@@ -296,7 +298,7 @@ def _predicted_quarters(study: Study, rewards: Rewards, seed: int) -> Levels:
         # Those who tie go where their middle rank would.
         quarter[rows] = (
             sum(np.searchsorted(cuts, predicted, side) for side in ("left", "right")) // 2
-        )  # type: ignore[call-overload]
+        )
     return {name: quarter == at for at, name in enumerate(_QUARTERS) if (quarter == at).any()}
 
 

@@ -8,11 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Labels
 from .._numerics.choice import choose_arms
-from .._rules.wrapped import unwrap
+from .._rules.wrapped import raw_schema, unwrap
 from .._study.covariates import read_covariates
 from .._study.schema import Schema, preview
 from .._versions import Versioned
-from .._wrappers.layers import Layers, flattened
 from .document import read_json, write_json
 from .features import Feature, add_up
 from .sql import write_sql
@@ -95,7 +94,7 @@ def export_rule(estimator: Any) -> PortableRule:
             f"export_rule needs a linear rule, and {type(layers.core).__name__} is not one. Use "
             "AdaptiveOTRClassifier or SmoothOTRClassifier."
         )
-    schema = _raw_schema(layers)
+    schema = raw_schema(layers)
     if len(set(schema.names)) < schema.n_features:
         raise ValueError("X repeats a column's name. Rename the columns, and fit again.")
     features = fold(layers.transformers, list(map(Feature, range(schema.n_features))))
@@ -110,12 +109,3 @@ def export_rule(estimator: Any) -> PortableRule:
         intercept += constant
     arms, has_names = tuple(record.classes.tolist()), schema.labels is not None
     return PortableRule(arms, schema.names, has_names, tuple(intercept.tolist()), tuple(terms))
-
-
-def _raw_schema(layers: Layers) -> Schema:
-    if not (steps := flattened(layers.transformers)):
-        return layers.core.record_.schema
-    if not hasattr(steps[0], "n_features_in_"):
-        fold(steps[:1], [])  # refuses it by name
-    names = getattr(steps[0], "feature_names_in_", None)
-    return Schema(steps[0].n_features_in_, None if names is None else tuple(map(str, names)))

@@ -37,7 +37,7 @@ from .weights import Draw, RandomWeights
 class Resampling(NamedTuple):
     """How the replicates are made and read."""
 
-    count: int
+    n_replicates: int
     kind: str
     level: float
     draw: Draw
@@ -88,7 +88,7 @@ def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) ->
         return Analysis(fitted, n_repeats, *_of_line(rule, training, findings, plan, resampling))
     assert training.refit is not None
     weights = RandomWeights(task.study.sampling, resampling.draw, plan.seed)
-    rules = run_refits(training.refit, weights, resampling.count, plan.workers, plan.verbose)
+    rules = run_refits(training.refit, weights, resampling.n_replicates, plan.workers, plan.verbose)
     return Analysis(fitted, n_repeats, Refits(**vars(findings), rules=rules), None)
 
 

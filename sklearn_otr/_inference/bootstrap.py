@@ -341,7 +341,7 @@ class BootstrapOTR(Enclosing):
         )
 
     def summary(self, details: bool = False) -> Summary:
-        """Give the verdict, any warnings, the arms, who benefits, and the rule if it is worth using.
+        """Give the verdict, any warnings, the arms, who benefits, and a rule worth using.
 
         ``details=True`` adds the modifiers, a rule that lacks evidence, and all intervals.
         """

@@ -12,7 +12,9 @@ from .conclusions import Conclusions, Findings
 
 
 def describe_findings(record: Findings, classes: Labels) -> BootstrapDescription:
-    coefficients, gain_bound, limits = None, None, ()
+    coefficients, gain_bound, limits, held_out = None, None, tuple[str, ...](), None
+    if record.held_out is not None:
+        held_out = _held_out(record.held_out, record.verdict.affordable, classes)
     if isinstance(record, Conclusions):
         shown = [pair for pair, each in record.boundaries.items() if each.flaw is None]
         coefficients = CoefficientsDescription(
@@ -27,7 +29,7 @@ def describe_findings(record: Findings, classes: Labels) -> BootstrapDescription
         level=record.level,
         verdict=record.verdict,
         effects=record.effects.record.description if record.effects else None,
-        held_out=record.held_out and _held_out(record.held_out, record.verdict.affordable, classes),
+        held_out=held_out,
         coefficients=coefficients,
         gain_bound=gain_bound,
         warnings=tuple(map(str, record.warnings)),

@@ -96,8 +96,8 @@ class CoefficientDisplay(Display):
         limits = self.interval[shown] * np.where(bounded, scale[shown, None], 1.0)
         reach = 1.15 * max(np.abs(points).max(), np.abs(limits[bounded]).max(initial=1.0))
         colours = [ORANGE if column == self.anchor else BLUE for column in shown]
-        draw_forest(ax, rows, points, limits, colours, reach)
-        ax.set(xlim=(-reach, reach), ylim=(len(shown) - 0.5, -0.5))
+        draw_forest(ax, rows, points, limits, colours, (-reach, reach))
+        ax.set(ylim=(len(shown) - 0.5, -0.5))
         ax.set_yticks(rows, [self.names[column] for column in shown], **LITERAL)
         texts = [
             f"{point:.3g}  anchor" if column == self.anchor else figures(point, *ends)

@@ -29,6 +29,7 @@ class Display(Versioned):
     figure_: Any
 
     def _prepare(self, ax: Any, height: float = 4.4) -> Any:
+        self.height_ = height  # in inches, for whoever supplies the axes
         if ax is None:
             try:
                 import matplotlib.pyplot as plt
@@ -50,19 +51,52 @@ def add_legend(ax: Any) -> None:
 
 
 def draw_forest(
-    ax: Any, rows: Floats, points: Floats, limits: Floats, colours: Sequence[str], reach: float
+    ax: Any,
+    rows: Floats,
+    points: Floats,
+    limits: Floats,
+    colours: Sequence[str],
+    ends: tuple[float, float],
 ) -> None:
-    """Draw estimates with their intervals; an unbounded one is dotted right across."""
-    bounded, shades = np.isfinite(limits[:, 1]), np.array(colours)
+    """Draw estimates with their intervals. An unbounded one is dotted, and a cut one has arrows."""
+    bounded, shades = np.isfinite(limits[:, 1]), np.array(colours, str)
     ax.hlines(rows[bounded], *limits[bounded].T, colors=shades[bounded], linewidth=2)
-    ax.hlines(rows[~bounded], -reach, reach, colors=shades[~bounded], linestyle=":")
+    ax.hlines(rows[~bounded], *ends, colors=shades[~bounded], linestyle=":")
     ax.scatter(points, rows, c=colours, zorder=3)
+    for end, is_cut, arrow in zip(
+        ends, (limits[:, 0] < ends[0], limits[:, 1] > ends[1]), "<>", strict=True
+    ):
+        if (cut := is_cut & bounded).any():
+            ax.scatter([end] * cut.sum(), rows[cut], c=shades[cut], marker=arrow, clip_on=False)
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+    ax.set_xlim(*ends)
 
 
-def label_right(ax: Any, rows: Floats, texts: Sequence[str]) -> None:
+def forest_range(points: Floats, limits: Floats) -> tuple[float, float]:
+    """Return an axis that holds zero and the intervals, but not those far longer than most."""
+    lengths = limits[:, 1] - limits[:, 0]
+    shown = np.isfinite(lengths)
+    if shown.any():
+        shown &= lengths <= 4 * np.quantile(lengths[shown], 0.5, method="lower")
+    ends = np.append(limits[shown] if shown.any() else points[np.isfinite(points)], 0.0)
+    margin = 0.06 * float(np.ptp(ends)) or 1.0
+    return float(ends.min()) - margin, float(ends.max()) + margin
+
+
+def add_caption(ax: Any, text: str) -> None:
+    """Put text at the foot of the figure's own axes."""
+    below = {"xy": (0.5, 0), "xytext": (0, -6), "textcoords": "offset points"}
+    look = {"ha": "center", "va": "top", "fontsize": "small", **LITERAL}
+    ax.annotate(wrapped(text, 85), xycoords=ax.xaxis.label, **below, **look)
+
+
+def shortened(text: str, width: int = 36) -> str:
+    return text if len(text) <= width else f"{text[: width - 12]}...{text[-9:]}"
+
+
+def label_right(ax: Any, rows: Floats, texts: Sequence[str], size: str = "medium") -> None:
     figures = ax.secondary_yaxis("right")
-    figures.set_yticks(rows, texts)
+    figures.set_yticks(rows, texts, fontsize=size, **LITERAL)
     figures.tick_params(length=0)
 
 

@@ -17,6 +17,7 @@ from .display import (
     colour,
     draw_forest,
     figures,
+    forest_range,
     label_right,
     wrapped,
 )
@@ -87,8 +88,9 @@ class ModifierDisplay(Display):
         count, change = len(self.change), self.change[:, shown]
         ax = self._prepare(ax, height=1.6 + len(shown) * (0.15 + 0.17 * count))
         rows = np.arange(len(shown)) + (np.arange(count)[:, None] - (count - 1) / 2) * 0.8 / count
+        ends = forest_range(change[..., 0].ravel(), change[..., 1:].reshape(-1, 2))
         for arm, (at, values) in enumerate(zip(rows, change, strict=True)):
-            draw_forest(ax, at, values[:, 0], values[:, 1:], [colour(arm)] * len(at), 0.0)
+            draw_forest(ax, at, values[:, 0], values[:, 1:], [colour(arm)] * len(at), ends)
             ax.plot([], [], "o-", color=colour(arm), label=f"Effect of {self.arms[arm + 1]}")
         ax.set_ylim(len(shown) - 0.5, -0.5)
         ax.set_yticks(range(len(shown)), [self.names[column] for column in shown], **LITERAL)

@@ -6,17 +6,29 @@ from typing import Any, Self
 import numpy as np
 
 from .._inference.bootstrap import BootstrapOTR
+from .._inference.conclusions import Conclusions
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.choice import choose_arms
-from .._rules.wrapped import find_rule
+from .._rules.wrapped import find_rule, unwrap
 from .._study.arms import arm_codes, arm_names
+from .._study.columns import is_category
 from .._study.covariates import Covariates, read_covariates
 from .._study.schema import is_list
 from .._summary.numbers import number
-from .display import LITERAL, Display, add_legend, colour, describe_value, wrapped
-from .slice import Axis, held_values, slice_through
+from .._warnings import withheld
+from .display import (
+    LITERAL,
+    Display,
+    add_caption,
+    add_legend,
+    colour,
+    describe_value,
+    shortened,
+)
+from .slice import CELLS, Axis, count_in_cells, deciding_columns, held_values, slice_through
 
-_MAX_PEOPLE = 5000
+# More people than this are counted in cells, as their points would hide each other.
+_MAX_PEOPLE = 2000
 _MARKERS, _BAND = "o^sDvP", "0.87"
 
 
@@ -46,6 +58,10 @@ class RuleDisplay(Display):
         Text for below the axes.
     exploratory : bool, default=False
         Whether the boundary lacks evidence.
+    counts : ndarray of shape (n,), optional
+        How many each of ``people`` stands for, if they are cells.
+    gaps : sequence, optional
+        Per covariate: None, or the coordinate of those who have no value.
 
     Attributes
     ----------
@@ -66,66 +82,85 @@ class RuleDisplay(Display):
         ticks: Sequence[Sequence[str] | None] = (None, None),
         caption: str = "",
         exploratory: bool = False,
+        counts: Indices | None = None,
+        gaps: Sequence[float | None] = (None, None),
     ) -> None:
         self.grid, self.decision, self.interval = grid, decision, interval
         self.people, self.treat, self.names, self.arms = people, treat, names, arms
         self.ticks, self.caption, self.exploratory = ticks, caption, exploratory
+        self.counts, self.gaps = counts, gaps
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Any, *, features: Sequence[str | int] | None = None, ax: Any = None
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        features: Sequence[str | int] | None = None,
+        ax: Any = None,
+        binned: bool | None = None,
     ) -> Self:
         """Plot a fitted rule over one or two ``features`` of ``X``, by name or position.
 
-        By default they are the rule's first two columns. A :class:`BootstrapOTR` also gets its
-        band. At most 5,000 people are drawn as points.
+        By default they are the columns that decide most recommendations. A :class:`BootstrapOTR` of
+        a linear rule also gets its band. With ``binned``, which is the default above 2,000 rows,
+        people are counted in cells and no individual is shown.
         """
-        covariates = read_covariates(X)
+        covariates, found = read_covariates(X), find_rule(estimator)
         used, schema = _columns_used(estimator, covariates), covariates.schema
-        wanted: Any = (
-            used[:2] if features is None else features if is_list(features) else [features]
-        )
-        positions = [schema.position("features", feature) for feature in wanted]
+        treat = arm_codes("predict", estimator.predict(covariates.table), estimator.classes_)
+        with withheld():
+            wanted: Any = (
+                deciding_columns(estimator, covariates, used) if features is None else features
+            )
+        positions = [
+            schema.position("features", each) for each in (wanted if is_list(wanted) else [wanted])
+        ]
         if not 0 < len(set(positions)) == len(positions) <= 2:
             raise ValueError(
                 f"features={features!r} is not allowed. Pass one or two different columns."
             )
-        columns = covariates.columns()
-        axes = {at: Axis.of(schema.names[at], columns[at]) for at in positions}
+        columns, natives = covariates.columns(), covariates.natives()
+        axes = {
+            at: Axis.of(schema.names[at], columns[at], is_category(natives[at])) for at in positions
+        }
         grid, points = slice_through(covariates, axes)
-        decision, arms = estimator.decision_function(points), arm_names(estimator.classes_)
-        treat = arm_codes("predict", estimator.predict(covariates.table), estimator.classes_)
-        notes = [held_values(covariates, [at for at in used if at not in positions])]
-        if found := find_rule(estimator):
+        with withheld():
+            decision, (interval, exploratory, notes) = (
+                estimator.decision_function(points),
+                _evidence(estimator, points),
+            )
+        ticks, people = (
+            [axis.ticks for axis in axes.values()],
+            np.array([axis.people for axis in axes.values()]),
+        )
+        has_line = (
+            len(np.unique(decision > 0 if decision.ndim == 1 else decision.argmax(axis=1))) > 1
+        )
+        if has_line and (len(axes) == 2 or ticks[0] is None):
+            notes.append(held_values(covariates, [at for at in used if at not in positions]))
+        if found:
             notes.append(f"The rule is for the {describe_value(found.core.record_)}.")
-        interval, exploratory = None, False
-        if isinstance(estimator, BootstrapOTR):
-            verdict = estimator.record_.verdict
-            is_agreed = verdict.kind == "one arm" and estimator.anchor_ is None
-            exploratory = not (verdict.personalise or is_agreed)
-            if verdict.kind == "one arm" and verdict.ranking is not None:
-                best = arms[verdict.ranking.best]
-                notes.insert(
-                    0, f"{best} is clearly best on average, with no evidence for personalising."
-                )
-            else:
-                interval = _band(estimator, points).reshape(*grid[0].shape, 2)
-                level = (
-                    f"The band is from pointwise {100 * estimator.record_.interval.level:g}% "
-                    "intervals."
-                )
-                notes += [level] * bool(np.isfinite(interval).all())
+        counts, n_shown = None, int((~np.isnan(people).any(axis=0)).sum())
+        if len(covariates) > _MAX_PEOPLE if binned is None else binned:
+            people, treat, counts = count_in_cells(list(axes.values()), treat)
+            notes += ["The area of a mark is its number of people."] * (len(axes) == 2)
+            n_shown = int(counts.sum())
+        if n_hidden := len(covariates) - n_shown:
+            notes.append(f"{n_hidden:,} people in sparse parts are not drawn.")
         return cls(
             grid=grid,
             decision=decision.reshape(*grid[0].shape, *decision.shape[1:]),
-            interval=interval,
-            people=np.array([axis.people for axis in axes.values()]),
+            interval=None if interval is None else interval.reshape(*grid[0].shape, 2),
+            people=people,
             treat=treat,
             names=[schema.names[at] for at in positions],
-            arms=arms,
-            ticks=[axis.ticks for axis in axes.values()],
+            arms=arm_names(estimator.classes_),
+            ticks=ticks,
             caption=" ".join(filter(None, notes)),
             exploratory=exploratory,
+            counts=counts,
+            gaps=[axis.gap for axis in axes.values()],
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
@@ -141,13 +176,19 @@ class RuleDisplay(Display):
         (self._draw_plane if len(self.names) == 2 else self._draw_line)(ax, region, doubt)
         if doubt is not None and doubt.max() > 0:
             ax.fill([], [], color=_BAND, label=band)
-        for axis, name, ticks in zip((ax.xaxis, ax.yaxis), self.names, self.ticks, strict=False):
-            axis.set_label_text(name, **LITERAL)
+        for axis, name, ticks, gap in zip(
+            (ax.xaxis, ax.yaxis), self.names, self.ticks, self.gaps, strict=False
+        ):
+            axis.set_label_text(shortened(name, 60), **LITERAL)
             if ticks is not None:
-                axis.set_ticks(range(len(ticks)), ticks, **LITERAL)
-        below = {"xy": (0.5, 0), "xytext": (0, -6), "textcoords": "offset points"}
-        look = {"ha": "center", "va": "top", "fontsize": "small", **LITERAL}
-        ax.annotate(wrapped(self.caption, 100), xycoords=ax.xaxis.label, **below, **look)
+                is_crowded = axis is ax.xaxis and len(ticks) * max(map(len, ticks)) > 60
+                turned = {"rotation": 45, "ha": "right"} if is_crowded else {}
+                axis.set_ticks(range(len(ticks)), list(map(shortened, ticks)), **turned, **LITERAL)
+            elif gap is not None:
+                low, high = axis.get_view_interval()
+                places = [at for at in axis.get_ticklocs() if low <= at < gap - (high - low) / 10]
+                axis.set_ticks([*places, gap], [*map(number, places), "missing"])
+        add_caption(ax, self.caption)
         add_legend(ax)
         return self
 
@@ -155,15 +196,21 @@ class RuleDisplay(Display):
         return f"{'Exploratory rule gives' if self.exploratory else 'Recommend'} {self.arms[arm]}"
 
     def _draw_plane(self, ax: Any, region: Indices, doubt: Floats | None) -> None:
-        rng = np.random.default_rng(0)
-        drawn = rng.permutation(len(self.treat)) < _MAX_PEOPLE
-        is_discrete = np.array([ticks is not None for ticks in self.ticks])
-        people = self.people + is_discrete[:, None] * rng.uniform(-0.3, 0.3, self.people.shape)
+        people, sizes = self.people, np.full(len(self.treat), 14.0)
+        if self.counts is None:
+            is_discrete = np.array([ticks is not None for ticks in self.ticks])
+            people = people + is_discrete[:, None] * np.random.default_rng(0).uniform(
+                -0.3, 0.3, people.shape
+            )
+        elif len(sizes):
+            across = max(len(np.unique(each)) for each in people)
+            sizes = min(300 / across, 40) ** 2 * self.counts / self.counts.max()
         for arm in range(len(self.arms)):
             rows = self.treat == arm
             look = {"color": colour(arm), "marker": _MARKERS[arm % len(_MARKERS)], "linewidth": 0}
-            label = self._label(arm) if rows.any() else None
-            ax.scatter(*people[:, rows & drawn], s=14, alpha=0.7, label=label, **look)
+            ax.scatter(*people[:, rows], s=sizes[rows], alpha=0.7, **look)
+            if rows.any():
+                ax.plot([], [], linestyle="", label=self._label(arm), **look)
         if len(present := np.unique(region).tolist()) > 1:
             style = "dashed" if self.exploratory else "solid"
             for arm in present[1:] if len(self.arms) == 2 else present:
@@ -179,25 +226,33 @@ class RuleDisplay(Display):
 
     def _draw_line(self, ax: Any, region: Indices, doubt: Floats | None) -> None:
         grid, people, ticks = self.grid[0], self.people[0], self.ticks[0]
+        count = 41 if self.counts is None else CELLS + 1
         edges = (
-            np.linspace(grid[0], grid[-1], 41) if ticks is None else np.arange(len(ticks) + 1) - 0.5
+            np.linspace(grid[0], grid[-1], count)
+            if ticks is None
+            else np.arange(len(ticks) + 1) - 0.5
         )
-        arms = np.unique(self.treat).astype(int).tolist()
-        ax.hist(
-            [people[(self.treat == arm) & ~np.isnan(people)] for arm in arms],
-            edges,
-            stacked=True,
-            rwidth=0.9,
-            color=[colour(arm) for arm in arms],
-            label=[self._label(arm) for arm in arms],
-        )
+        arms, counts = np.unique(self.treat).astype(int).tolist(), self.counts
+        members = [(self.treat == arm) & ~np.isnan(people) for arm in arms]
+        if arms:
+            ax.hist(
+                [people[rows] for rows in members],
+                edges,
+                weights=None if counts is None else [counts[rows] for rows in members],
+                stacked=True,
+                rwidth=0.9,
+                color=[colour(arm) for arm in arms],
+                label=[self._label(arm) for arm in arms],
+            )
         for at in np.flatnonzero(np.diff(region)) if ticks is None else ():
+            if self.gaps[0] is not None and grid[at] > 3 * self.gaps[0] - 2 * grid[-1]:
+                continue  # it parts the numbers from the gaps
             lead = self.decision[at : at + 2]
             if len(self.arms) > 2:
                 lead = lead[:, region[at + 1]] - lead[:, region[at]]
             cut = grid[at] + (grid[at + 1] - grid[at]) * lead[0] / (lead[0] - lead[1])
             style = "dashed" if self.exploratory else "solid"
-            ax.axvline(cut, color="black", linestyle=style, label=f"Cut-off at {number(cut)}")
+            ax.axvline(cut, color="black", linestyle=style, label=f"Cut-off near {number(cut, 3)}")
         if doubt is not None:
             across = {"transform": ax.get_xaxis_transform(), "color": _BAND, "zorder": 0}
             ax.fill_between(grid, 0, 1, where=doubt > 0, linewidth=0, **across)
@@ -211,10 +266,29 @@ def _columns_used(estimator: Any, covariates: Covariates) -> list[int]:
     return list(range(schema.n_features))
 
 
-def _band(bootstrap: BootstrapOTR, points: Any) -> Floats:
-    """Return limits that hold zero where the best arm is unsettled."""
-    if len(bootstrap.classes_) == 2:
-        return bootstrap.decision_interval(points)
-    unsettled = bootstrap.plausible_arms(points).sum(axis=1) > 1
-    size = 1.0 if bootstrap.record_.has_decisions else np.inf
-    return size * np.column_stack([np.where(unsettled, -1.0, 1.0), np.ones(len(unsettled))])
+def _evidence(estimator: Any, points: Any) -> tuple[Floats | None, bool, list[str]]:
+    """Return a bootstrap's band, whether its rule is exploratory, and notes for the caption."""
+    if not isinstance(estimator, BootstrapOTR):
+        return None, False, []
+    record, rule = estimator.record_, unwrap(estimator).core
+    verdict, is_constant = record.verdict, np.count_nonzero(rule.record_.shares) == 1
+    exploratory = not (verdict.personalise or (verdict.kind == "one arm" and is_constant))
+    if verdict.kind == "one arm" and verdict.ranking is not None:
+        best = arm_names(estimator.classes_)[verdict.ranking.best]
+        return (
+            None,
+            exploratory,
+            [f"{best} is clearly best on average, with no evidence for personalising."],
+        )
+    if not isinstance(record, Conclusions):
+        return None, exploratory, []
+    if len(estimator.classes_) == 2:
+        band = estimator.decision_interval(points)
+    else:
+        unsettled = estimator.plausible_arms(points).sum(axis=1) > 1
+        band = np.column_stack([np.where(unsettled, -1.0, 1.0), np.ones(len(unsettled))])
+        band *= 1.0 if record.has_decisions else np.inf
+    is_drawn = np.isfinite(band).all() and ((band[:, 0] < 0) & (band[:, 1] > 0)).any()
+    whose = " for the smoothed rule" * record.is_smoothed_instead
+    note = f"The band is from pointwise {100 * record.level:g}% intervals{whose}."
+    return band, exploratory, [note] * bool(is_drawn)

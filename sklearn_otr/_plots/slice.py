@@ -6,53 +6,112 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Labels
+from .._numerics.arrays import Floats, Indices, Labels
+from .._rules.anchor import is_continuous
+from .._study.columns import MAX_LEVELS
 from .._study.covariates import Covariates
 from .._study.faults import holds_dates
 from .._study.vectors import unusable, with_plain_dtype
 from .._summary.numbers import number
 
 _GRID_POINTS = {1: 600, 2: 150}
-_MAX_LEVELS = 10
+_PROBE_ROWS = 2000
+CELLS, _FEWEST_IN_CELL = 24, 5
 
 
 @dataclass(frozen=True)
 class Axis:
     """One covariate as a coordinate. A discrete one has its levels at 0, 1, ..."""
 
-    people: Floats
+    people: Floats  # NaN for those beyond a long tail
     levels: Labels | None
+    gap: float | None  # where those with no value stand
+    ends: tuple[float, float]
 
     @classmethod
-    def of(cls, name: str, column: Labels) -> "Axis":
+    def of(cls, name: str, column: Labels, is_category: bool) -> "Axis":
         missing = unusable(column)
+        if column.dtype.kind in "OUT":
+            missing |= np.char.strip(column.astype(str)) == ""
         present, people = with_plain_dtype(column[~missing]), np.full(len(column), np.nan)
         is_number = present.dtype.kind in "biuf"
         levels, codes = np.unique(
             present if is_number else present.astype(str), return_inverse=True
         )
         if not len(present) or (
-            not is_number and (holds_dates(present) or len(levels) > _MAX_LEVELS)
+            not is_number and (holds_dates(present) or len(levels) > MAX_LEVELS)
         ):
             raise ValueError(
                 f"features names {name!r}, which is not numeric and has no few labels. Choose "
                 "another column."
             )
-        is_discrete = not is_number or len(levels) <= 2
-        people[~missing] = codes if is_discrete else present
-        return cls(people, levels if is_discrete else None)
+        if is_category or not is_number or len(levels) <= 2:
+            people[~missing], people[missing] = codes, len(levels)
+            ends = -0.499, len(levels) + missing.any() - 0.501
+            return cls(people, levels, float(len(levels)) if missing.any() else None, ends)
+        low, high = float(levels[0]), float(levels[-1])
+        inner = np.quantile(present.astype(float), [0.005, 0.995])
+        if 0 < np.ptp(inner) < (high - low) / 2:
+            low, high = inner.tolist()
+        people[~missing] = np.where((present < low) | (present > high), np.nan, present)
+        margin = 0.04 * (high - low)
+        people[missing] = gap = high + 3 * margin
+        ends = low - margin, (gap if missing.any() else high) + margin
+        return cls(people, None, gap if missing.any() else None, ends)
 
     @property
     def ticks(self) -> list[str] | None:
-        return None if self.levels is None else [_text(level) for level in self.levels]
+        if self.levels is None:
+            return None
+        return [_text(level) for level in self.levels] + ["missing"] * (self.gap is not None)
 
     def grid(self, count: int) -> Floats:
-        low, high = np.nanmin(self.people), np.nanmax(self.people)
-        margin = (0.04 * (high - low) or 1.0) if self.levels is None else 0.499
-        return np.linspace(low - margin, high + margin, count)
+        return np.linspace(*self.ends, count)
 
     def values(self, coordinates: Floats) -> Labels:
-        return coordinates if self.levels is None else self.levels[coordinates.round().astype(int)]
+        if self.levels is None:
+            is_gap = coordinates > (
+                np.inf if self.gap is None else 2.5 * self.gap - 1.5 * self.ends[1]
+            )
+            return np.where(is_gap, np.nan, coordinates)
+        levels = self.levels
+        if self.gap is not None:
+            levels = np.append(
+                levels.astype(float if levels.dtype.kind in "biuf" else object), np.nan
+            )
+        return levels[coordinates.round().astype(int)]
+
+    def centres(self) -> Floats:
+        """Return the middle of each person's cell."""
+        if self.levels is not None or not is_continuous(self.people[~np.isnan(self.people)]):
+            return self.people
+        width = (self.ends[1] - self.ends[0]) / CELLS
+        return self.ends[0] + width * (np.floor((self.people - self.ends[0]) / width) + 0.5)
+
+
+def count_in_cells(axes: Sequence[Axis], arms: Indices) -> tuple[Floats, Indices, Indices]:
+    """Return the cells' coordinates, arms and counts, leaving out those that show a few people."""
+    table = np.column_stack([*(axis.centres() for axis in axes), arms])
+    cells, counts = np.unique(table[~np.isnan(table).any(axis=1)], axis=0, return_counts=True)
+    cells, counts = cells[counts >= _FEWEST_IN_CELL], counts[counts >= _FEWEST_IN_CELL]
+    return cells[:, :-1].T, cells[:, -1].astype(np.intp), counts
+
+
+def deciding_columns(estimator: Any, covariates: Covariates, among: Sequence[int]) -> list[int]:
+    """Return the one or two columns whose shuffling changes the most recommendations."""
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(len(covariates))[:_PROBE_ROWS]
+    shuffled, source = (
+        rng.permutation(rows),
+        np.repeat(rows[:, None], covariates.schema.n_features, 1),
+    )
+    before, changed = estimator.predict(covariates.recombine(source)), []
+    for at in among:
+        source[:, at] = shuffled
+        changed.append(np.mean(estimator.predict(covariates.recombine(source)) != before))
+        source[:, at] = rows
+    order = np.argsort(-np.array(changed), kind="stable")[:2].tolist()
+    return sorted(among[at] for at in order if changed[at] >= max(changed) / 10)
 
 
 def slice_through(covariates: Covariates, axes: dict[int, Axis]) -> tuple[Floats, Any]:
@@ -64,7 +123,7 @@ def slice_through(covariates: Covariates, axes: dict[int, Axis]) -> tuple[Floats
     return grid, covariates.like(columns)
 
 
-def held_values(covariates: Covariates, positions: Sequence[int], limit: int = 16) -> str:
+def held_values(covariates: Covariates, positions: Sequence[int], limit: int = 8) -> str:
     columns, names = covariates.columns(), covariates.schema.names
     held = [f"{names[at]} = {_text(_typical(columns[at])[0])}" for at in positions[:limit]]
     held += [f"{len(positions) - limit} more at their medians"] * (len(positions) > limit)

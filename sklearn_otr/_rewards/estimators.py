@@ -290,10 +290,12 @@ class AIPW(IPW):
 _BY_NAME = {"aipw": AIPW, "ipw": IPW}
 
 
+def rewards_object(rewards: str | IPW) -> IPW:
+    if isinstance(rewards, IPW):
+        return rewards
+    return _BY_NAME[check_choice("rewards", rewards, _BY_NAME, "an AIPW() or IPW() object")]()
+
+
 def estimate_rewards(rewards: str | IPW, study: Study, seed: int) -> tuple[Nuisances, Rewards]:
     """Fit the nuisance models that the ``rewards`` parameter asks for."""
-    if not isinstance(rewards, IPW):
-        rewards = _BY_NAME[
-            check_choice("rewards", rewards, _BY_NAME, "an AIPW() or IPW() object")
-        ]()
-    return rewards._estimate(study, seed)
+    return rewards_object(rewards)._estimate(study, seed)

@@ -40,7 +40,7 @@ def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) ->
         n_rows=record.n_rows,
         arms=arms,
         notes=(*record.notes, *record.encoding.notes(names)),
-        line=line and _line(line, record.own_encoding, own, arms),
+        line=_line(line, record.own_encoding, own, arms) if line else None,
         segments=_segments(tree, record.own_encoding, own, arms) if tree else (),
         is_constant=bool(is_constant),
         shares=record.shares,

@@ -130,7 +130,7 @@ def _subsets(count: int) -> Bools:
 def _ranked_levels(bins: Indices, task: Task, max_bins: int) -> Bools:
     """Cut the levels in order of each pair of arms' mean difference (Breiman et al. 1984)."""
     weight, sides = task.study.sampling.weight, []
-    shares = np.bincount(bins, weight)
+    shares = np.bincount(bins, weight).astype(float)
     means = [np.bincount(bins, weight * each) / shares for each in task.payoffs.benefit.T]
     for first, second in combinations(means, 2):
         # Zero is where the best single split lies.

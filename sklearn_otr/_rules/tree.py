@@ -241,7 +241,7 @@ class _Grower:
         chances = policy.chances[np.unique(leaf, return_index=True)[1]]
         if (merged := _merged(grown.shape, iter(chances.tolist()))[0]) != grown.shape:
             return self.finished(grown._replace(shape=merged), weight)
-        root, shares = self.binned.nodes(grown.shape), np.bincount(leaf, weight)
+        root, shares = self.binned.nodes(grown.shape), np.bincount(leaf, weight).astype(float)
         tree = Tree(root, scores, shares, chances, grown.penalty, ranked=self.binned.ranked)
         return tree, spending, policy
 

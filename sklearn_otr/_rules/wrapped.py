@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._study.interface import Staged
+from .._study.schema import Schema
 from .._study.study import Sample
 from .._wrappers.copies import seeded_copy
 from .._wrappers.dropped import hidden_columns
 from .._wrappers.fitting import fit_around
-from .._wrappers.layers import Layers, parts, peel
+from .._wrappers.layers import Layers, flattened, parts, peel
 from ..exceptions import ConfoundingWarning
 from .base import BaseRule, Training, train
 
@@ -71,3 +72,12 @@ def fit_copy(estimator: Any, sample: Sample, seed: int, keep_training: bool = Fa
         )
         warnings = (warning, *warnings)
     return Fitted(copy, layers, training, warnings)
+
+
+def raw_schema(layers: Layers) -> Schema:
+    """Return the columns that the first transformer of a fitted rule was given, if it says."""
+    steps = flattened(layers.transformers)
+    if not steps or not hasattr(steps[0], "n_features_in_"):
+        return layers.core.record_.schema
+    names = getattr(steps[0], "feature_names_in_", None)
+    return Schema(steps[0].n_features_in_, None if names is None else tuple(map(str, names)))

@@ -35,9 +35,10 @@ def round_threshold(below: float, above: float) -> float:
     middle = below + (above - below) / 2
     for low, high in ((max(below, rounded[0]), min(above, rounded[1])), (below, above)):
         for digits, near in product(range(1, 17), (middle, below)):
-            if low <= (threshold := float(f"{near:.{digits}g}")) < high:
-                if threshold != below or rounded[0] == below or rounded[0] == rounded[1]:
-                    return threshold
+            threshold = float(f"{near:.{digits}g}")
+            is_safe = threshold != below or rounded[0] in (below, rounded[1])
+            if low <= threshold < high and is_safe:
+                return threshold
     return below
 
 

@@ -153,6 +153,11 @@ def _is_gap(item: Any) -> bool:
     return is_unusable(item) and not (isinstance(item, Real) and math.isinf(item))
 
 
+def is_category(native: Any) -> bool:
+    declared, ordered = _category_type(native)
+    return declared and not ordered
+
+
 def _category_type(native: Any) -> tuple[bool, bool]:
     """Tell whether a column's type is a category, and whether it is ordered."""
     kind = getattr(native, "type", None) if hasattr(native, "chunks") else native.dtype

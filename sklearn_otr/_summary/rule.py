@@ -123,7 +123,7 @@ def in_words(rule: RuleDescription) -> str:
 
 def arms_by_chance(arms: Sequence[str], chances: Floats) -> str:
     if len(used := np.flatnonzero(chances)) == 1:
-        return arms[used[0]]
+        return arms[int(used[0])]
     return f"{listed([f'{arms[at]} to {chances[at]:.1%}' for at in used])}, by lottery"
 
 
@@ -138,18 +138,17 @@ def _shares(rule: RuleDescription) -> str:
 
 def _segment_blocks(rule: RuleDescription) -> list[Block]:
     names = ["Effect"] if len(rule.arms) == 2 else [f"Effect of {arm}" for arm in rule.arms[1:]]
-    largest = max(abs(effect) for each in rule.segments for effect in each.effects)
     rows = [
-        [
-            " and ".join(each.conditions),
-            f"{each.share:.1%}",
-            each.arm,
-            *(to_precision(effect, largest / 2) for effect in each.effects),
-        ]
-        for each in rule.segments
+        [" and ".join(each.conditions), f"{each.share:.1%}", each.arm, *effects]
+        for each, effects in zip(rule.segments, segment_effects(rule), strict=True)
     ]
     note = (
         f"These effects, against {rule.arms[0]}, are optimistic: the segments were chosen on the "
         "same rows."
     )
     return [Table([["Segment", "People", "Arm", *names], *rows]), Paragraph(note)]
+
+
+def segment_effects(rule: RuleDescription) -> list[list[str]]:
+    largest = max(abs(effect) for each in rule.segments for effect in each.effects)
+    return [[to_precision(effect, largest) for effect in each.effects] for each in rule.segments]

@@ -1,0 +1,1 @@
+"""One HTML page that an analyst can hand over."""

@@ -1,0 +1,96 @@
+"""The figures that suit a result, as images that need no file."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from .._evaluation.subgroups import PREDICTED, Subgroups
+from .._evaluation.targeting import cross_val_targeting
+from .._inference.bootstrap import BootstrapOTR
+from .._inference.conclusions import Conclusions
+from .._numerics.process import same_warning_filters
+from .._plots.coefficient_display import CoefficientDisplay
+from .._plots.display import Display
+from .._plots.rule_display import RuleDisplay
+from .._plots.subgroup_display import SubgroupDisplay
+from .._plots.tree_display import TreeDisplay
+from .._plots.value_curve_display import ValueCurveDisplay
+from .._rules.smooth import SmoothOTRClassifier
+from .._rules.wrapped import unwrap
+from .._study.study import Study
+
+# XML cannot hold these, even escaped.
+_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+
+class Figure(NamedTuple):
+    heading: str
+    caption: str
+    svg: str  # in base 64
+
+
+def figures_of(result: BootstrapOTR, study: Study, subgroups: Subgroups) -> Iterator[Figure]:
+    record, table = unwrap(result).core.record_, study.covariates.table
+    if subgroups.counts:
+        caption = (
+            "A difference between subgroups is shown by its test, and not by one interval's "
+            "excluding zero. Each subgroup is taken alone, so related columns show the same "
+            "difference."
+        )
+        if PREDICTED in subgroups.counts:
+            caption += (
+                f" The predicted outcome is that under {subgroups.arms[0]}, from a ridge "
+                "regression on other people."
+            )
+        yield Figure("Effects by subgroup", caption, _svg(SubgroupDisplay(subgroups).plot))
+    if result.verdict_ == "personalise" and record.tree is not None:
+        draw = partial(TreeDisplay.from_estimator, result, feature_names=result.record_.names)
+        yield Figure("The rule", "Follow the branches from the left to a person's arm.", _svg(draw))
+    elif result.verdict_ == "personalise":
+        # The adaptive rule's band would be that of another rule.
+        has_intervals = (
+            isinstance(result.record_, Conclusions) and not result.record_.is_smoothed_instead
+        )
+        shown = result if has_intervals and result.identified_ else result.estimator_
+        draw = partial(RuleDisplay.from_estimator, shown, table, binned=True)
+        yield Figure("Who gets which arm", "Over what decides most recommendations.", _svg(draw))
+        if shown is result and len(record.classes) == 2 and len(record.own_terms) > 1:
+            draw = partial(CoefficientDisplay.from_estimator, result)
+            yield Figure(
+                "The coefficients", "Scaled so that the columns can be compared.", _svg(draw)
+            )
+    if not record.goal.budget(record.classes).affordable.all() and result.held_out_ is not None:
+        estimator = SmoothOTRClassifier() if result.estimator is None else result.estimator
+        curve = cross_val_targeting(
+            estimator, table, study.target, random_state=result.random_state
+        )
+        caption = (
+            "Each fifth of the people is ranked by a rule fitted to the fifths before it. Those "
+            "rules saw fewer rows than the final one, so the curve tends to understate its gain."
+        )
+        yield Figure(
+            "What other budgets would gain",
+            caption,
+            _svg(partial(ValueCurveDisplay.from_curve, curve)),
+        )
+
+
+def _svg(draw: Callable[..., Display]) -> str:
+    import matplotlib.figure
+
+    # Text is left to the browser, which has fonts for more scripts than matplotlib.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "sklearn_otr", "text.usetex": False}
+    with matplotlib.rc_context(settings), same_warning_filters():
+        warnings.filterwarnings(
+            "ignore",
+            "Glyph .* missing|Matplotlib currently does not|constrained_layout",
+            UserWarning,
+        )
+        figure, text = matplotlib.figure.Figure(layout="constrained"), io.StringIO()
+        figure.set_size_inches(7.5, draw(ax=figure.add_subplot()).height_)
+        figure.savefig(text, format="svg", metadata={"Date": None}, bbox_inches="tight")
+    return base64.b64encode(_CONTROL.sub("\ufffd", text.getvalue()).encode()).decode()

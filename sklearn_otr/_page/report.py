@@ -1,0 +1,166 @@
+"""The report on a fitted bootstrap and its study."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib.resources import files
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from .._evaluation.subgroups import Subgroups, subgroups_of
+from .._inference.bootstrap import BootstrapOTR
+from .._numerics.process import same_warning_filters
+from .._numerics.seeds import as_seed
+from .._rewards.estimators import Rewards, estimate_rewards
+from .._rewards.payoffs import Payoffs
+from .._rules.segments import Path
+from .._rules.wrapped import unwrap
+from .._study.study import Study, read_sample, with_arms
+from .._study.target import read_target
+from .._study.vectors import check_same_index
+from .._summary.layout import Paragraph, Summary
+from .._summary.numbers import listed
+from .._versions import Versioned
+from .._warnings import withheld
+from .figures import figures_of
+from .methods import methods_of, versions_of
+
+
+@dataclass(frozen=True, repr=False)
+class Report(Versioned):
+    """The result of :func:`make_report`. It renders in a notebook, and prints as text.
+
+    Attributes
+    ----------
+    summary : Summary
+        That of the result.
+    subgroups : Subgroups
+        The effects by subgroup.
+    methods : str
+        A paragraph on how this fit was made.
+    """
+
+    summary: Summary
+    subgroups: Subgroups
+    methods: str
+    _page: str
+    _fragment: str
+
+    def to_html(self) -> str:
+        """Return one page that needs no network and no script, and holds no individual's row."""
+        return self._page
+
+    def save(self, path: str | Path) -> None:
+        """Write the page to a file, replacing any of that name."""
+        Path(path).write_text(self._page, encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        return self._fragment
+
+    def __repr__(self) -> str:
+        return f"{self.summary}\n\n{Paragraph(self.methods).as_text()}"
+
+
+def make_report(
+    result: BootstrapOTR,
+    X: Any,
+    A: ArrayLike,
+    Y: ArrayLike | None = None,
+    *,
+    propensity: Any = None,
+    event: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    by: Sequence[str | int] | Mapping[str, Any] | None = None,
+    title: str = "Who should get which arm",
+) -> Report:
+    """Put the summary, the figures that suit it, the methods and the versions on one page.
+
+    It needs the extra ``report``.
+
+    Parameters
+    ----------
+    result : BootstrapOTR
+        Already fitted.
+    X, A, Y, propensity, event, sample_weight, groups
+        The study that it was fitted to. Any other is refused.
+    by : list or dict, optional
+        The subgroups, as for :func:`subgroup_effects`.
+    title : str, optional
+        The heading of the page.
+
+    Examples
+    --------
+    >>> from sklearn_otr import BootstrapOTR, datasets, make_report
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> result = BootstrapOTR().fit(study.X, study.A, study.Y)
+    >>> make_report(result, study.X, study.A, study.Y).to_html()[:15]
+    '<!DOCTYPE html>'
+    """
+    if absent := [name for name in ("matplotlib", "jinja2") if find_spec(name) is None]:
+        raise ImportError(
+            f"make_report needs {listed(absent)}. Install the extra sklearn_otr[report]: in a "
+            "clone, pip install '.[report]'."
+        )
+    import jinja2
+
+    if not isinstance(result, BootstrapOTR):
+        raise ValueError(
+            f"result is a {type(result).__name__}, which has no verdict. Pass "
+            "BootstrapOTR(estimator).fit(X, A, Y)."
+        )
+    check_is_fitted(result)
+    if isinstance(by, Mapping):
+        check_same_index({"X": X, "by": by})
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
+    study, seed = with_arms(sample, result.classes_), as_seed(result.random_state)
+    with withheld(), same_warning_filters():
+        rewards = _rewards_of_the_fit(result, study)
+        subgroups = subgroups_of(study, rewards, by, result.record_.level, seed)
+        figures = list(figures_of(result, study, subgroups))
+    summary, methods = result.summary(), methods_of(result, study)
+    source = files(__package__).joinpath("template.html").read_text(encoding="utf-8")
+    render = partial(
+        jinja2.Template(source, autoescape=True).render,
+        title=title,
+        summary=summary.to_html(),
+        figures=figures,
+        subgroups=subgroups.to_html(),
+        methods=methods,
+        versions=versions_of(result),
+    )
+    return Report(summary, subgroups, methods, render(is_page=True), render(is_page=False))
+
+
+def _rewards_of_the_fit(result: BootstrapOTR, study: Study) -> Rewards:
+    """A fit keeps no rows, so its rewards are made again. They must give the same arms' values."""
+    layers, effects = unwrap(result), result.effects_
+    rule, remedy = (
+        layers.core,
+        "Pass the same rows in the same order, with the same propensity, event, sample_weight and "
+        "groups.",
+    )
+    if effects is None:
+        raise ValueError("This result is from release 0.1.0, which kept no effects. Fit it again.")
+    if len(study) != rule.record_.n_rows:
+        raise ValueError(
+            f"The result was fitted to {rule.record_.n_rows:,} rows, not these {len(study):,}. "
+            f"{remedy}"
+        )
+    seen = replace(study, covariates=layers.transform(study.covariates))
+    rule.record_.schema.check(seen.covariates.schema, "the result")
+    rewards = estimate_rewards(rule.rewards, seen, as_seed(rule.random_state))[1]
+    plain = Payoffs.of(rewards.by_arm, rewards.variance, 1.0, np.zeros(len(study.classes)))
+    # Some transformers, such as TargetEncoder, treat the rows of their fit differently. And an
+    # earlier release had other standard errors.
+    slack = 0.25 if layers.transformers or not rule.record_.fingerprints else 1e-6
+    for arm, then in enumerate(effects.arm_values.values()):
+        now = plain.value(plain.for_all(arm), result.record_.level)
+        gap = max(abs(now.estimate - then.estimate), abs(now.std_error - then.std_error))
+        if gap > slack * then.std_error + 1e-12 * abs(then.estimate):
+            raise ValueError(f"This is not the study that the result was fitted to. {remedy}")
+    return replace(rewards, measure=rule.record_.measure)

@@ -1,0 +1,107 @@
+"""A forest plot of the effects by subgroup."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from .._evaluation.subgroups import Subgroups, counts_in_words, effect_in_words, p_in_table
+from .._summary.numbers import p_in_words
+from .display import (
+    LITERAL,
+    Display,
+    add_caption,
+    add_legend,
+    colour,
+    draw_forest,
+    forest_range,
+    label_right,
+    shortened,
+    wrapped,
+)
+
+_MAX_LINES = 64
+
+
+class SubgroupDisplay(Display):
+    """Each arm's effect in each subgroup, with the counts and the tests of interaction.
+
+    Parameters
+    ----------
+    subgroups : Subgroups
+        The result of :func:`subgroup_effects`.
+
+    Attributes
+    ----------
+    ax_, figure_
+        The matplotlib axes and figure.
+    """
+
+    def __init__(self, subgroups: Subgroups) -> None:
+        self.subgroups = subgroups
+
+    @classmethod
+    def from_subgroups(cls, subgroups: Subgroups, *, ax: Any = None) -> Self:
+        """Plot the result of :func:`subgroup_effects`."""
+        if not isinstance(subgroups, Subgroups) or not subgroups.counts:
+            raise ValueError("There are no subgroups to plot. Pass the result of subgroup_effects.")
+        return cls(subgroups).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or on a new figure. Of many names, those of smallest p are shown."""
+        found, names = self.subgroups, self._names()
+        left: list[tuple[float, str, bool]] = []
+        right: list[tuple[float, str]] = []
+        drawn: list[tuple[float, int, float, float, float]] = []
+        for name in names:
+            test = (
+                f"{p_in_words(found.p_values[name])}, Holm "
+                f"{p_in_table(found.adjusted_p_values[name])}"
+            )
+            left.append((len(right), shortened(name), True))
+            right.append((len(right), test * (not np.isnan(found.p_values[name]))))
+            for level, effects in found.effects[name].items():
+                counts = counts_in_words(found.counts[name][level])
+                middle = len(right) + (len(effects) - 1) / 2
+                left.append((middle, f"{shortened(str(level).strip())}  ({counts})", False))
+                for arm, each in enumerate(effects.values()):
+                    if np.isfinite(each.std_error):
+                        drawn.append((len(right), arm, each.estimate, each.low, each.high))
+                    right.append((len(right), effect_in_words(each)))
+        ax = self._prepare(ax, height=1.7 + 0.17 * len(right))
+        table = np.reshape(drawn, (-1, 5))
+        shades = [colour(int(arm)) for arm in table[:, 1]]
+        ends = forest_range(table[:, 2], table[:, 3:])
+        draw_forest(ax, table[:, 0], table[:, 2], table[:, 3:], shades, ends)
+        for arm, average in enumerate(found.average.values()):
+            label = f"{shortened(found.arms[arm + 1], 24)}, everybody"
+            look = {"color": colour(arm), "linestyle": "--", "linewidth": 0.8, "zorder": 0}
+            ax.axvline(average.estimate, label=" " * label.startswith("_") + label, **look)
+        ax.set_ylim(len(right) - 0.3, -0.7)
+        ax.set_yticks([row for row, _, _ in left], [text for _, text, _ in left], **LITERAL)
+        for label, (_, _, is_name) in zip(ax.get_yticklabels(), left, strict=True):
+            label.set(fontweight="bold" if is_name else "normal", fontsize="small")  # type: ignore[attr-defined]
+        ax.tick_params(axis="y", length=0)
+        ax.locator_params(axis="x", nbins=4)
+        label_right(ax, np.arange(len(right), dtype=float), [text for _, text in right], "small")
+        label = (
+            f"Effect on the {found.measure} against {found.arms[0]}, with {100 * found.level:g}% "
+            "intervals"
+        )
+        ax.set_xlabel(wrapped(label, 45), **LITERAL)
+        some = f" These are the {len(names)} of {len(found.counts)} tests with the smallest p."
+        add_caption(
+            ax, f"Counts are {' / '.join(found.arms)}." + some * (len(names) < len(found.counts))
+        )
+        add_legend(ax)
+        return self
+
+    def _names(self) -> list[str]:
+        found, chosen, lines = self.subgroups, set[str](), 0
+        for name in sorted(
+            found.counts, key=lambda name: np.nan_to_num(found.p_values[name], nan=2)
+        ):
+            lines += 1 + len(found.counts[name]) * len(found.average)
+            if chosen and lines > _MAX_LINES:
+                break
+            chosen.add(name)
+        return [name for name in found.counts if name in chosen]
