@@ -120,6 +120,7 @@ def _add_encoding(rule: BaseRule[Any]) -> None:
         state["shares"] = with_lottery
     if record.line is not None:
         rule.coef_names_ = np.array(record.schema.names, dtype=object)
+        vars(record.line)["tolerance"] = 1e-13 * float(np.abs(record.line.intercept).max())
 
 
 def _from_first_release(item: Any) -> None:

@@ -48,3 +48,14 @@ def skip_unless_scikit_learn_reads_polars():
             pytest.skip("this scikit-learn cannot read the column names of this polars")
 
     return skip
+
+
+@pytest.fixture(scope="session")
+def needs():
+    """Skip a test that lacks a server or a browser, unless this is CI, which must have them."""
+
+    def check(is_here, what):
+        if not is_here:
+            (pytest.fail if os.environ.get("SKLEARN_OTR_CI") else pytest.skip)(f"needs {what}")
+
+    return check

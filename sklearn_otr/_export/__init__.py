@@ -1,1 +1,1 @@
-"""A fitted linear rule in the user's raw columns, as JSON and as SQL."""
+"""A fitted rule in the user's raw columns, as JSON and as SQL."""

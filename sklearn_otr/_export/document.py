@@ -3,14 +3,40 @@
 import json
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from .terms import Formula, Points, Term
+from .._study.schema import preview
+from .terms import SIDES, Arm, Branch, Formula, Leaf, Lottery, Points, Question, Term
 
-_FORMAT, _VERSION = "sklearn_otr rule", 1
-_KEYS = ("format", "version", "arms", "columns", "has_names", "intercept", "terms")
-_TERM_KEYS = ("column", "type", "slope", "values", "other", "missing")
+_FORMAT, _VERSION = "sklearn_otr rule", 2
+MAX_SIZE = 20_000_000  # characters or bytes
+_MAX_DEPTH = 32
+_KEYS = (
+    "format",
+    "version",
+    "arms",
+    "columns",
+    "has_names",
+    "intercept",
+    "terms",
+    "tree",
+    "lottery",
+)
+_TERM_KEYS = ("column", "type", "slope", "values", "other", "missing", "gap")
+_QUESTION_KEYS = (
+    "column",
+    "type",
+    "threshold",
+    "values",
+    "other",
+    "missing",
+    "gap",
+    "left",
+    "right",
+)
+_NEW_IN_VERSION_2 = ("tree", "lottery", "gap")
 # Text never holds a raw line break in JSON, so this matches lists of numbers alone.
 _NUMBERS = re.compile(r"\[\n[\s\d.,e+-]+\]")
 
@@ -24,21 +50,44 @@ class _Damaged(ValueError):
 
 
 def write_json(rule: Formula) -> str:
-    terms = [
-        (
-            term.column,
-            "text" if term.is_text else "number",
-            term.slope,
-            [{"value": value, "points": points} for value, points in term.values],
-            term.other,
-            term.missing,
+    """Use the earliest version that can hold the rule."""
+    version = 1 + any([rule.tree, rule.lottery, *(term.gap for term in rule.terms)])
+
+    def keyed(keys: Sequence[str], *fields: Any) -> dict[str, Any]:
+        pairs = dict(zip(keys, fields, strict=True))
+        return {key: pairs[key] for key in _in_version(keys, version)}
+
+    def item(keys: Sequence[str], own: Term | Question, number: Any, name: str, *more: Any) -> Any:
+        values = [{"value": value, name: result} for value, result in own.values]
+        kind = "text" if own.is_text else "number"
+        return keyed(keys, own.column, kind, number, values, own.other, own.missing, own.gap, *more)
+
+    def branch(node: Branch) -> Any:
+        if isinstance(node, Leaf):
+            return {"arm": rule.arms[node.arm], "drawn": rule.arms[node.drawn]}
+        return item(
+            _QUESTION_KEYS, node, node.threshold, "side", branch(node.left), branch(node.right)
         )
-        for term in rule.terms
-    ]
-    listed = [dict(zip(_TERM_KEYS, term, strict=True)) for term in terms]
-    fields = (_FORMAT, _VERSION, rule.arms, rule.columns, rule.has_names, rule.intercept, listed)
-    text = json.dumps(dict(zip(_KEYS, fields, strict=True)), indent=2, ensure_ascii=False)
-    return _NUMBERS.sub(lambda found: json.dumps(json.loads(found[0])), text) + "\n"
+
+    terms = [item(_TERM_KEYS, term, term.slope, "points") for term in rule.terms]
+    fields = (rule.arms, rule.columns, rule.has_names, rule.intercept, terms)
+    later = rule.tree and branch(rule.tree), rule.lottery and vars(rule.lottery)
+    text = json.dumps(keyed(_KEYS, _FORMAT, version, *fields, *later), indent=2, ensure_ascii=False)
+    text = _NUMBERS.sub(lambda found: json.dumps(json.loads(found[0])), text) + "\n"
+    _check_size(len(text.encode(errors="replace")))
+    return text
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_SIZE:
+        raise ValueError(
+            f"This text has {size:,} bytes, and the limit for a rule is {MAX_SIZE // 10**6} MB. "
+            "Check that it is a rule, or fit one with fewer columns."
+        )
+
+
+def _in_version(keys: Sequence[str], version: int) -> list[str]:
+    return [key for key in keys if version > 1 or key not in _NEW_IN_VERSION_2]
 
 
 def read_json(text: str | bytes) -> Formula:
@@ -47,6 +96,7 @@ def read_json(text: str | bytes) -> Formula:
             f"from_json takes text, not a {type(text).__name__}. For a file, pass "
             "Path(name).read_bytes()."
         )
+    _check_size(len(text))
     try:
         whole = text.removeprefix("\ufeff") if isinstance(text, str) else text
         document = json.loads(whole, object_pairs_hook=_without_repeats)
@@ -63,7 +113,9 @@ def read_json(text: str | bytes) -> Formula:
             f"This rule was written by a later sklearn_otr (format version {version}; this release "
             f"reads up to {_VERSION}). Upgrade sklearn_otr to open it."
         )
-    _, _, arms, columns, has_names, intercept, terms = _fields(document, _KEYS, "the rule")
+    _, _, arms, columns, has_names, intercept, terms, tree, lottery = _fields(
+        document, _KEYS, "the rule", version
+    )
     is_labels = isinstance(arms, list) and all(_is_number(arm) or type(arm) is bool for arm in arms)
     _require(
         (is_labels or _is_texts(arms)) and 1 < len(arms) == len(set(arms)),
@@ -75,50 +127,102 @@ def read_json(text: str | bytes) -> Formula:
     )
     _require(type(has_names) is bool, '"has_names" is not true or false')
     _require(isinstance(terms, list), '"terms" is not a list')
-    read = tuple(_term(term, columns, len(arms) - 1) for term in terms)
+    reader = _Reader(version, {arm: at for at, arm in enumerate(arms)}, frozenset(columns))
+    read = tuple(map(reader.term, terms))
     _require(len({term.column for term in read}) == len(read), "a column has two terms")
+    _require(tree is None or not read, "it has both a tree and terms")
     return Formula(
         tuple(arms),
         tuple(columns),
         has_names,
         _points(intercept, len(arms) - 1, '"intercept"'),
         read,
+        None if tree is None else reader.branch(tree, _MAX_DEPTH),
+        None if lottery is None else reader.lottery(lottery),
     )
 
 
-def _term(item: Any, columns: list[str], count: int) -> Term:
-    column, kind, slope, values, other, missing = _fields(item, _TERM_KEYS, "a term")
-    _require(column in columns, f'a term is for {column!r}, which is not in "columns"')
-    where, is_text = f"the term for {column!r}", kind == "text"
-    _require(kind == "number" or (is_text and slope is None), f'{where} has a wrong "type"')
-    _require(isinstance(values, list), f'"values" of {where} is not a list')
-    pairs = [_fields(each, ("value", "points"), f"a value of {where}") for each in values]
-    listed = [value for value, _ in pairs]
-    is_typed = _is_texts(listed) if is_text else all(map(_is_number, listed))
-    _require(
-        is_typed and len(set(listed)) == len(listed),
-        f"{where} has a repeated value, or one of another type",
-    )
+@dataclass(frozen=True)
+class _Reader:
+    version: int
+    arms: dict[Arm, int]
+    columns: frozenset[str]
 
-    def optional(key: str, given: Any) -> Points | None:
-        return None if given is None else _points(given, count, f'"{key}" of {where}')
+    def term(self, item: Any) -> Term:
+        fields = _fields(item, _TERM_KEYS, "a term", self.version)
+        where, count = f"the term for {fields[0]!r}", len(self.arms) - 1
 
-    return Term(
-        column,
-        is_text,
-        optional("slope", slope),
-        tuple((value, _points(points, count, f'"points" of {where}')) for value, points in pairs),
-        optional("other", other),
-        optional("missing", missing),
-    )
+        def points(key: str, given: Any) -> Any:
+            return None if given is None else _points(given, count, f'"{key}" of {where}')
+
+        column, is_text, slope, *rest = self._column(fields, "points", points)
+        return Term(column, is_text, points("slope", slope), *rest)
+
+    def branch(self, item: Any, depth: int) -> Branch:
+        _require(depth, f"its tree is deeper than {_MAX_DEPTH}")
+        if isinstance(item, dict) and "arm" in item:
+            labels = _fields(item, ("arm", "drawn"), "a leaf")
+            is_known = all(isinstance(each, Arm) and each in self.arms for each in labels)
+            _require(is_known, 'a leaf has an arm that is not in "arms"')
+            return Leaf(*(self.arms[each] for each in labels))
+        *fields, left, right = _fields(item, _QUESTION_KEYS, "a split")
+
+        def side(key: str, given: Any) -> Any:
+            _require(given in list(SIDES), f'"{key}" of a split is not "left", "right" or null')
+            return given
+
+        column, is_text, threshold, values, other, missing, gap = self._column(fields, "side", side)
+        _require(
+            threshold is None or (_is_number(threshold) and other is None),
+            f'the split of {column!r} has a wrong "threshold"',
+        )
+        threshold = None if threshold is None else float(threshold)
+        sides = self.branch(left, depth - 1), self.branch(right, depth - 1)
+        return Question(column, is_text, threshold, values, other, missing, gap, *sides)
+
+    def lottery(self, item: Any) -> Lottery:
+        chance, intercept, *shares = _fields(item, list(Lottery.__annotations__), '"lottery"')
+        _require(
+            all(_is_number(each) and 0 <= each <= 1 + 1e-9 for each in (chance, *shares)),
+            '"lottery" has a chance or a share that is not between 0 and 1',
+        )
+        points = _points(intercept, len(self.arms) - 1, '"intercept" of "lottery"')
+        return Lottery(chance, points, *shares)
+
+    def _column(self, fields: list[Any], key: str, read: Callable[[str, Any], Any]) -> list[Any]:
+        """Check what terms and splits share; ``read`` takes the result that ``key`` names."""
+        column, kind, number, values, other, missing, gap = fields
+        is_known = isinstance(column, str) and column in self.columns
+        _require(is_known, f'a term is for {column!r}, which is not in "columns"')
+        where, is_text = f"the term for {column[:60]!r}", kind == "text"
+        _require(kind == "number" or (is_text and number is None), f'{where} has a wrong "type"')
+        _require(gap in (None, "NaN", "None"), f'{where} has a wrong "gap"')
+        _require(isinstance(values, list), f'"values" of {where} is not a list')
+        pairs = [_fields(each, ("value", key), f"a value of {where}") for each in values]
+        listed = [value for value, _ in pairs]
+        is_typed = _is_texts(listed) if is_text else all(map(_is_number, listed))
+        _require(
+            is_typed and len(set(listed)) == len(listed),
+            f"{where} has a repeated value, or one of another type",
+        )
+        _require(all(own is not None for _, own in pairs), f'a value of {where} has no "{key}"')
+        results = tuple((value, read(key, own)) for value, own in pairs)
+        return [
+            column,
+            is_text,
+            number,
+            results,
+            read("other", other),
+            read("missing", missing),
+            gap,
+        ]
 
 
-def _fields(item: Any, keys: Collection[str], where: str) -> list[Any]:
+def _fields(item: Any, keys: Sequence[str], where: str, version: int = _VERSION) -> list[Any]:
     _require(isinstance(item, dict), f"{where} is not an object")
-    _require(
-        set(item) == set(keys), f"{where} lacks or adds the keys {sorted(set(item) ^ set(keys))}"
-    )
-    return [item[key] for key in keys]
+    wrong = set(item) ^ set(_in_version(keys, version))
+    _require(not wrong, f"{where} lacks or adds the keys {preview(sorted(wrong))}")
+    return [item.get(key) for key in keys]
 
 
 def _points(given: Any, count: int, where: str) -> Points:

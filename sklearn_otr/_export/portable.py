@@ -1,27 +1,34 @@
 """A rule that needs neither scikit-learn's objects nor a pickle."""
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._numerics.arrays import Labels
+from .._evaluation.regimes import find_regime
+from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.choice import choose_arms
-from .._rules.wrapped import raw_schema, unwrap
-from .._study.covariates import read_covariates
+from .._regimes.history import History
+from .._regimes.stages import at_stage
+from .._rules.wrapped import unwrap
+from .._study.covariates import Covariates, read_covariates
 from .._study.schema import Schema, preview
+from .._study.vectors import as_numbers, read_labels
 from .._versions import Versioned
+from .._warnings import issue
+from .._wrappers.layers import Layers
 from .document import read_json, write_json
-from .features import Feature, add_up
+from .formula import formula_of
 from .sql import write_sql
-from .terms import Formula
-from .transformers import fold
+from .terms import Branch, Formula, Leaf
 
 
 @dataclass(frozen=True)
 class PortableRule(Formula, Versioned):
-    """A linear rule on raw columns, from :func:`export_rule` or :meth:`from_json`.
+    """A linear rule or a tree on raw columns, from :func:`export_rule` or :meth:`from_json`.
 
     Attributes
     ----------
@@ -31,24 +38,41 @@ class PortableRule(Formula, Versioned):
         The columns of the fit: ``x0``, ``x1``, ... if they had no names.
     """
 
-    def predict(self, X: Any) -> Labels:
+    def predict(self, X: Any, lottery: str | None = None) -> Labels:
         """Return the recommended arm for each row; a frame needs only the columns in use.
 
         A gap that the rule cannot fill, or a category that it cannot place, is refused.
+        ``lottery`` names a column of ``X`` with random numbers between 0 and 1, which settles the
+        ties at the limit of a budget.
         """
+        issue(self._lottery_warnings(lottery))
         covariates = read_covariates(X)
-        names, columns = covariates.schema.names, covariates.columns()
+        names, given = covariates.schema.names, covariates.columns()
+        wins = np.zeros(len(covariates), bool)
+        if lottery is not None:
+            wins = _random_numbers(covariates, lottery) < (
+                self.lottery.chance if self.lottery else 0
+            )
         if covariates.schema.labels is None or not self.has_names:
-            labels = self.columns if self.has_names else None
-            Schema(len(self.columns), labels).check(covariates.schema, "PortableRule")
-            names = self.columns
-        if absent := [term.column for term in self.terms if names.count(term.column) != 1]:
+            kept = (
+                None
+                if lottery is None
+                else [at for at, name in enumerate(names) if name != lottery]
+            )
+            rest, labels = covariates.select(kept), self.columns if self.has_names else None
+            Schema(len(self.columns), labels).check(rest.schema, "PortableRule")
+            names, given = self.columns, rest.columns()
+        counts, columns = Counter(names), dict(zip(names, given, strict=True))
+        if absent := [term.column for term in self.all_terms if counts[term.column] != 1]:
             raise ValueError(
                 f"X lacks or repeats the columns {preview(absent)}, which the rule uses."
             )
-        scores = np.repeat(np.array(self.intercept)[:, None], len(covariates), axis=1)
+        if self.tree is not None:
+            return np.array(self.arms)[_descend(self.tree, columns, np.arange(len(wins)), wins)]
+        drawn = self.lottery.intercept if self.lottery else self.intercept
+        scores = np.where(wins[:, None], drawn, self.intercept).T
         for term in self.terms:
-            scores += term.scores(columns[names.index(term.column)], len(scores))
+            scores += term.scores(columns[term.column], len(scores))
         return np.array(self.arms)[choose_arms(scores)]
 
     def to_json(self) -> str:
@@ -60,23 +84,68 @@ class PortableRule(Formula, Versioned):
         """Read what :meth:`to_json` gave, in this release or an earlier one. No code is run."""
         return cls(**vars(read_json(text)))
 
-    def to_sql(self, dialect: str | None = None) -> str:
+    def to_sql(self, dialect: str | None = None, lottery: str | None = None) -> str:
         """Return one ``CASE`` expression: the arm, or NULL where :meth:`predict` would refuse.
 
-        ``dialect`` is one of sqlglot's, such as ``"postgres"``, ``"sqlite"`` or ``"duckdb"``. Name
-        it, as databases quote text differently. It needs the extra ``sql``.
+        ``dialect`` is one of sqlglot's, such as ``"postgres"``, ``"mysql"`` or ``"sqlite"``. Name
+        it, as databases quote and compare text differently. ``lottery`` is as for :meth:`predict`.
+        It needs the extra ``sql``.
         """
-        return write_sql(self, dialect)
+        issue(self._lottery_warnings(lottery))
+        return write_sql(self, dialect, lottery)
+
+    def _lottery_warnings(self, column: str | None) -> list[Warning]:
+        if column is not None and (not isinstance(column, str) or column in self.columns):
+            raise ValueError(
+                "lottery must be the name of a column of random numbers between 0 and 1, and not "
+                "one of the covariates. Add such a column."
+            )
+        if self.lottery is None or column is not None:
+            return []
+        message = (
+            "Many people tie for the last of this rule's budget. Without a lottery they all get "
+            f"the cheaper arm, so the export will treat {self.lottery.share_without:.1%} of people "
+            f"like those of the fit, not {self.lottery.share_treated:.1%}. Pass lottery, the name "
+            "of a column of random numbers between 0 and 1."
+        )
+        return [UserWarning(message)]
 
 
-def export_rule(estimator: Any) -> PortableRule:
-    """Return a fitted linear rule in terms of the raw columns.
+def _random_numbers(covariates: Covariates, name: str) -> Floats:
+    if covariates.schema.labels is None or covariates.schema.names.count(name) != 1:
+        raise ValueError(f"lottery={name!r} is not one column of X. Pass a data frame that has it.")
+    column = covariates.columns()[covariates.schema.names.index(name)]
+    numbers = as_numbers(f"The lottery {name!r}", read_labels(f"The lottery {name!r}", column))
+    if not ((numbers >= 0) & (numbers <= 1)).all():
+        raise ValueError(
+            f"The lottery {name!r} runs from {numbers.min():g} to {numbers.max():g}. Fill it with "
+            "random numbers between 0 and 1."
+        )
+    return numbers
+
+
+def _descend(node: Branch, columns: Mapping[str, Labels], rows: Indices, wins: Bools) -> Indices:
+    if isinstance(node, Leaf):
+        return np.where(wins[rows], node.drawn, node.arm)
+    is_right = node.term.scores(columns[node.column][rows], 1)[0] > 0
+    arms = np.empty(len(rows), np.intp)
+    for side, members in ((node.left, ~is_right), (node.right, is_right)):
+        arms[members] = _descend(side, columns, rows[members], wins)
+    return arms
+
+
+def export_rule(estimator: Any) -> Any:
+    """Return a fitted linear rule or tree as a :class:`PortableRule` on the raw columns.
+
+    For every row it gives the fitted rule's arm, or refuses. What cannot be kept exactly is refused
+    here, by the name of its column.
 
     Parameters
     ----------
-    estimator : fitted linear rule, BootstrapOTR, search or Pipeline
-        Scalers, ``SimpleImputer``, ``OneHotEncoder``, column selection and ``ColumnTransformer``
-        are folded in. Any other step is refused.
+    estimator : fitted rule, regime, BootstrapOTR, search or Pipeline
+        Scalers, ``SimpleImputer``, ``OneHotEncoder``, ``OrdinalEncoder``, column selection and
+        ``ColumnTransformer`` are folded in. Any other step is refused. A regime gives a dict with
+        a rule for each stage, which reads the earlier arms from columns named after their stages.
 
     Examples
     --------
@@ -86,26 +155,23 @@ def export_rule(estimator: Any) -> PortableRule:
     >>> PortableRule.from_json(text).predict([[-2, 2, 2], [2, 0, 0]])
     array([1, 0])
     """
-    layers = unwrap(estimator)
+    if (regime := find_regime(estimator)) is not None:
+        check_is_fitted(regime)
+        rules = {}
+        for each in regime.record_.stages:
+            with at_stage(each.stage.name):
+                rules[each.stage.name] = _portable(each.layers, each.stage.history)
+        return rules
+    return _portable(unwrap(estimator))
+
+
+def _portable(layers: Layers, history: History | None = None) -> PortableRule:
     check_is_fitted(layers.core)
-    record = layers.core.record_
-    if (line := record.line) is None:
-        raise ValueError(
-            f"export_rule needs a linear rule, and {type(layers.core).__name__} is not one. Use "
-            "AdaptiveOTRClassifier or SmoothOTRClassifier."
+    if (spending := layers.core.record_.spending) and spending.tied and not spending.chance:
+        message = (
+            f"{spending.tied:.1%} of people tie for the last of this rule's budget, and the export "
+            "gives them all the cheaper arm. It was fitted by release 0.2.0: fit it again, and "
+            "pass a lottery column."
         )
-    schema = raw_schema(layers)
-    if len(set(schema.names)) < schema.n_features:
-        raise ValueError("X repeats a column's name. Rename the columns, and fit again.")
-    features = fold(layers.transformers, list(map(Feature, range(schema.n_features))))
-    if len(features) != record.schema.n_features:
-        raise ValueError("The Pipeline's steps do not give the columns of its rule. Fit it again.")
-    coef, intercept, terms = record.widen(line.coef), line.intercept.copy(), []
-    sources, is_used = np.array([feature.source for feature in features]), coef.any(axis=0)
-    for source in np.unique(sources[is_used]):
-        own = np.flatnonzero((sources == source) & is_used)
-        term, constant = add_up(schema.names[source], [features[at] for at in own], coef[:, own])
-        terms.append(term)
-        intercept += constant
-    arms, has_names = tuple(record.classes.tolist()), schema.labels is not None
-    return PortableRule(arms, schema.names, has_names, tuple(intercept.tolist()), tuple(terms))
+        issue([UserWarning(message)])
+    return PortableRule(**vars(formula_of(layers, history)))

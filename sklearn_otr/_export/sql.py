@@ -1,130 +1,159 @@
-"""The SQL form of a rule. Users' text enters it only as quoted names and literals."""
+"""The SQL form of a rule. A row gets an arm only by passing tests, so any surprise gives NULL."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from .terms import Arm, Formula, Points, Term
+from .dialects import Dialect
+from .terms import Arm, Branch, Formula, Leaf, Term, Value
 
 # Databases limit the depth of an expression, so long sums are bracketed.
 _CHAIN = 30
-_LARGEST = 1e308
+# Without GREATEST the maximum takes a subquery, which is worth it only for more arms than this.
+_FEW_ARMS = 8
 
 
-def write_sql(rule: Formula, dialect: str | None) -> str:
-    try:
-        from sqlglot import Dialect, exp
-    except ImportError as error:
-        raise ImportError(
-            "to_sql needs sqlglot. Install the extra sklearn_otr[sql]: in a clone, "
-            "pip install '.[sql]'."
-        ) from error
-    name = type(Dialect.get_or_raise(dialect)).__name__.lower()
-    return str(_Writer(exp, name).case(rule).sql(dialect=dialect))
+def write_sql(rule: Formula, dialect: str | None, lottery: str | None) -> str:
+    spelling = Dialect.named(dialect)
+    spelling.check(rule)
+    tests, wins = [], None
+    if lottery is not None and rule.lottery is not None:
+        number = spelling.number(lottery)
+        tests = [*spelling.is_readable(lottery, False, ()), f"{number} BETWEEN 0 AND 1"]
+        wins = f"{number} < {spelling.literal(rule.lottery.chance)}"
+    writer = _Writer(rule, spelling, wins)
+    for term in {term.column: term for term in rule.all_terms}.values():
+        tests += spelling.is_readable(
+            term.column, term.is_text, [value for value, _ in term.values]
+        )
+    tests += [test for term in rule.terms if (test := writer.is_known(term))]
+    arm = writer.highest_score() if rule.tree is None else writer.branch(rule.tree)
+    return (
+        arm
+        if arm.startswith("CASE") and not tests
+        else _case([(_chain("AND", tests or ["1 = 1"]), arm)])
+    )
 
 
 @dataclass(frozen=True)
 class _Writer:
-    exp: Any  # sqlglot's expressions, imported only when needed
-    dialect: str
+    rule: Formula
+    dialect: Dialect
+    wins: str | None  # the test for winning the lottery
 
-    def case(self, rule: Formula) -> Any:
-        exp, branches = self.exp, []
-        if doubts := [doubt for term in rule.terms for doubt in self._doubts(term)]:
-            branches.append((self._chain(exp.Or, doubts), exp.Null()))
-        # Of arms that tie the earliest wins, so each needs only to match those after it.
-        for arm, label in enumerate(rule.arms[:-1]):
-            leads = [self._score(rule, other, arm) for other in range(arm + 1, len(rule.arms))]
-            unbeaten = [exp.LTE(this=lead, expression=self._literal(0)) for lead in leads]
-            branches.append((self._chain(exp.And, unbeaten), self._literal(label)))
-        return self._cases(branches, self._literal(rule.arms[-1]))
+    def highest_score(self) -> str:
+        """Compare a few scores in pairs, and more with their maximum. A tie goes to the first."""
+        labels = list(map(self.dialect.literal, self.rule.arms))
+        scores = [self._score(at) for at in range(len(labels) - 1)]
+        scores.insert(0, "0e0")
+        if len(scores) <= (2 if self.dialect.has_greatest else _FEW_ARMS):
+            unbeaten = [
+                _chain("AND", [f"{later} <= {own}" for later in scores[at + 1 :]])
+                for at, own in enumerate(scores[:-1])
+            ]
+            return _case(list(zip(unbeaten, labels, strict=False)), labels[-1])
+        found = " ".join(f"WHEN {a} THEN {b}" for a, b in zip(scores, labels, strict=True))
+        return f"CASE {self.dialect.greatest(scores)} {found} END"
 
-    def _doubts(self, term: Term) -> Iterator[Any]:
-        """Yield the conditions under which the rule cannot decide."""
-        exp = self.exp
-        if term.missing is None:
-            yield self._is_missing(term)
-        if term.other is None:
-            known = exp.In(
-                this=self._value(term),
-                expressions=[self._literal(value) for value, _ in term.values],
-            )
-            yield self._not(
-                self._chain(exp.Or, [self._is_missing(term), *[known] * bool(term.values)])
-            )
+    def branch(self, node: Branch) -> str:
+        if isinstance(node, Leaf):
+            return self._by_lottery(*(self.rule.arms[at] for at in (node.arm, node.drawn)))
+        term, tests = node.term, dict[str, list[str]](left=[], right=[])
+        tests.get(node.missing or "", []).append(self._is_gap(term))
+        for value, side in node.values:
+            tests[side].append(self._equals(term, value))
+        unlisted = self._is_unlisted(term)
+        tests.get(node.other or "", []).append(unlisted)
+        if node.threshold is not None:
+            number, limit = self.dialect.number(node.column), self.dialect.literal(node.threshold)
+            single, printed = _in_single_precision(node.threshold)
+            above = f"{number} > {limit}"
+            if single > node.threshold == printed and self._may_widen:
+                # It may be the threshold itself, stored in single precision.
+                above += f" AND {number} <> {self.dialect.literal(single)}"
+            tests["left"].append(f"({number} <= {limit} AND {unlisted})")
+            tests["right"].append(f"({above} AND {unlisted})")
+        sides = zip(tests.values(), (node.left, node.right), strict=True)
+        return _case([(_chain("OR", own or ["1 = 0"]), self.branch(side)) for own, side in sides])
 
-    def _score(self, rule: Formula, arm: int, rival: int) -> Any:
-        def lead(points: Points) -> Any:
-            every = np.append(0.0, points)
-            return self._literal(float(every[arm] - every[rival]))
+    def is_known(self, term: Term) -> str | None:
+        """Return the test that the rule can decide for a row, unless it always can."""
+        if term.is_text and term.missing is not None and term.other is not None:
+            return None
+        tests = [self._is_gap(term)] * (term.missing is not None)
+        tests += [self._equals(term, value) for value, _ in term.values]
+        tests += [self._is_unlisted(term)] * (term.other is not None)
+        return f"({_chain('OR', tests or ['1 = 0'])})"
 
-        return self._chain(
-            self.exp.Add, [lead(rule.intercept), *(self._term(term, lead) for term in rule.terms)]
-        )
+    def _score(self, at: int) -> str:
+        rule, literal = self.rule, self.dialect.literal
+        drawn = rule.lottery.intercept if rule.lottery else rule.intercept
+        parts = [self._by_lottery(rule.intercept[at], drawn[at])]
+        for term in rule.terms:
+            rest = [literal(term.other[at])] if term.other and term.other[at] else []
+            if term.slope is not None:
+                rest.append(f"{literal(term.slope[at])} * {self.dialect.number(term.column)}")
+            cases = [(self._is_gap(term), literal(term.missing[at]))] if term.missing else []
+            cases += [(self._equals(term, value), literal(own[at])) for value, own in term.values]
+            default = " + ".join(rest) or "0e0"
+            parts.append(_case(cases, default) if cases else default)
+        return _chain("+", parts)
 
-    def _term(self, term: Term, lead: Callable[[Points], Any]) -> Any:
-        exp, rest = self.exp, []
-        if term.slope is not None:
-            rest.append(exp.Mul(this=lead(term.slope), expression=self._value(term)))
-        if term.other is not None and any(term.other):
-            rest.append(lead(term.other))
-        branches = [] if term.missing is None else [(self._is_missing(term), lead(term.missing))]
-        branches += [
-            (exp.EQ(this=self._value(term), expression=self._literal(value)), lead(points))
-            for value, points in term.values
-        ]
-        default = self._chain(exp.Add, rest or [self._literal(0)])
-        return self._cases(branches, default) if branches else default
+    def _by_lottery(self, usual: Arm, drawn: Arm) -> str:
+        if self.wins is None or usual == drawn:
+            return self.dialect.literal(usual)
+        return _case([(self.wins, self.dialect.literal(drawn))], self.dialect.literal(usual))
 
-    def _is_missing(self, term: Term) -> Any:
-        exp = self.exp
-        tests = [exp.Is(this=self._column(term), expression=exp.Null())]
-        if not term.is_text:
-            # Some databases hold NaN, and rank it above every number.
-            ends = {"low": self._literal(-_LARGEST), "high": self._literal(_LARGEST)}
-            tests.append(self._not(exp.Between(this=self._value(term), **ends)))
-            if self.dialect == "sqlite":
-                # SQLite casts any text, such as an empty field of a CSV file, to a number.
-                tests.append(exp.NEQ(this=self._column(term), expression=self._value(term)))
-        return self._chain(exp.Or, tests)
+    def _is_gap(self, term: Term) -> str:
+        is_null = f"{self.dialect.column(term.column)} IS NULL"
+        if term.is_text or self.dialect.name in ("sqlite", "mysql"):
+            return is_null
+        # Some databases rank NaN above every number, and others nowhere. This finds it in both.
+        number = self.dialect.number(term.column)
+        return f"({is_null} OR NOT ({number} <= 0 OR -{number} <= 0))"
 
-    def _column(self, term: Term) -> Any:
-        return self.exp.Column(this=self.exp.Identifier(this=term.column, quoted=True))
-
-    def _value(self, term: Term) -> Any:
-        column = self._column(term)
-        return (
-            column
-            if term.is_text
-            else self.exp.Cast(this=column, to=self.exp.DataType.build("double"))
-        )
-
-    def _literal(self, value: Arm) -> Any:
-        exp = self.exp
+    def _equals(self, term: Term, value: Value) -> str:
         if isinstance(value, str):
-            is_national = self.dialect in ("tsql", "fabric") and not value.isascii()
-            return exp.National(this=value) if is_national else exp.Literal.string(value)
-        if isinstance(value, bool):
-            return exp.Boolean(this=value)
-        # Without an exponent, a database may take it for a decimal and round it.
-        text = repr(abs(value)) + "e0" * (isinstance(value, float) and "e" not in repr(value))
-        number = exp.Literal(this=text, is_string=False)
-        return exp.Neg(this=number) if value < 0 else number
+            return self.dialect.has_text(term.column, value)
+        literal = self.dialect.literal(value)
+        if _in_single_precision(value) == (value, value) or self.dialect.name == "sqlite":
+            return f"{self.dialect.number(term.column)} = {literal}"
+        # A value in single precision may have reached the fit widened, or as it prints.
+        widened, printed = (self.dialect.number(term.column, flag) for flag in (False, True))
+        return f"({widened} = {literal} OR {printed} = {literal})"
 
-    def _not(self, test: Any) -> Any:
-        return self.exp.Not(this=self.exp.Paren(this=test))
+    def _is_unlisted(self, term: Term) -> str:
+        """Test for an ordinary value, which is not listed and could not be one that is."""
+        tests = [f"NOT ({self._equals(term, value)})" for value, _ in term.values]
+        if term.is_text:
+            return f"({_chain('AND', [f'NOT ({self._is_gap(term)})', *tests])})"
+        for value, _ in term.values if self.dialect.name != "sqlite" else ():
+            if (single := _in_single_precision(float(value))[0]) != value and np.isfinite(single):
+                tests.append(
+                    f"{self.dialect.number(term.column, False)} <> {self.dialect.literal(single)}"
+                )
+        return f"({_chain('AND', [f'ABS({self.dialect.number(term.column)}) <= 1e308', *tests])})"
 
-    def _cases(self, branches: list[tuple[Any, Any]], default: Any) -> Any:
-        ifs = [self.exp.If(this=test, true=result) for test, result in branches]
-        return self.exp.Case(ifs=ifs, default=default)
+    @property
+    def _may_widen(self) -> bool:
+        return not self.dialect.reads_as_printed and self.dialect.name != "sqlite"
 
-    def _chain(self, operator: Any, items: list[Any]) -> Any:
-        if len(items) > _CHAIN:
-            parts = (items[at : at + _CHAIN] for at in range(0, len(items), _CHAIN))
-            return self._chain(
-                operator, [self.exp.Paren(this=self._chain(operator, part)) for part in parts]
-            )
-        return reduce(lambda left, right: operator(this=left, expression=right), items)
+
+def _in_single_precision(value: float) -> tuple[float, float]:
+    """Return what a number becomes once so stored: when widened, and when printed."""
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    return float(single), float(str(single))
+
+
+def _case(branches: Sequence[tuple[str, str]], default: str | None = None) -> str:
+    listed = " ".join(f"WHEN {test} THEN {result}" for test, result in branches)
+    return f"CASE {listed}{'' if default is None else f' ELSE {default}'} END"
+
+
+def _chain(operator: str, items: Sequence[str]) -> str:
+    if len(items) > _CHAIN:
+        parts = (items[at : at + _CHAIN] for at in range(0, len(items), _CHAIN))
+        return _chain(operator, [f"({_chain(operator, part)})" for part in parts])
+    return f" {operator} ".join(items)

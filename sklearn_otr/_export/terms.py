@@ -1,15 +1,18 @@
-"""A linear rule as plain data: what each raw column adds to the arms' scores."""
+"""A rule as plain data: what each raw column adds to the arms' scores, or a tree of questions."""
 
 from dataclasses import dataclass
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from .._numerics.arrays import Floats, Labels
 from .._study.schema import preview
-from .._study.vectors import unusable, with_plain_dtype
+from .._study.vectors import is_gap, unusable, with_plain_dtype
 
 Points = tuple[float, ...]  # for each arm but the control
 Value = str | float
+Arm = str | int | float | bool
+SIDES: dict[str | None, Points | None] = {"left": (-1.0,), "right": (1.0,), None: None}
 
 
 @dataclass(frozen=True)
@@ -25,28 +28,41 @@ class Term:
     values: tuple[tuple[Value, Points], ...]
     other: Points | None
     missing: Points | None
+    gap: str | None = None  # "NaN" or "None", if the fitted rule tells the two apart
 
     def scores(self, column: Labels, n_scores: int) -> Floats:
         """Return ``(n_scores, n)``."""
         absent, scores = unusable(column), np.zeros((len(column), n_scores))
         if absent.any():
-            if self.missing is None:
-                raise ValueError(
-                    f"The column {self.column!r} has {absent.sum()} missing (NaN) or infinite "
-                    "values, which this rule cannot fill. Drop those rows, or fill them in."
-                )
+            self._check_gaps(column[absent])
             scores[absent] = self.missing
         if not absent.all():
-            scores[~absent] = self._points(with_plain_dtype(column[~absent]), n_scores)
+            scores[~absent] = self._points(column[~absent], n_scores)
         return scores.T
 
+    def _check_gaps(self, gaps: Labels) -> None:
+        if self.missing is None or not all(map(is_gap, gaps)):
+            count = len(gaps) if self.missing is None else len(gaps) - sum(map(is_gap, gaps))
+            raise ValueError(
+                f"The column {self.column!r} has {count} missing (NaN) or infinite "
+                "values, which this rule cannot fill. Drop those rows, or fill them in."
+            )
+        if self.gap and any((each is None) != (self.gap == "None") for each in gaps):
+            raise ValueError(
+                f"The rule's Pipeline tells None from NaN in the column {self.column!r}, and its "
+                f"gaps must be {self.gap}. Convert them."
+            )
+
     def _points(self, present: Labels, n_scores: int) -> Floats:
-        if present.dtype.kind not in ("U" if self.is_text else "biuf"):
+        plain = with_plain_dtype(present)
+        if plain.dtype.kind not in ("U" if self.is_text else "biuf"):
             raise ValueError(
                 f"The column {self.column!r} must hold {'text' if self.is_text else 'numbers'}, as "
                 f"it did in the fit, but it has values such as {present.tolist()[0]!r}. Convert it."
             )
-        levels, codes = np.unique(present, return_inverse=True)
+        # NumPy's own text would lose a final null character.
+        typed = present.astype(object) if self.is_text else plain.astype(float)
+        levels, codes = np.unique(typed, return_inverse=True)
         points = np.full((len(levels), n_scores), np.nan if self.other is None else self.other)
         if self.slope is not None:
             points += np.outer(levels, self.slope)
@@ -56,20 +72,89 @@ class Term:
         if unseen := levels[np.isnan(points[:, 0])].tolist():
             raise ValueError(
                 f"The column {self.column!r} has the categories {preview(unseen)}, which the rule "
-                f"has never seen. It knows {preview(list(listed))}."
+                f"has never seen. It knows {preview(list(listed))}. Correct them, or use the "
+                "fitted rule's own predict."
             )
         return points[codes]
 
 
-Arm = str | int | float | bool
+@dataclass(frozen=True)
+class Leaf:
+    """The end of a tree. Arms are positions."""
+
+    arm: int
+    drawn: int  # for those who win the lottery
+
+
+@dataclass(frozen=True)
+class Question:
+    """A split. A listed value has its own side; any other goes by ``threshold`` or ``other``."""
+
+    column: str
+    is_text: bool
+    threshold: float | None  # a number goes left if it is at most this
+    values: tuple[tuple[Value, str], ...]
+    other: str | None
+    missing: str | None
+    gap: str | None
+    left: "Branch"
+    right: "Branch"
+
+    @classmethod
+    def of(cls, term: Term, threshold: float | None, left: "Branch", right: "Branch") -> Self:
+        """``term`` gives the points of ``SIDES``."""
+        side = {points: name for name, points in SIDES.items()}
+        values = tuple((value, side[points] or "") for value, points in term.values)
+        other, missing = side[term.other] if threshold is None else None, side[term.missing]
+        return cls(
+            term.column, term.is_text, threshold, values, other, missing, term.gap, left, right
+        )
+
+    @property
+    def term(self) -> Term:
+        """The same question as a score, which is positive for those who go right."""
+        slope, other = None, SIDES[self.other]
+        if self.threshold is not None:
+            slope, other = (1.0,), (-self.threshold,)
+        values = tuple((value, SIDES[side] or ()) for value, side in self.values)
+        return Term(self.column, self.is_text, slope, values, other, SIDES[self.missing], self.gap)
+
+
+Branch: TypeAlias = Question | Leaf
+
+
+@dataclass(frozen=True)
+class Lottery:
+    """How those who tie for the last of a budget are told apart."""
+
+    chance: float  # a row wins if its random number is below this
+    intercept: Points  # for those who win
+    share_treated: float  # of the rows of the fit
+    share_without: float  # the same if nobody wins
 
 
 @dataclass(frozen=True)
 class Formula:
-    """An arm's score is its intercept plus its points from each term; the control's is zero."""
+    """An arm's score is its intercept plus its points from each term; the control's is zero.
+
+    If there is a tree, it decides, and there are no terms.
+    """
 
     arms: tuple[Arm, ...]
     columns: tuple[str, ...]
     has_names: bool
     intercept: Points
     terms: tuple[Term, ...]
+    tree: Branch | None = None
+    lottery: Lottery | None = None
+
+    @property
+    def all_terms(self) -> list[Term]:
+        """With one for each question of the tree."""
+        return [*self.terms, *(each.term for each in _questions(self.tree))]
+
+
+def _questions(node: Branch | None) -> list[Question]:
+    if not isinstance(node, Question):
+        return []
+    return [node, *_questions(node.left), *_questions(node.right)]

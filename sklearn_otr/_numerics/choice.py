@@ -34,3 +34,14 @@ def indicators(arms: Indices, n_arms: int) -> Floats:
 def linear_scores(coef: Floats, intercept: Floats, X: Floats) -> Floats:
     """Return ``(scores, n)``. Equal rows tie exactly, which BLAS does not promise."""
     return np.einsum("sj,ij->si", coef, X) + intercept[:, None]
+
+
+def tie_breakers(tolerance: float, n_scores: int) -> Floats:
+    """Return what to take from each score, so that ties within rounding go to the earlier arm."""
+    return tolerance * np.arange(1, n_scores + 1)
+
+
+def with_ties_settled(scores: Floats, tolerance: float) -> Floats:
+    """Apply the ``tie_breakers`` to the rows of ``(arms - 1, n)`` whose arm they change."""
+    lowered = scores - tie_breakers(tolerance, len(scores))[:, None]
+    return np.where(choose_arms(lowered) == choose_arms(scores), scores, lowered)

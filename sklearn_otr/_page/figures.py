@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._evaluation.subgroups import PREDICTED, Subgroups
 from .._evaluation.targeting import cross_val_targeting
@@ -35,6 +35,7 @@ class Figure(NamedTuple):
 
 def figures_of(result: BootstrapOTR, study: Study, subgroups: Subgroups) -> Iterator[Figure]:
     record, table = unwrap(result).core.record_, study.covariates.table
+    draw: Callable[..., Display]
     if subgroups.counts:
         caption = (
             "A difference between subgroups is shown by its test, and not by one interval's "
@@ -83,7 +84,7 @@ def _svg(draw: Callable[..., Display]) -> str:
     import matplotlib.figure
 
     # Text is left to the browser, which has fonts for more scripts than matplotlib.
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "sklearn_otr", "text.usetex": False}
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "sklearn_otr", "text.usetex": False}
     with matplotlib.rc_context(settings), same_warning_filters():
         warnings.filterwarnings(
             "ignore",

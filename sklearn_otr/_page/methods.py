@@ -28,7 +28,10 @@ from .._summary.numbers import listed, net_of_cost, number
 from .._wrappers.layers import flattened, is_search, parts, peel
 
 _RULES = {
-    AdaptiveOTRClassifier: "linear, and was chosen among one arm for everybody, a shrunken regression of the benefit, a threshold on one column and the smoothed estimator of Wu and Wang (2021)",
+    AdaptiveOTRClassifier: (
+        "linear, and was chosen among one arm for everybody, a shrunken regression of the "
+        "benefit, a threshold on one column and the smoothed estimator of Wu and Wang (2021)"
+    ),
     SmoothOTRClassifier: "the linear one with the highest smoothed value (Wu and Wang 2021)",
     NonsmoothOTRClassifier: "the linear one with the highest estimated value (Zhang et al. 2012)",
     QLearningOTRClassifier: "linear, and was fitted by least squares",
@@ -70,7 +73,10 @@ def _rewards(rule: BaseRule[Any], study: Study) -> Iterator[str]:
     kind = rewards_object(rule.rewards)
     folds = f"cross-fitted in {kind.cv} folds"
     if kind.propensity_model is not None:
-        yield f"The chance of each arm was estimated by {_model(kind.propensity_model)}, {folds}, so the results assume no unmeasured confounding."
+        yield (
+            f"The chance of each arm was estimated by {_model(kind.propensity_model)}, {folds}, "
+            "so the results assume no unmeasured confounding."
+        )
     elif study.propensity is not None:
         yield "The chance of each arm was taken as known."
     else:
@@ -81,7 +87,10 @@ def _rewards(rule: BaseRule[Any], study: Study) -> Iterator[str]:
         )
         if kind.outcome_model is not None:
             model = f"{_model(kind.outcome_model)}, {folds}"
-        yield f"Outcomes under each arm were estimated by augmented inverse probability weighting, adjusted for {_columns(rule.record_.schema.n_features)} by {model}."
+        yield (
+            "Outcomes under each arm were estimated by augmented inverse probability weighting, "
+            f"adjusted for {_columns(rule.record_.schema.n_features)} by {model}."
+        )
     else:
         yield "Outcomes under each arm were estimated by inverse probability weighting."
     if kind.horizon is not None:
@@ -95,7 +104,10 @@ def _rewards(rule: BaseRule[Any], study: Study) -> Iterator[str]:
             if isinstance(kind.missing_model, str)
             else _model(kind.missing_model)
         )
-        yield f"Missing outcomes were taken to be missing at random, and weighted for by {model} in each arm."
+        yield (
+            f"Missing outcomes were taken to be missing at random, and weighted for by {model} in "
+            "each arm."
+        )
 
 
 def _columns(count: int) -> str:
@@ -151,5 +163,11 @@ def _evaluation(result: BootstrapOTR) -> Iterator[str]:
         )
     record = result.record_
     if isinstance(record, Conclusions) and result.identified_ and not record.is_smoothed_instead:
-        yield f"Intervals for coefficients are {record.interval.kind} ones, from {len(record.terms.samples):,} replicates of the weighted bootstrap."
-    yield "Other intervals use robust standard errors. Interactions are tested by score tests, with Holm's correction."
+        yield (
+            f"Intervals for coefficients are {record.interval.kind} ones, from "
+            f"{len(record.terms.samples):,} replicates of the weighted bootstrap."
+        )
+    yield (
+        "Other intervals use robust standard errors. Interactions are tested by score tests, "
+        "with Holm's correction."
+    )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from importlib.resources import files
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from .._numerics.process import same_warning_filters
 from .._numerics.seeds import as_seed
 from .._rewards.estimators import Rewards, estimate_rewards
 from .._rewards.payoffs import Payoffs
-from .._rules.segments import Path
 from .._rules.wrapped import unwrap
 from .._study.study import Study, read_sample, with_arms
 from .._study.target import read_target

@@ -47,7 +47,7 @@ class Axis:
             )
         if is_category or not is_number or len(levels) <= 2:
             people[~missing], people[missing] = codes, len(levels)
-            ends = -0.499, len(levels) + missing.any() - 0.501
+            ends = -0.499, len(levels) + bool(missing.any()) - 0.501
             return cls(people, levels, float(len(levels)) if missing.any() else None, ends)
         low, high = float(levels[0]), float(levels[-1])
         inner = np.quantile(present.astype(float), [0.005, 0.995])

@@ -79,7 +79,7 @@ class SubgroupDisplay(Display):
         ax.set_ylim(len(right) - 0.3, -0.7)
         ax.set_yticks([row for row, _, _ in left], [text for _, text, _ in left], **LITERAL)
         for label, (_, _, is_name) in zip(ax.get_yticklabels(), left, strict=True):
-            label.set(fontweight="bold" if is_name else "normal", fontsize="small")  # type: ignore[attr-defined]
+            label.set(fontweight="bold" if is_name else "normal", fontsize="small")
         ax.tick_params(axis="y", length=0)
         ax.locator_params(axis="x", nbins=4)
         label_right(ax, np.arange(len(right), dtype=float), [text for _, text in right], "small")

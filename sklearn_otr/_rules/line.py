@@ -1,5 +1,7 @@
 """From a solver's rule to one in the user's units, with the evidence for it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices
@@ -33,11 +35,10 @@ def draw_line(
     scale = 1.0 if anchor is None else float(reach[anchor])
 
     policy, spending, told = Policy.of(arms, payoffs.n_arms), None, arms
+    scores = theta @ design.matrix / scale
     if task.budget.is_set:
         floor = fit.floor if np.array_equal(theta, fit.theta) else 0.0
-        spending, policy = spending_of(
-            theta @ design.matrix / scale, task, fit.price, floor / scale
-        )
+        spending, policy = spending_of(scores, task, fit.price, floor / scale)
         told = ((policy.chances > 0) * (1 + task.budget.prices)).argmax(axis=1)
 
     if anchor is None:
@@ -52,7 +53,13 @@ def draw_line(
     if fit.price:
         digits = _digits_to_reproduce(rules, study.covariates.numbers(), arms, digits)
     line = Line(rules[:, 1:], rules[:, 0], anchor, digits, scale, margin, groups)
-    return line, spending, policy
+    # Columns far from zero, such as a year, add to the rounding of a score.
+    offset = float((np.abs(line.coef) @ np.abs(design.centre)).max())
+    return replace(line, tolerance=tie_tolerance(scores) + 4e-15 * offset), spending, policy
+
+
+def tie_tolerance(scores: Floats) -> float:
+    return 10 * _ROUNDING * float(np.ptp(scores, axis=1).max())
 
 
 def _digits_needed(coef: Floats, design: Design) -> int:

@@ -10,18 +10,25 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._numerics.arrays import Floats, Labels
-from .._numerics.choice import choose_arms, linear_scores, with_control
+from .._numerics.choice import choose_arms, linear_scores, with_control, with_ties_settled
 from .._numerics.design import Design
 from .._numerics.seeds import RandomState
 from .._rewards.estimators import IPW
 from .._rewards.preferences import ByArm
-from .._solver.linear_fit import LinearFit, best_single_arm, decide, fit_by, mean_benefits, regress
+from .._solver.linear_fit import (
+    LinearFit,
+    best_single_arm,
+    fit_by,
+    mean_benefits,
+    one_arm_rules,
+    regress,
+)
 from .._study.covariates import Covariates
 from .._study.study import Study
 from .anchor import named_anchor
 from .base import BaseRule, Task, Training
 from .diagnostics import covariate_warnings
-from .line import draw_line
+from .line import draw_line, tie_tolerance
 from .pricing import fit_at_shadow_price, meet_budget, regression_price
 
 
@@ -80,23 +87,27 @@ class LinearRule(BaseRule[LinearFit]):
     def _scores(self, covariates: Covariates) -> Floats:
         others = slice(1 - len(self.classes_), None)
         coef = np.atleast_2d(self.coef_)[others, self.record_.own_terms]
-        return linear_scores(coef, np.atleast_1d(self.intercept_)[others], covariates.numbers())
+        scores = linear_scores(coef, np.atleast_1d(self.intercept_)[others], covariates.numbers())
+        assert self.record_.line is not None
+        return with_ties_settled(scores, self.record_.line.tolerance)
 
     def _learn(self, task: Task) -> Training[LinearFit]:
         design = self._design(task.study)
         fit = self._fit(design, task)
-        theta, arms = decide(fit.design, fit.theta[None])
+        scores = fit.scores
+        arms = choose_arms(with_ties_settled(scores, tie_tolerance(scores)))
+        theta = fit.theta if np.ptp(arms) else one_arm_rules(arms[:1], fit.theta.shape)[0]
         if fit.price and task.budget.has_room:
             # Even if ties leave nobody treated, allocate needs the order of the scores.
-            theta = fit.theta[None]
+            theta = fit.theta
         is_searched = bool(fit.bandwidth) or self._traits().needs_people_near
-        line, spending, policy = draw_line(fit, theta[0], arms[0], task, is_searched)
+        line, spending, policy = draw_line(fit, theta, arms, task, is_searched)
         if line.anchor is None:
             slopes, levels = fit.design.in_user_units(self._ranking(fit, task))
             line = replace(line, ranking=np.column_stack([levels, slopes]))
         line = replace(line, explanation=self._explanation(fit))
         warnings = tuple(self._warnings(task, fit, line.anchor))
-        return Training(task, fit, arms[0], line, warnings, spending, policy)
+        return Training(task, fit, arms, line, warnings, spending, policy)
 
     def _fit(self, design: Design, task: Task) -> LinearFit:
         budget = task.budget

@@ -151,8 +151,9 @@ def spending_of(scores: Floats, task: Task, price: float, floor: float) -> tuple
     policy, arms = knapsack.policy(limit, floor, task.population), choose_arms(scores)
     by_lot = policy.chances[np.arange(len(arms)), arms] < 1 - 1e-12
     if by_lot.sum() > 1 and (tied := float(task.population @ by_lot)) > MANY_TIED:
+        shift, chance = knapsack.lottery(limit, floor, task.population)
         return Spending(
-            price, floor, tied, *knapsack.lottery(limit, floor, task.population)
+            price, floor, tied, shift, chance, float(task.population @ (arms > 0))
         ), policy
     return Spending(price, floor), replace(
         policy, chances=indicators(arms, len(task.budget.prices))

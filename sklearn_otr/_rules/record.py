@@ -41,6 +41,7 @@ class Line:
     groups: Groups | None = None
     ranking: Floats | None = None  # (arms - 1, 1 + own terms), if the rule has no slopes
     explanation: str | None = None
+    tolerance: float = 0.0  # scores closer than this differ by rounding alone
 
     @property
     def rules(self) -> Floats:
@@ -57,6 +58,7 @@ class Spending:
     tied: float = 0.0  # the share of the training rows that tie for the last of it, if many do
     shift: float = 0.0  # a lower charge, at which those get the dearer arm
     chance: float = 0.0  # their chance of it
+    share_without: float = 0.0  # the share not given the control, if none of them gets it
 
 
 @dataclass(frozen=True)

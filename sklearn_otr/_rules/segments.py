@@ -30,7 +30,7 @@ class Split:
 
 
 Node: TypeAlias = Split | int  # a leaf is its number, from the left
-Path: TypeAlias = tuple[tuple[Split, bool], ...]
+Route: TypeAlias = tuple[tuple[Split, bool], ...]
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Tree:
         return self.scores[:, self.apply(covariates)]
 
 
-def paths(node: Node) -> list[Path]:
+def paths(node: Node) -> list[Route]:
     """Return the splits that lead to each leaf, with the side taken."""
     if isinstance(node, int):
         return [()]
@@ -70,7 +70,7 @@ def paths(node: Node) -> list[Path]:
     return [((node, is_left), *rest) for is_left, side in sides for rest in paths(side)]
 
 
-def conditions(path: Path, encoding: Encoding, names: Sequence[str]) -> list[str]:
+def conditions(path: Route, encoding: Encoding, names: Sequence[str]) -> list[str]:
     """Say what a path asks of each column."""
     columns = dict.fromkeys(split.column for split, _ in path)
     return [

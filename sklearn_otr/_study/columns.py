@@ -1,6 +1,5 @@
 """Read one column of any frame as numbers or as labels, and refuse what would be misread."""
 
-import math
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._numerics.arrays import Indices, Labels
 from .schema import preview
-from .vectors import as_array, is_unusable
+from .vectors import as_array, is_gap
 
 MAX_LEVELS = 200
 _PLAIN_NUMBER = r"[-+]?\d[\d.,]*(e[-+]?\d+)?|[-+]?[.,]\d+"
@@ -74,7 +73,7 @@ class Column:
         cls, key: Hashable, codes: Indices, found: list[Any], declared: bool, ordered: bool
     ) -> "Column":
         blanks = tuple(each for each in found if isinstance(each, str) and not each.strip())
-        kept = [at for at, each in enumerate(found) if not (_is_gap(each) or each in blanks)]
+        kept = [at for at, each in enumerate(found) if not (is_gap(each) or each in blanks)]
         labels = [found[at] for at in kept]
         position = np.full(len(found) + 1, -1)
         position[kept] = np.arange(len(kept))
@@ -147,10 +146,6 @@ class Column:
 
 def spelling(label: Any) -> Any:
     return "".join(label.casefold().split()) if isinstance(label, str) else label
-
-
-def _is_gap(item: Any) -> bool:
-    return is_unusable(item) and not (isinstance(item, Real) and math.isinf(item))
 
 
 def is_category(native: Any) -> bool:

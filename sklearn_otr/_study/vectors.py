@@ -133,3 +133,7 @@ def pack(fields: dict[str, Labels]) -> Labels:
     for name, values in fields.items():
         target[name] = values
     return target
+
+
+def is_gap(item: Any) -> bool:
+    return is_unusable(item) and not (isinstance(item, Real) and math.isinf(item))

@@ -124,7 +124,7 @@ def in_words(rule: RuleDescription) -> str:
 def arms_by_chance(arms: Sequence[str], chances: Floats) -> str:
     if len(used := np.flatnonzero(chances)) == 1:
         return arms[int(used[0])]
-    return f"{listed([f'{arms[at]} to {chances[at]:.1%}' for at in used])}, by lottery"
+    return f"{listed([f'{arms[at]} to {chances[at]:.1%}' for at in used.tolist()])}, by lottery"
 
 
 def _shares(rule: RuleDescription) -> str:

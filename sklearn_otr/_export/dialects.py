@@ -1,0 +1,155 @@
+"""How each database is made to read a column exactly. Users' text enters SQL only here."""
+
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .terms import Arm, Formula
+
+_BYTES = "CAST(CONVERT({} USING utf8mb4) AS BINARY)"
+# Text that is compared byte by byte, whatever the column's collation, and also if it is an enum.
+_EXACT_TEXT = {
+    "postgres": 'CAST({} AS TEXT) COLLATE "C"',
+    "mysql": _BYTES,
+    "sqlite": "CAST({} AS TEXT) COLLATE BINARY",
+    "duckdb": 'CAST({} AS TEXT) COLLATE "C"',
+    "clickhouse": "toString({})",
+    "spark": "CAST({} AS STRING)",
+    "tsql": "{} COLLATE Latin1_General_100_BIN2",
+}
+# These replace ${name} before they parse a query, even inside quotes.
+_SUBSTITUTE = ("hive", "spark", "spark2", "databricks")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """sqlglot quotes names and literals, and names the types."""
+
+    exp: Any  # sqlglot's expressions, imported only when needed
+    given: str | None
+    name: str  # "dialect" if none was given
+    double: str
+    text_type: str
+
+    @classmethod
+    def named(cls, given: str | None) -> "Dialect":
+        try:
+            import sqlglot
+        except ImportError as error:
+            raise ImportError(
+                "to_sql needs sqlglot. Install the extra sklearn_otr[sql]: in a clone, "
+                "pip install '.[sql]'."
+            ) from error
+        given = "mysql" if given == "mariadb" else given
+        name = type(sqlglot.Dialect.get_or_raise(given)).__name__.lower()
+        casts = (sqlglot.exp.cast("x", kind).sql(given) for kind in ("double", "text"))
+        double, text = (each.removeprefix("CAST(x AS ").removesuffix(")") for each in casts)
+        if name == "clickhouse":
+            double, text = "Nullable(Float64)", "Nullable(String)"
+        return cls(sqlglot.exp, given, name, double, text)
+
+    def check(self, rule: Formula) -> None:
+        """Refuse names and categories that this database would not tell apart."""
+        used = {term.column for term in rule.all_terms}
+        fold: Callable[[str], Any] = str if self.name == "clickhouse" else str.casefold
+        if self.name == "postgres":
+            fold = lambda name: name.encode()[:63]  # noqa: E731
+        for names in _alike(rule.columns, fold):
+            if used & set(names):
+                raise self._refusal(names[0], f"it is taken for {names[1]!r}. Rename it")
+        if self.name == "dialect" or (self.name in _EXACT_TEXT and self.name != "tsql"):
+            return
+        for term in rule.all_terms:
+            levels = [value for value, _ in term.values if isinstance(value, str)]
+            for first, second, *_ in _alike(
+                levels, str.rstrip if self.name == "tsql" else _loosely
+            ):
+                cause = f"its categories {first!r} and {second!r} may be taken as equal. Rename one"
+                raise self._refusal(term.column, cause)
+
+    def column(self, name: str) -> str:
+        if "\0" in name or not name or (self.name in _SUBSTITUTE and "${" in name):
+            raise self._refusal(name, "its name cannot be quoted there. Rename it")
+        if self.name == "sqlite":
+            # In double quotes, the name of a column that the table lacks is read as text.
+            return f"`{name.replace('`', '``')}`"
+        if self.name == "clickhouse":
+            return '"' + name.replace("\\", "\\\\").replace('"', '""') + '"'
+        return str(self.exp.to_identifier(name, quoted=True).sql(self.given))
+
+    def literal(self, value: Arm, column: str = "") -> str:
+        if isinstance(value, bool):
+            return str(int(value)) if self.name == "tsql" else str(value).upper()
+        if not isinstance(value, str):
+            # Without an exponent, a database may take it for a decimal and round it.
+            return repr(value) + "e0" * (isinstance(value, float) and "e" not in repr(value))
+        if "\0" in value:
+            raise self._refusal(column or "A", f"{value!r} has a null character. Remove it")
+        if self.name in _SUBSTITUTE and "${" in value:
+            head, tail = value.split("${", 1)
+            return f"CONCAT({self.literal(head + '$')}, {self.literal('{' + tail)})"
+        is_national = self.name in ("tsql", "fabric") and not value.isascii()
+        return "N" * is_national + str(self.exp.Literal.string(value).sql(self.given))
+
+    def has_text(self, name: str, value: str) -> str:
+        column, literal = self.column(name), self.literal(value, name)
+        if self.name == "postgres" and value.endswith(" "):
+            column = f"CONCAT({column})"  # a cast would drop the padding of CHAR(n)
+        if self.name == "mysql" and not value.isascii():
+            literal = _BYTES.format(literal)
+        return f"{_EXACT_TEXT.get(self.name, '{}').format(column)} = {literal}"
+
+    @property
+    def reads_as_printed(self) -> bool:
+        """Whether its clients get numbers as text, and so see 0.1 in single precision as 0.1."""
+        return self.name in ("postgres", "mysql")
+
+    def number(self, name: str, as_printed: bool | None = None) -> str:
+        column = self.column(name)
+        if self.reads_as_printed if as_printed is None else as_printed:
+            column = f"CAST({column} AS {self.text_type})"
+            if self.name == "postgres":
+                column = f"REPLACE(REPLACE({column}, 'true', '1'), 'false', '0')"
+        return f"CAST({column} AS {self.double})"
+
+    def is_readable(self, name: str, is_text: bool, values: Sequence[Any]) -> list[str]:
+        """Return what must hold of a value, where the database would misread it in silence."""
+        column = self.column(name)
+        if self.name == "dialect" and name not in values:
+            # This may be SQLite, and the column absent.
+            return [f"COALESCE(CAST({column} AS TEXT), '') <> {self.literal(name)}"]
+        test = {
+            "sqlite": f"{column} = CAST({column} AS NUMERIC)",
+            "mysql": f"CAST({column} AS CHAR) REGEXP '^-?[0-9.]+(e[-+]?[0-9]+)?$'",
+        }.get(self.name)
+        return [] if is_text or test is None else [f"({column} IS NULL OR {test})"]
+
+    @property
+    def has_greatest(self) -> bool:
+        return self.name not in ("dialect", "tsql")
+
+    def greatest(self, items: Sequence[str]) -> str:
+        if not self.has_greatest:
+            rows = " UNION ALL ".join(f"SELECT {each} AS otr_score" for each in items)
+            return f"(SELECT MAX(otr_score) FROM ({rows}) AS otr_scores)"
+        return f"{'MAX' if self.name == 'sqlite' else 'GREATEST'}({', '.join(items)})"
+
+    def _refusal(self, column: str, cause: str) -> ValueError:
+        return ValueError(
+            f"The column {column!r} cannot be exported to {self.given or 'SQL'}: {cause}, and fit "
+            "again."
+        )
+
+
+def _alike(texts: Iterable[str], key: Callable[[str], Any]) -> list[list[str]]:
+    groups: dict[Any, list[str]] = {}
+    for text in texts:
+        groups.setdefault(key(text), []).append(text)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _loosely(text: str) -> str:
+    """Drop what common collations ignore: case, accents and final spaces."""
+    letters = unicodedata.normalize("NFKD", text.casefold().rstrip())
+    return "".join(each for each in letters if not unicodedata.combining(each))

@@ -1,0 +1,162 @@
+"""From a fitted rule, and all that encodes its columns, to a formula on the raw columns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Floats
+from .._numerics.choice import choose_arms, tie_breakers
+from .._regimes.history import History
+from .._rules.record import RuleRecord
+from .._rules.segments import Node
+from .._rules.wrapped import raw_schema
+from .._study.encoding import Category, Coding, Number
+from .._study.vectors import is_gap, pack
+from .._wrappers.layers import Layers
+from .features import UNDEFINED, ColumnRefusedError, Feature, add_up, as_question
+from .terms import Branch, Formula, Leaf, Lottery, Question, Term
+from .transformers import fold
+
+
+def formula_of(layers: Layers, history: History | None = None) -> Formula:
+    """``history`` says what a regime's stage is given."""
+    record, schema = layers.core.record_, raw_schema(layers)
+    if record.line is None and record.tree is None:
+        raise ValueError(
+            f"export_rule needs a linear rule or an exact tree, and {type(layers.core).__name__} "
+            "is not one. Use AdaptiveOTRClassifier, SmoothOTRClassifier or TreeOTRClassifier."
+        )
+    names, has_names = schema.names, schema.labels is not None
+    if history is not None:
+        names = (*history.names[: len(history.columns)], *(each.stage for each in history.earlier))
+        has_names = history.schema.labels is not None
+    if len(set(names)) < len(names):
+        raise ValueError("X repeats a column's name. Rename the columns, and fit again.")
+    try:
+        raw = list(map(Feature, range(len(names)))) if history is None else _of_history(history)
+        features = fold(layers.transformers, raw)
+        if len(features) != record.schema.n_features:
+            raise ValueError(
+                "The Pipeline's steps do not give the columns of its rule. Fit it again."
+            )
+        own = [features[at] for at in record.own_positions]
+        empty = Formula(
+            tuple(record.classes.tolist()), names, has_names, (0.0,) * (len(record.classes) - 1), ()
+        )
+        formula = (_with_tree if record.line is None else _with_line)(empty, record, own)
+    except ColumnRefusedError as error:
+        raise ValueError(
+            f"The column {names[error.source]!r} cannot be exported: {error}, and fit again."
+        ) from error
+    return replace(formula, lottery=_lottery(formula, record))
+
+
+def _of_history(history: History) -> list[Feature]:
+    """The earlier arms are read from columns named after their stages, in their own labels."""
+    features = list(map(Feature, range(len(history.columns))))
+    for source, arm in enumerate(history.earlier, start=len(features)):
+        labels = arm.classes.tolist()
+        faced = np.arange(len(labels) + arm.is_optional) < len(labels)
+        decision = pack({"arm": np.resize(arm.classes, len(faced)), "faced": faced})
+        for column in arm.columns(decision).values():
+            missing = column[-1] if arm.is_optional else UNDEFINED
+            features.append(_looked_up(Feature(source), labels, column[: len(labels)], missing))
+    return features
+
+
+def _looked_up(feature: Feature, known: Sequence[Any], codes: Any, missing: float) -> Feature:
+    table = dict(zip(known, codes, strict=True))
+
+    def code(value: Any) -> float:
+        return missing if is_gap(value) else table.get(value, UNDEFINED)
+
+    return feature.coded(known, code, UNDEFINED)
+
+
+def _as_read(feature: Feature, coding: Coding) -> Feature:
+    """Return the values of the rule's own coding: numbers, or positions among its levels.
+
+    For a level or a gap that it never met, the fitted rule guesses and warns. SQL cannot warn, so
+    an export does not answer.
+    """
+    if isinstance(coding, Category):
+        had_gaps = coding.levels[-1] is None
+        gap = len(coding.levels) - 1 if had_gaps else math.nan
+        known = [each for each in coding.levels if each is not None]
+        codes = [*range(len(known)), *[gap] * len(coding.blanks)]
+        read = _looked_up(feature, [*known, *coding.blanks], codes, gap)
+    else:
+        had_gaps, read = getattr(coding, "had_gaps", False), feature.scaled(float, 1.0)
+    if not had_gaps:
+        return read.declining_gaps(feature)
+    met = {name for name, gap in zip(("NaN", "None"), feature.gaps, strict=True) if is_gap(gap)}
+    return replace(read, met=read.met | met)
+
+
+def _terms(feature: Feature, coding: Coding) -> list[Feature]:
+    read = _as_read(feature, coding)
+
+    def term(at: int) -> Feature:
+        def code(value: float) -> float:
+            return float(coding.terms(np.array([value], float))[at][0])
+
+        if isinstance(coding, Number) and not at:
+            return replace(read.replaced(is_gap, [], coding.mean), met=read.met)
+        return read.coded([], code, 0.0)
+
+    return list(map(term, range(len(coding.names("")))))
+
+
+def _with_line(formula: Formula, record: RuleRecord, features: Sequence[Feature]) -> Formula:
+    line, encoding = record.line, record.own_encoding
+    assert line is not None
+    by_source: dict[int, list[tuple[Feature, Floats]]] = {}
+    for at in np.unique(encoding.sources[line.coef.any(axis=0)]).tolist():
+        coefs = line.coef.T[encoding.sources == at]
+        pairs = zip(_terms(features[at], encoding.codings[at]), coefs, strict=True)
+        by_source.setdefault(features[at].source, []).extend(pairs)
+    intercept = line.intercept - tie_breakers(line.tolerance, len(line.intercept))
+    terms: list[Term] = []
+    for source in sorted(by_source):
+        own, coef = zip(*by_source[source], strict=True)
+        term, constant = add_up(formula.columns[source], own, np.array(coef).T)
+        terms.append(term)
+        intercept += constant
+    return replace(formula, intercept=tuple(intercept.tolist()), terms=tuple(terms))
+
+
+def _with_tree(formula: Formula, record: RuleRecord, features: Sequence[Feature]) -> Formula:
+    tree = record.tree
+    assert tree is not None
+    arms, drawn = (choose_arms(tree.scores + shift) for shift in (0, _shift(record)[:, None]))
+
+    def branch(node: Node) -> Branch:
+        if isinstance(node, int):
+            return Leaf(int(arms[node]), int(drawn[node]))
+        read = _as_read(features[node.column], record.own_encoding.codings[node.column])
+        term, threshold = as_question(
+            formula.columns[read.source],
+            read,
+            lambda value: bool(node.goes_left(np.array([value], float))[0]),
+            node.threshold,
+        )
+        return Question.of(term, threshold, branch(node.left), branch(node.right))
+
+    return replace(formula, tree=branch(tree.root))
+
+
+def _shift(record: RuleRecord) -> Floats:
+    """Return what winning a budget's lottery adds to each score."""
+    prices = record.goal.budget(record.classes).prices
+    return (record.spending.shift if record.spending else 0.0) * (prices[0] - prices[1:])
+
+
+def _lottery(formula: Formula, record: RuleRecord) -> Lottery | None:
+    if not (spending := record.spending) or not spending.chance:
+        return None
+    intercept = formula.intercept + _shift(record) * (formula.tree is None)
+    share = float(record.shares[1:].sum())
+    return Lottery(spending.chance, tuple(intercept.tolist()), share, spending.share_without)
