@@ -1,10 +1,14 @@
 """Share jobs out among joblib's workers."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 from sklearn import config_context, get_config
 
 from ._numerics.process import one_blas_thread, same_warning_filters
@@ -25,30 +29,46 @@ class Workers:
         jobs: Sequence[tuple[Any, ...]],
         on_result: Callable[[Result], object],
     ) -> list[Result]:
+        """Call ``function``, which holds the data that the jobs share, once for each job."""
+        results: list[Result] = []
+
+        def collect(result: Result) -> None:
+            results.append(result)
+            on_result(result)
+
+        if (client := getattr(get_active_backend()[0], "client", None)) is not None:
+            # Each Dask worker gets the data once. If they are lost with a worker all the same, the
+            # remaining jobs carry their own.
+            with suppress(CancelledError, OSError):
+                self._run(client.scatter([function], broadcast=True, hash=False)[0], jobs, collect)
+        if len(results) < len(jobs):
+            self._run(function, jobs[len(results) :], collect)
+        return results
+
+    def _run(self, function: Any, jobs: Sequence[Any], collect: Callable[[Any], None]) -> None:
         try:
             parallel = Parallel(self.n_jobs, prefer=self.prefer, return_as="generator")
         except ValueError:
             # The multiprocessing backend can only return everything at the end.
             parallel = Parallel(self.n_jobs, prefer=self.prefer)
         # scikit-learn's own Parallel would pass its settings on too, but it resets the warning
-        # filters for each job, which is not safe in threads.
+        # filters for each job, which is not safe in threads. And joblib would leave any large
+        # argument that it can see on one Dask worker.
         config = get_config()
-        calls = (delayed(_call)(function, config, *job) for job in jobs)
-        results = []
+        calls = (delayed(partial(_call, config, job))(function) for job in jobs)
         with one_blas_thread(), same_warning_filters():
             finished = parallel(calls)
             try:
                 for result in finished:
-                    results.append(result)
-                    on_result(result)
+                    collect(result)
             except KeyboardInterrupt as interrupt:
                 # joblib stops its workers only if the interrupt reaches it.
                 if hasattr(finished, "throw"):
                     finished.throw(interrupt)
                 raise
-        return results
 
 
-def _call(function: Callable[..., Result], config: dict[str, Any], *arguments: Any) -> Result:
+def _call(config: dict[str, Any], arguments: tuple[Any, ...], function: Any) -> Any:
     with one_blas_thread(), config_context(**config):
-        return function(*arguments)
+        # With one worker, joblib runs the jobs here, and Dask has not fetched the data.
+        return (function if callable(function) else function.result())(*arguments)

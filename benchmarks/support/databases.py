@@ -125,4 +125,5 @@ def _spark() -> Iterator[Database]:
         spark.createDataFrame(rows, schema[0]).createOrReplaceTempView("t")
 
     with SparkSession.builder.master("local[1]").config(map=settings).getOrCreate() as spark:
+        spark.sparkContext.setLogLevel("OFF")
         yield Database("spark", execute, insert)

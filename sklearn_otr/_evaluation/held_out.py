@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,11 +80,8 @@ def hold_out(
 
     The rewards ``of_all_rows`` stand in where the folds' own will not do, or ``always``.
     """
-    lenient, splits, shared = (
-        accepting_new_levels(estimator),
-        plan.splits(whole),
-        cache(of_all_rows),
-    )
+    fit_fold = partial(_fit_fold, accepting_new_levels(estimator), whole, plan.seed)
+    splits, shared = plan.splits(whole), cache(of_all_rows)
     wanted = 1 if isinstance(plan.n_repeats, str) else plan.n_repeats
     draws: list[Valued] = []
     warnings: list[Warning] = []
@@ -92,11 +89,8 @@ def hold_out(
         while len(draws) < wanted:
             if draws:
                 splits, line.total = plan.splits(whole, len(draws)), wanted * len(splits)
-            jobs = [
-                (lenient, whole, plan.seed, train, None if always else test)
-                for train, test in splits
-            ]
-            folds = plan.workers.run(_fit_fold, jobs, lambda _: line.advance(1))
+            jobs = [(train, None if always else test) for train, test in splits]
+            folds = plan.workers.run(fit_fold, jobs, lambda _: line.advance(1))
             fold_of = np.empty(len(whole), np.intp)
             for number, (_, test) in enumerate(splits):
                 fold_of[test] = number

@@ -1,6 +1,7 @@
 """Whom to treat first: the gain from following a ranking, for each share treated."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -171,11 +172,8 @@ def cross_val_targeting(
     assert whole.training is not None
     task, lenient = whole.training.task, accepting_new_levels(estimator)
     goal = _priced(task.goal, task.goal.prices if prices is None else prices)
-    jobs = [
-        (lenient, study, np.sort(np.concatenate(tests[:at])), tests[at], seed)
-        for at in range(1, len(tests))
-    ]
-    blocks = plan.workers.run(_rank_fold, jobs, lambda _: None)
+    jobs = [(np.sort(np.concatenate(tests[:at])), tests[at], seed) for at in range(1, len(tests))]
+    blocks = plan.workers.run(partial(_rank_fold, lenient, study), jobs, lambda _: None)
     warnings = list(first_of_each_kind([*whole.warnings, *task.payoffs.variance.warnings()]))
     if plan.is_splitter:
         scores = _read_priority(whole.estimator, study.covariates, study.classes, len(study)).scores

@@ -129,11 +129,19 @@ class Dialect:
     def has_greatest(self) -> bool:
         return self.name not in ("dialect", "tsql")
 
-    def greatest(self, items: Sequence[str]) -> str:
+    def first_highest(self, scores: Sequence[str], labels: Sequence[str]) -> str:
+        """Return the label of the first score that equals their maximum."""
+        every = ", ".join(scores)
+        if self.name in ("spark", "databricks"):
+            # Spark copies the operand of a CASE into every branch.
+            position = f"ARRAY_POSITION(ARRAY({every}), GREATEST({every}))"
+            return f"ELEMENT_AT(ARRAY({', '.join(labels)}), CAST({position} AS INT))"
+        highest = f"{'MAX' if self.name == 'sqlite' else 'GREATEST'}({every})"
         if not self.has_greatest:
-            rows = " UNION ALL ".join(f"SELECT {each} AS otr_score" for each in items)
-            return f"(SELECT MAX(otr_score) FROM ({rows}) AS otr_scores)"
-        return f"{'MAX' if self.name == 'sqlite' else 'GREATEST'}({', '.join(items)})"
+            rows = " UNION ALL ".join(f"SELECT {each} AS otr_score" for each in scores)
+            highest = f"(SELECT MAX(otr_score) FROM ({rows}) AS otr_scores)"
+        found = " ".join(f"WHEN {a} THEN {b}" for a, b in zip(scores, labels, strict=True))
+        return f"CASE {highest} {found} END"
 
     def _refusal(self, column: str, cause: str) -> ValueError:
         return ValueError(

@@ -53,8 +53,7 @@ class _Writer:
                 for at, own in enumerate(scores[:-1])
             ]
             return _case(list(zip(unbeaten, labels, strict=False)), labels[-1])
-        found = " ".join(f"WHEN {a} THEN {b}" for a, b in zip(scores, labels, strict=True))
-        return f"CASE {self.dialect.greatest(scores)} {found} END"
+        return self.dialect.first_highest(scores, labels)
 
     def branch(self, node: Branch) -> str:
         if isinstance(node, Leaf):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -20,8 +20,8 @@ from .weights import RandomWeights
 
 # Replicates x rows in a block. It must not depend on n_jobs, or rounding would.
 _BLOCK_CELLS = 2**17
-# Threads queue for the interpreter if their blocks are smaller.
-_MIN_BLOCK = 16
+# In smaller blocks, more of the time goes on the few replicates that converge last.
+_MIN_BLOCK = 64
 # An array of more cells (32 MB) is mapped afresh for every block, which is slow.
 _MAX_CELLS = 2**22
 
@@ -51,10 +51,6 @@ class Job:
     weights: RandomWeights
     budget: Budget
     rough: bool = True  # no interval for the coefficients will rest on the replicates
-
-    def __sizeof__(self) -> int:
-        # joblib's Dask backend sends an argument only once if it reports a large size.
-        return max(self.fit.design.matrix.nbytes, 2**12)
 
     @property
     def refitter(self) -> Refitter:
@@ -93,15 +89,19 @@ class Job:
 
 def run_replicates(job: Job, n_replicates: int, workers: Workers, verbose: bool) -> Replicates:
     size = _block_size(len(job.arms) * (job.payoffs.n_arms - 1))
-    blocks = [range(at, min(at + size, n_replicates)) for at in range(0, n_replicates, size)]
+    blocks = _blocks(n_replicates, size)
     with progress_line(n_replicates, "replicates", verbose) as line:
-        jobs = [(job, numbers) for numbers in blocks]
-        results = workers.run(_run_block, jobs, lambda block: line.advance(len(block.value)))
+        run, jobs = partial(_run_block, job), [(numbers,) for numbers in blocks]
+        results = workers.run(run, jobs, lambda block: line.advance(len(block.value)))
     return Replicates(*map(np.concatenate, zip(*results, strict=True)))
 
 
+def _blocks(count: int, size: int) -> list[range]:
+    return [range(at, min(at + size, count)) for at in range(0, count, size)]
+
+
 def _block_size(n_rows: int) -> int:
-    size = int(np.clip(_BLOCK_CELLS // n_rows, _MIN_BLOCK, _MIN_BLOCK**2))
+    size = int(np.clip(_BLOCK_CELLS // n_rows, _MIN_BLOCK, 4 * _MIN_BLOCK))
     return max(min(size, _MAX_CELLS // n_rows), 1)
 
 
@@ -130,10 +130,10 @@ def run_refits(
     verbose: bool,
 ) -> list[Refitted]:
     """Fit a rule that has no coefficients again under each replicate's weights."""
-    blocks = [range(at, min(at + _MIN_BLOCK, count)) for at in range(0, count, _MIN_BLOCK)]
+    blocks = _blocks(count, _MIN_BLOCK // 4)
     with progress_line(count, "replicates", verbose) as line:
-        jobs = [(refit, weights, numbers) for numbers in blocks]
-        results = workers.run(_refit_block, jobs, lambda block: line.advance(len(block)))
+        run, jobs = partial(_refit_block, refit, weights), [(numbers,) for numbers in blocks]
+        results = workers.run(run, jobs, lambda block: line.advance(len(block)))
     return [rule for block in results for rule in block]
 
 

@@ -34,6 +34,8 @@ def _rough_gaussian_step(u: Floats) -> Floats:
 
 def _gaussian_bump(u: Floats) -> Floats:
     u *= u
+    # Subnormal numbers would slow all that follows many times over.
+    np.minimum(u, 70, out=u)
     u *= -0.5
     return np.exp(u, out=u)
 

@@ -54,10 +54,9 @@ class Objective(ABC):
     def score_terms(self, theta: Floats, gains: Floats, first: int, second: int) -> Floats:
         """Return each row's term in the gradient at two arms' boundary, up to a common factor."""
 
+    @abstractmethod
     def values_under(self, theta: Floats, gains: Floats) -> Floats:
         """Return ``(len(gains), rules)``: every rule's value under every set of gains."""
-        blocks = (np.repeat(rule[None], len(gains), axis=0) for rule in theta)
-        return np.column_stack([self.value(block, gains) for block in blocks])
 
     def untargeted_value(self, gains: Floats) -> float:
         """Return the most that can be had without looking at the columns."""

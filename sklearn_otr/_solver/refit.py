@@ -17,7 +17,7 @@ from .search import Limits, Problem
 _NEGLIGIBLE = 0.01
 # Replicates need only be exact beside the sampling error. One that stopped sooner would stay near
 # the fit and narrow the intervals, so a looser ``tol`` does not reach them.
-_TOL = 3e-3
+_TOL = 5e-3
 # Without evidence for a rule no interval rests on its replicates, and these steps are enough.
 _ROUGH_STEPS = 6
 # Boundaries that share one scale, or a budget, keep some bias after extrapolation. That costs the
@@ -88,7 +88,7 @@ class SmoothedRefitter:
 
     @property
     def _tol(self) -> float:
-        return min(30 * self.limits.tol, _TOL)
+        return min(50 * self.limits.tol, _TOL)
 
     @cached_property
     def _for_intervals(self) -> "SmoothedRefitter":

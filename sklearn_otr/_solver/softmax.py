@@ -66,6 +66,16 @@ class SoftmaxObjective(Objective):
             total - self.constraint.charge(self.spend(theta, gains)) if self.constraint else total
         )
 
+    def values_under(self, theta: Floats, gains: Floats) -> Floats:
+        values, spend = np.zeros((2, len(gains), len(theta)))
+        for rules, _, chances, tile in self._tiles(theta, gains[None].swapaxes(1, 2)):
+            by_arm = tile[0]  # (arms, sets, rows)
+            values[:, rules] += (by_arm[: self.n_arms] @ chances.transpose(1, 2, 0)).sum(axis=0)
+            if self.constraint is not None:
+                spend[:, rules] += by_arm[-1] @ (self.constraint.prices @ chances).T
+        charge = self.constraint.charge(spend) if self.constraint else 0.0
+        return values - charge - self.penalty_at(theta)
+
     def spend(self, theta: Floats, gains: Floats) -> Floats:
         assert self.constraint is not None
         shares = np.zeros((len(theta), self.n_arms))
@@ -137,7 +147,7 @@ class SoftmaxObjective(Objective):
             depth = max(TILE // (self.n_arms * matrix[0].nbytes), 1)
             for first in range(0, len(theta), depth):
                 rules = slice(first, first + depth)
-                tile = gains[:, :, rows] if len(gains) == 1 else gains[rules, :, rows]
+                tile = gains[..., rows] if len(gains) == 1 else gains[rules, :, rows]
                 yield rules, matrix, _softmax(scaled[rules], matrix), tile
 
 

@@ -1,14 +1,20 @@
+import os
+import signal
 import tracemalloc
 
 import joblib
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_otr import BootstrapOTR, HingeOTRClassifier, datasets
 from sklearn_otr._inference.replicates import Job
+from sklearn_otr._progress import Progress
+
+ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
 
 
 def assert_same_numbers(first, second):
@@ -48,15 +54,41 @@ def test_a_dask_cluster_gets_the_data_once_and_gives_the_same_numbers(data, monk
 
     local = BootstrapOTR(n_bootstrap=1500).fit(*data)
     monkeypatch.setattr(Job, "__reduce_ex__", counting)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
-        LocalCluster(n_workers=2, **options) as cluster,
+        LocalCluster(n_workers=2, **ON_LOOPBACK) as cluster,
         Client(cluster),
         joblib.parallel_config("dask"),
     ):
         remote = BootstrapOTR(n_bootstrap=1500, n_jobs=-1).fit(*data)
     assert_same_numbers(remote, local)
     assert len(sent) == 1
+
+
+@pytest.mark.parametrize("when", ["folds", "replicates", "its only copy"])
+def test_a_bootstrap_survives_the_loss_of_a_dask_worker(when, data, monkeypatch):
+    bootstrap = BootstrapOTR(n_bootstrap=4000, n_repeats=2, n_jobs=2)
+    local, ended = clone(bootstrap).fit(*data), []
+    with LocalCluster(n_workers=2, **ON_LOOPBACK) as cluster, Client(cluster) as client:
+        own, scatter = client.run(os.getpid), client.scatter
+
+        def end(address):
+            if not ended:
+                ended.append(own[address])
+                os.kill(own[address], signal.SIGKILL)
+
+        def to_one_worker(items, **_):
+            futures = scatter(items, workers=[min(own)] * (not ended) or None, hash=False)
+            end(min(own))
+            return futures
+
+        if when == "its only copy":
+            monkeypatch.setattr(client, "scatter", to_one_worker)
+        monkeypatch.setattr(
+            Progress, "advance", lambda line, _: line.unit == when and end(min(own))
+        )
+        with joblib.parallel_config("dask"):
+            assert_same_numbers(bootstrap.fit(*data), local)
+    assert ended
 
 
 def test_blas_is_limited_during_replicates_and_restored(data):
@@ -78,7 +110,7 @@ def test_blas_is_limited_during_replicates_and_restored(data):
 
 def test_memory_does_not_grow_as_rows_times_replicates():
     study, peaks = datasets.make_paper_setting(1, 10_000, random_state=0), []
-    for count in (50, 500):
+    for count in (64, 640):
         tracemalloc.start()
         BootstrapOTR(n_bootstrap=count, cv=None).fit(study.X, study.A, study.Y)
         peaks.append(tracemalloc.get_traced_memory()[1])
