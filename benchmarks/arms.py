@@ -32,7 +32,7 @@ def regret(design: str, n: int, _: str, rng: np.random.Generator) -> dict[str, f
     return {name: study.regret(people, fit.predict(people)) for name, fit in fits.items()}
 
 
-def _regions(X: np.ndarray) -> np.ndarray:
+def region_of(X: np.ndarray) -> np.ndarray:
     u, v = X[:, 4], X[:, 6]
     corners = (np.hypot(u / 0.6, v / 0.35) < 1) | (np.hypot((u - 1) / 0.4, (v - 1) / 0.35) < 1)
     return np.select([(u < 0.6) & (v > 0.35), corners], [0, 2], 1)
@@ -42,7 +42,7 @@ def regions(_: str, n: int, __: str, rng: np.random.Generator) -> dict[str, floa
     from econml.policy import DRPolicyForest, DRPolicyTree
 
     X, people = rng.random((n, 10)), rng.random((20_000, 10))
-    region, means = _regions(X), MEANS[_regions(people)]
+    region, means = region_of(X), MEANS[region_of(people)]
     A = (rng.random((n, 1)) > CHANCES[region].cumsum(axis=1)[:, :2]).sum(axis=1)
     Y = MEANS[region, A] + 2 * rng.standard_normal(n)
     # Everybody estimates the propensities with the same model.

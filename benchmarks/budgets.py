@@ -1,5 +1,7 @@
 """Do budgeted rules spend well, and do targeting curves cover?"""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -19,6 +21,7 @@ RULES = {
     "Q-learning": otr.QLearningOTRClassifier,
 }
 PRICES = np.array([0, 1, 2.5])
+SPENDS = (0.05, 0.2, 0.5, 1.0, 2.0)
 WEAK = "0.2 + 0.25 z, 3 normal"
 
 
@@ -113,6 +116,38 @@ def curves(design: str, n: int, method: str, rng: np.random.Generator) -> dict[s
     }
 
 
+def priced_curve(design: str, n: int, _: str, rng: np.random.Generator) -> dict[str, float]:
+    """The scores are the strong design's benefits, and ``design`` scales the true ones."""
+    study, size = datasets.make_three_arms(n, random_state=rng), float(design)
+    scores = study.effect(study.X)
+    Y = study.Y + (size - 1) * np.choose(study.A, scores.T)
+    curve = otr.targeting_curve(scores, study.X, study.A, Y, prices=dict(enumerate(PRICES)))
+    gains = [(curve.at(spend), size * _best_gain(spend)) for spend in SPENDS]
+    return {str(at): own.low <= truth <= own.high for at, (own, truth) in enumerate(gains)}
+
+
+@cache
+def _best_gain(spend: float) -> float:
+    """Minimise the dual of the population's linear program."""
+    effect = (
+        datasets.make_three_arms(1).effect(np.random.default_rng(0).normal(size=(400_000, 3))).T
+    )
+
+    def dual(price: float) -> float:
+        return (effect - price * PRICES[:, None]).max(axis=0).mean() + price * spend
+
+    return minimize_scalar(dual, bounds=(0, 10)).fun
+
+
+def priced_curves(runner: Runner) -> None:
+    rows = [
+        [name, *(percent(runs[key]) for key in runs)]
+        for name, size in (("strong", "1"), ("weak", "0.2"), ("none", "0"))
+        for runs in [runner.cell(priced_curve, size, 1500, "given scores", 600)]
+    ]
+    publish("priced curve", ["effect", *(f"spend {each}" for each in SPENDS)], rows, runner.write)
+
+
 def gains(runner: Runner) -> None:
     cells = {
         f"{name}; 0.1": runner.cell(tenth, name, 1000, "all", 300) for name in ("curved", WEAK)
@@ -190,5 +225,5 @@ def against_grf(runner: Runner) -> None:
 
 if __name__ == "__main__":
     options = Runner.from_command_line(__doc__)
-    for part in (gains, coverage, targeting, *[against_grf] * bool(options.data)):
+    for part in (gains, coverage, targeting, priced_curves, *[against_grf] * bool(options.data)):
         part(options)

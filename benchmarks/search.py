@@ -1,5 +1,6 @@
 """Does the default search reach the highest maximum on a real trial?"""
 
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn_otr._study.study import read_sample
 from .support import real
 from .support.runner import Runner
 from .support.tables import publish
+from .support.weak_designs import weak_trial
 
 
 def shortfall(X: pd.DataFrame, y: np.ndarray, n_starts: int = 3000, **options: object) -> float:
@@ -32,6 +34,36 @@ def shortfall(X: pd.DataFrame, y: np.ndarray, n_starts: int = 3000, **options: o
     return (best - problem.value(fit.theta)[0]) / problem.std_error
 
 
+def lengths(trial: real.Trial, count: int) -> float:
+    """Return the spread of the replicates over that of the same run to a far tighter tolerance."""
+    rules = (otr.SmoothOTRClassifier(tol=tol, **trial.options) for tol in (1e-4, 1e-6))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        fits = [
+            otr.BootstrapOTR(rule, n_bootstrap=count, n_repeats=1).fit(trial.X, trial.y)
+            for rule in rules
+        ]
+    usual, tight = (
+        np.ptp(np.quantile(fit.coef_samples_, [0.025, 0.975], axis=0), axis=0) for fit in fits
+    )
+    return float(np.mean(usual[tight > 0] / tight[tight > 0]))
+
+
+def tolerances(runner: Runner) -> None:
+    trials = {}
+    for design in ("2 b, 3 normal", "0.2 + 0.5 z, 10 normal"):
+        study = weak_trial(design, 2000, np.random.default_rng(0))
+        trials[design] = real.Trial(study.X, otr.make_target(study.A, study.Y))
+    if runner.data:
+        named = dict(real.comparisons(runner.data))
+        trials |= {name: named[name] for name in ("e-mail: women's, cost 0.04", "insurance")}
+    jobs = (delayed(lengths)(trial, 20 if runner.quick else 200) for trial in trials.values())
+    rows = [
+        [name, f"{ratio:.3f}"]
+        for name, ratio in zip(trials, Parallel(runner.jobs)(jobs), strict=True)
+    ]
+    publish("tolerance", ["study", "length over that with `tol=1e-6`"], rows, runner.write)
+
+
 def main(runner: Runner) -> None:
     trial, rows = real.nsw(), []
     for count in range(1, 1 + trial.X.shape[1]):
@@ -44,6 +76,7 @@ def main(runner: Runner) -> None:
         rows.append([f"all; {name}", 1, int(gap > 0.25), f"{gap:.3f}"])
     header = ["covariates", "subsets", "short by over 0.25", "largest shortfall"]
     publish("search", header, rows, runner.write)
+    tolerances(runner)
 
 
 if __name__ == "__main__":

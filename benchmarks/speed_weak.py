@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.tree import DecisionTreeClassifier
 from threadpoolctl import threadpool_limits
@@ -90,6 +91,7 @@ def simulated(shrink: int) -> Iterator[list[str]]:
 def large(folder: Path | None, shrink: int) -> Iterator[list[str]]:
     weak = real.Trial(*simulate("0.2 + 0.1 z, 15 normal", 40_000 // shrink))
     for name, trial in [("0.2 + 0.1 z, 15 normal", weak), *real.large_trials(folder)]:
+        trial = trial.numeric if isinstance(trial.X, pd.DataFrame) else trial
         rule = otr.SmoothOTRClassifier(**trial.options)
         estimators = rule, otr.BootstrapOTR(rule), otr.AdaptiveOTRClassifier(**trial.options)
         cells = [
@@ -153,11 +155,11 @@ def budget_costs(shrink: int) -> Iterator[list[str]]:
         pair, row = (rule, clone(rule).set_params(budget=0.1)), [name]
         for effect in BUDGET_EFFECTS:
             studies = [simulate(f"{effect}, 3 normal", 1000, seed) for seed in range(8)[::shrink]]
-            free, rationed = np.sum(
+            free, budgeted = np.sum(
                 [seconds(*(partial(r.fit, *each) for r in pair), repeats=1) for each in studies],
                 axis=0,
             )
-            row.append(f"{rationed / free:.1f}")
+            row.append(f"{budgeted / free:.1f}")
         yield row
 
 

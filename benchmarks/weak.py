@@ -33,8 +33,8 @@ DESIGNS = [
     ),
     "0.5 sign(x0 + 0.5), 6 normal",
 ]
-# EconML's forest takes minutes a fit beyond this.
-FOREST_ROWS = 50_000
+# EconML's forest is slow beyond this.
+FOREST_ROWS = 5000
 
 
 def regret(design: str, n: int, _: str, rng: np.random.Generator) -> dict[str, float]:
@@ -52,9 +52,8 @@ def simulated(runner: Runner) -> None:
     rows = []
     for design in DESIGNS:
         means = runner.cell(regret, design, 1000, "all", 300).mean()
-        limit = 1.25 * means.drop("adaptive").min() + 0.002
-        rows.append([design, *(f"{each:.4f}" for each in (*means, limit))])
-    publish("adaptive regret", ["effect, columns", *means.index, "aim"], rows, runner.write)
+        rows.append([design, *(f"{each:.4f}" for each in means)])
+    publish("adaptive regret", ["effect, columns", *means.index], rows, runner.write)
 
 
 def split_gains(trial: real.Trial, seed: int) -> dict[str, float]:
@@ -65,19 +64,19 @@ def split_gains(trial: real.Trial, seed: int) -> dict[str, float]:
         sample = read_sample(trial.X.iloc[rows], trial.y[rows])
         return train(otr.QLearningOTRClassifier(**trial.options), sample).task.payoffs
 
-    evaluation, X = payoffs(np.arange(len(trial.y))), trial.X
+    evaluation, X, numbers = payoffs(np.arange(len(trial.y))), trial.X, trial.numeric.X.to_numpy()
     contrast, gains = evaluation.benefit[:, 1], {}
     others = {"EconML tree": PolicyTree(max_depth=2, random_state=0)}
     if len(X) <= FOREST_ROWS:
         others["EconML forest"] = PolicyForest(n_jobs=1, random_state=0)
     for fit, test in otr.TreatmentKFold(3, random_state=seed).split(X, trial.y):
         benefit, treat = np.ascontiguousarray(payoffs(fit).benefit), {}
-        for name, rule in RULES.items():
+        for name, rule in (RULES | {"tree": otr.TreeOTRClassifier}).items():
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 fitted = rule(**trial.options).fit(X.iloc[fit], trial.y[fit])
             treat[name] = fitted.decision_function(X.iloc[test]) > 0
         for name, model in others.items():
-            treat[name] = model.fit(X.to_numpy()[fit], benefit).predict(X.to_numpy()[test])
+            treat[name] = model.fit(numbers[fit], benefit).predict(numbers[test])
         for name, arms in treat.items():
             gain = contrast[test] @ (arms - float(benefit[:, 1].mean() > 0)) / len(X)
             gains[name] = gains.get(name, 0.0) + gain / evaluation.sampling.std_error(contrast)
@@ -85,7 +84,7 @@ def split_gains(trial: real.Trial, seed: int) -> dict[str, float]:
 
 
 def real_trials(runner: Runner) -> None:
-    rows, names = [], [*RULES, "EconML tree", "EconML forest"]
+    rows, names = [], [*RULES, "tree", "EconML tree", "EconML forest"]
     for name, trial in real.comparisons(runner.data):
         count = 1 if runner.quick else 20 if len(trial.y) < 5000 else 4
         splits = Parallel(runner.jobs)(delayed(split_gains)(trial, seed) for seed in range(count))

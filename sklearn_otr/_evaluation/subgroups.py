@@ -183,7 +183,7 @@ def subgroup_effects(
     --------
     >>> from sklearn_otr import datasets, subgroup_effects
     >>> study = datasets.make_paper_setting(1, 2000, random_state=0)
-    >>> result = subgroup_effects(study.X, study.A, study.Y, by={"sign": study.X[:, 0] > 0})
+    >>> result = subgroup_effects(study.X, study.A, study.Y, by={"sign": study.X[:, 0] > -1})
     >>> result.effects["sign"][True][1].high < 0 < result.effects["sign"][False][1].low
     True
     """

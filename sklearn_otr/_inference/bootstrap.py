@@ -243,7 +243,7 @@ class BootstrapOTR(Enclosing):
         samples, limits = record.terms.samples, np.moveaxis(record.terms.limits, -1, 0)
         widen, boundaries = rule.record_.widen, record.boundaries.values()
         self.coef_, self.intercept_, self.anchor_ = rule.coef_, rule.intercept_, rule.anchor_
-        self.coef_names_ = np.array(rule.record_.encoding.names(record.names), dtype=object)
+        self.coef_names_ = np.array(rule.record_.coef_encoding.names(record.names), dtype=object)
         self.coef_samples_ = public_coef(widen(samples[..., 1:]))
         self.intercept_samples_ = public_intercept(samples[..., 0])
         self.coef_interval_ = np.moveaxis(public_coef(widen(limits[..., 1:])), 0, -1)

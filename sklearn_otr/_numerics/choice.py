@@ -44,4 +44,5 @@ def tie_breakers(tolerance: float, n_scores: int) -> Floats:
 def with_ties_settled(scores: Floats, tolerance: float) -> Floats:
     """Apply the ``tie_breakers`` to the rows of ``(arms - 1, n)`` whose arm they change."""
     lowered = scores - tie_breakers(tolerance, len(scores))[:, None]
-    return np.where(choose_arms(lowered) == choose_arms(scores), scores, lowered)
+    is_same = choose_arms(lowered, np.int8) == choose_arms(scores, np.int8)
+    return scores if is_same.all() else np.where(is_same, scores, lowered)

@@ -37,6 +37,10 @@ class Design:
             return [(rows, self.matrix[:, rows]) for rows in pieces]
         return [(rows, np.ascontiguousarray(self.matrix[:, rows])) for rows in pieces]
 
+    @cached_property
+    def longest_row(self) -> float:
+        return float(np.einsum("ji,ji->i", self.matrix, self.matrix).max()) ** 0.5
+
     def covariance_times(self, slopes: Floats) -> Floats:
         """Multiply each row of ``slopes`` by the covariates' covariance matrix."""
         if self.rotation is not None:

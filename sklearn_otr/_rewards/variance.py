@@ -55,34 +55,34 @@ class Variance:
 
     def nuisance_influence(self, arm_weights: Floats) -> Floats:
         """Return what each row does to that mean through the estimated shares and weights."""
-        weight, influence = self.sampling.weight, np.zeros(len(self.residual))
-        for rows, arm_weight in zip(self.taken.T, arm_weights.T, strict=True):
-            share = weight @ rows
-            if not share:
-                continue
-            terms = self._weighted_residual * arm_weight * rows
-            per_share = terms.sum() / share
-            if self.has_own_shares:
-                influence -= weight * (rows - share) * per_share
-            if self.scaled_weight is not None:
-                influence -= weight * rows * (self.scaled_weight - 1) * per_share
-            if self.follow_up is not None:
-                time, seen = self.follow_up
-                influence[rows] += curve_influence(
-                    time[rows], seen[rows], weight[rows], terms[rows]
-                )
+        terms, weight = self._residual_by_arm, self.sampling.weight
+        influence = np.vecdot(terms, arm_weights.T) @ self._rescaling
+        if self.follow_up is not None:
+            time, seen = self.follow_up
+            for rows, own in zip(self.taken.T, terms * arm_weights.T, strict=True):
+                influence[rows] += curve_influence(time[rows], seen[rows], weight[rows], own[rows])
         return influence
+
+    @cached_property
+    def _rescaling(self) -> Floats:
+        """``(arms, n)``: each row's relative effect on the inverse weights of a whole arm."""
+        weighted = self.taken.T * self.sampling.weight
+        shares = weighted.sum(axis=1, keepdims=True)
+        excess = (shares * self.sampling.weight - weighted) * self.has_own_shares
+        if self.scaled_weight is not None:
+            excess -= weighted * (self.scaled_weight - 1)
+        return excess / np.where(shares > 0, shares, np.inf)
 
     @cached_property
     def nuisance_matters(self) -> bool:
         """If not, costly sums may leave it out, which lengthens an interval by very little."""
-        means = self._weighted_residual @ self.taken
+        means = self._residual_by_arm.sum(axis=1)
         is_centred = np.abs(means).max() <= self.sampling.std(self.residual) / 10
         return self.follow_up is not None or not is_centred
 
     @cached_property
-    def _weighted_residual(self) -> Floats:
-        return self.sampling.weight * self.residual * self.inverse_propensity
+    def _residual_by_arm(self) -> Floats:
+        return self.taken.T * (self.sampling.weight * self.residual * self.inverse_propensity)
 
     @cached_property
     def inverse_propensity(self) -> Floats:

@@ -35,7 +35,7 @@ def draw_line(
     scale = 1.0 if anchor is None else float(reach[anchor])
 
     policy, spending, told = Policy.of(arms, payoffs.n_arms), None, arms
-    scores = theta @ design.matrix / scale
+    scores = theta / scale @ design.matrix
     if task.budget.is_set:
         floor = fit.floor if np.array_equal(theta, fit.theta) else 0.0
         spending, policy = spending_of(scores, task, fit.price, floor / scale)

@@ -143,7 +143,7 @@ class LinearRule(BaseRule[LinearFit]):
         self.coef_ = public_coef(record.widen(line.coef))
         self.intercept_ = public_intercept(line.intercept)
         self.anchor_ = None if line.anchor is None else record.own_terms[line.anchor]
-        self.coef_names_ = np.array(record.encoding.names(record.schema.names), dtype=object)
+        self.coef_names_ = np.array(record.coef_encoding.names(record.schema.names), dtype=object)
         self.n_iter_, self.converged_ = training.fit.n_iter, training.fit.converged
 
     def _warnings(self, task: Task, fit: LinearFit, anchor: int | None) -> Iterator[Warning]:

@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.arrays import Floats, Indices, Labels
 from .._rewards.estimators import Nuisances
 from .._rewards.preferences import Goal
-from .._study.encoding import Encoding
+from .._study.encoding import Encoding, Unreadable
 from .._study.schema import Schema
 from .segments import Tree
 
@@ -87,8 +87,14 @@ class RuleRecord:
         return list(self.own or range(self.schema.n_features))
 
     @cached_property
+    def coef_encoding(self) -> Encoding:
+        """That of ``coef_``, in which a column that the rule may not use has a single zero."""
+        own, codings = set(self.own_positions), enumerate(self.encoding.codings)
+        return Encoding(tuple(each if at in own else Unreadable() for at, each in codings))
+
+    @cached_property
     def own_terms(self) -> list[int]:
-        return self.encoding.terms_of(self.own)
+        return self.coef_encoding.terms_of(self.own)
 
     @cached_property
     def own_encoding(self) -> Encoding:
@@ -96,6 +102,6 @@ class RuleRecord:
 
     def widen(self, values: Any) -> Floats:
         """Spread a last axis over the rule's own terms to all of those of X, with zeros between."""
-        wide = np.zeros((*values.shape[:-1], len(self.encoding.sources)))
+        wide = np.zeros((*values.shape[:-1], len(self.coef_encoding.sources)))
         wide[..., self.own_terms] = values
         return wide

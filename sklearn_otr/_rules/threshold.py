@@ -20,12 +20,14 @@ _LEAST_SHARE = 0.05
 def better_threshold(design: Design, task: Task, rival: LinearFit) -> LinearFit | None:
     """Return the best such rule, if it beats ``rival`` by more than its search finds by chance."""
     columns, payoffs, X = design.matrix[1:], task.payoffs, task.study.covariates.numbers()
-    skewness = np.abs(np.einsum("ji,ji,ji,i->j", columns, columns, columns, design.weight))
+    skewness = np.abs([(column * column) @ (column * design.weight) for column in columns])
     skewed = [
         at
         for at in np.flatnonzero(skewness > _VERY_SKEWED)
         if is_continuous(X[:, design.columns[at]])
     ]
+    if not skewed:
+        return None
     gains = design.weight * task.at_price(rival.price).payoffs.benefit.T
     cuts = [(*cut, at) for at in skewed if (cut := _best_cut(columns[at], gains, design.weight))]
     if not cuts:

@@ -52,9 +52,8 @@ def maximise(
     gradient = _gradient_along_constraint(objective, theta, gains)
     step_size = first_step_size(objective, start, inverse)
     value: Floats = np.full(len(start), np.nan)  # until a step needs it
-    verify_from, safe_length = 0 if verify else _PATIENCE, _SAFE_STEP * objective.bandwidth
-    if gains.dtype != np.float64:
-        verify_from = max_iter  # rough values cannot tell a small gain from a loss
+    # In bandwidths. A shorter step takes no row across the whole of its kernel.
+    safe_length = 2 / objective.design.longest_row if verify else np.inf
     for iteration in range(max_iter + 1):
         steepness = _steepness(objective, theta, gradient)
         done = steepness <= tol / objective.bandwidth
@@ -77,11 +76,16 @@ def maximise(
         trial_gradient = _gradient_along_constraint(objective, trial, gains)
         step, change = trial - theta, gradient - trial_gradient
         passed = step_size.gains(step, gradient, change)
-        if iteration >= verify_from and (np.vecdot(step, step)[passed] > safe_length**2).any():
+        # Rough values cannot tell a small gain from a loss.
+        if iteration == _PATIENCE and gains.dtype == np.float64:
+            safe_length = _SAFE_STEP
+        if safe_length < 2 and _longest(step[passed]) > safe_length * objective.bandwidth:
             value = objective.value(theta, gains) if np.isnan(value).any() else value
             trial_value = objective.value(trial, gains)
             passed &= trial_value >= value - 1e-13
             value = np.where(passed, trial_value, value)
+        elif safe_length < 2:
+            value = np.where(passed, np.nan, value)
         if not passed.all():
             trial = np.where(passed[:, None], trial, theta)
             trial_gradient = np.where(passed[:, None], trial_gradient, gradient)
@@ -106,6 +110,10 @@ def inverse_curvature(objective: Objective, theta: Floats, gains: Floats) -> Flo
     sizes = np.abs(curvatures) / 2
     # A flat direction would take the whole of every step.
     return tangent @ (axes / np.maximum(sizes, sizes.max() / 100 + 1e-12)) @ axes.T @ tangent
+
+
+def _longest(steps: Floats) -> float:
+    return float(np.vecdot(steps, steps).max(initial=0)) ** 0.5
 
 
 def _drop_rows(gains: Floats, done: Bools, in_place: bool) -> tuple[Floats, Indices]:

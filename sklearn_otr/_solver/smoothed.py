@@ -6,6 +6,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices
+from .._numerics.choice import choose_arms
 from .._numerics.design import Design
 from .._numerics.sampling import Sampling
 from .._numerics.significance import beyond_chance
@@ -68,12 +69,14 @@ def fit_smoothed(
     best = polish(theta)
     theta, converged, drift = best.theta, bool(best.converged[0]), None
     objective = problem.objective
-    used = best_single_arms(objective, exact.gains[None], exact.value(theta), problem.std_error)
+    # A maximum that was clear on the stand-in needs no exact value.
+    value = np.full(1, np.inf) if rough.is_clear(found.value[0]) else exact.value(theta)
+    used = best_single_arms(objective, exact.gains[None], value, problem.std_error)
     if used[0] < 0:
         used = np.arange(len(order))
         if settings.bias_correction and budget is None:
             scores = objective.arm_rules(theta)[0] @ design.matrix
-            used = _arms_in_use(scores, benefit[:, order], sampling, design.n_slopes + 1)
+            used = _arms_in_use(scores, benefit.T[order], sampling, design.n_slopes + 1)
     if len(used) > 1 and settings.bias_correction:
         wide = polish(theta, WIDENING)
         if is_same_maximum(design, wide.theta - theta)[0]:
@@ -81,7 +84,7 @@ def fit_smoothed(
             theta = extrapolate(objective, theta, wide.theta, settings.kernel.order)
     rules = objective.arm_rules(theta)[0]
     if budget is None:
-        used = used[np.unique((rules[used] @ design.matrix).argmax(axis=0))]
+        used = used[np.flatnonzero(np.bincount(_highest(rules[used] @ design.matrix)))]
     rules = from_order(only_arms(rules, used), order)
     if len(used) == 1:
         rules = one_arm_rules(order[used], rules.shape)[0]
@@ -167,19 +170,30 @@ def _charging(problem: Problem, multiplier: float) -> Problem:
     return replace(problem, objective=replace(objective, constraint=constraint))
 
 
+def _highest(scores: Floats) -> Indices:
+    # NumPy's argmax is slow down a short axis.
+    return (
+        choose_arms(scores[1:] - scores[0])
+        if len(scores) > 1
+        else np.zeros(scores.shape[1], np.intp)
+    )
+
+
 def _arms_in_use(scores: Floats, benefit: Floats, sampling: Sampling, n_terms: int) -> Indices:
     """Drop, from the worst on average, the arms that only a few lucky rows would get.
 
     Noise nearly always offers such a region, even where one arm is far better for everybody.
+    ``scores`` and ``benefit`` are ``(arms, n)``.
     """
-    used, rows = np.unique(scores.argmax(axis=0)), np.arange(scores.shape[1])
-    means = sampling.weight @ benefit
+    arms, means = _highest(scores), benefit @ sampling.weight
+    used = np.flatnonzero(np.bincount(arms))
     for arm in used[np.argsort(means[used], kind="stable")]:
         if len(others := used[used != arm]):
-            with_it, without = (each[scores[each].argmax(axis=0)] for each in (used, others))
-            gained = sampling.weight * (benefit[rows, with_it] - benefit[rows, without])
-            noise = sampling.std_error(benefit[:, arm] - benefit[:, others[means[others].argmax()]])
+            rows = np.flatnonzero(arms == arm)
+            instead = others[_highest(scores.take(rows, axis=1)[others])]
+            gained = sampling.weight[rows] * (benefit[arm, rows] - benefit[instead, rows])
+            noise = sampling.std_error(benefit[arm] - benefit[others[means[others].argmax()]])
             gain, own_noise = float(gained.sum()), float(np.linalg.norm(gained))
             if gain < _SLIGHT * noise and beyond_chance(gain, own_noise, n_terms) < 0:
-                used = others
+                used, arms[rows] = others, instead
     return used

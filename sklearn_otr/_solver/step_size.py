@@ -6,6 +6,7 @@ import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices
 from .objective import TINY, Objective
+from .two_arms import KernelObjective
 
 # Any step that gains is kept; the quadratic bound itself would refuse half of the good guesses.
 _SLACK = 1.9
@@ -75,9 +76,12 @@ class BFGS(StepSize):
 def first_step_size(objective: Objective, start: Floats, inverse: Floats | None) -> StepSize:
     """``inverse`` is the inverse curvature near the starts, if it is known."""
     count, n_terms = start.shape
-    if not has_metric(objective, n_terms):
-        return StepSize(np.zeros(count))
     is_known = inverse is not None
+    # One score on whitened columns bends much alike in all directions, until it nears a maximum.
+    if not has_metric(objective, n_terms) or (
+        isinstance(objective, KernelObjective) and not is_known
+    ):
+        return StepSize(np.zeros(count))
     metric = np.tile(np.eye(n_terms) if inverse is None else inverse, (count, 1, 1))
     return BFGS(np.full(count, float(is_known)), metric, np.full(count, not is_known))
 

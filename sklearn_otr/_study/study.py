@@ -80,12 +80,13 @@ class Study(Sample):
     @property
     def fingerprints(self) -> tuple[int, ...]:
         """A checksum of each arm's rows, whatever their order. No row can be read from it."""
-        mixed = np.zeros(len(self), np.uint64)
-        for column in (self.outcome, *self.covariates.encoded.values[:, :3].T):
-            mixed ^= np.nan_to_num(column + 0.0).view(np.uint64)
-            for _ in range(2):
-                mixed ^= mixed >> np.uint64(32)
-                mixed *= np.uint64(0x9E3779B97F4A7C15)
+        key = self.outcome + 0.0
+        for column in self.covariates.encoded.values[:, :3].T:
+            key = key * np.pi + column
+        mixed = np.where(np.isnan(key), 0.0, key).view(np.uint64)
+        for _ in range(2):
+            mixed ^= mixed >> np.uint64(32)
+            mixed *= np.uint64(0x9E3779B97F4A7C15)
         return tuple(int((mixed * rows).sum()) for rows in self.arms)
 
     @cached_property

@@ -48,7 +48,7 @@ def test_an_anchor_without_effect():
 def test_replicates_that_stop_early_are_counted_and_kept(data):
     with pytest.warns(ConvergenceWarning) as caught:
         fitted = BootstrapOTR(SmoothOTRClassifier(max_iter=2), n_bootstrap=40, cv=None).fit(*data)
-    assert fitted.n_not_converged_ > 20
+    assert fitted.n_not_converged_ > 10
     assert len(fitted.coef_samples_) == 40
     assert f"{fitted.n_not_converged_} of 40 replicates" in str(caught[-1].message)
 

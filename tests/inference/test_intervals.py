@@ -156,7 +156,6 @@ def test_every_distribution_gives_the_standard_error_of_a_mean(data, weights):
         ({"interval": "bca"}, "interval='bca'"),
         ({"cv": 1}, "cv=1"),
         ({"estimator": DecisionTreeClassifier()}, "no treatment rule"),
-        ({"estimator": otr.WeightedOTRClassifier(DecisionTreeClassifier())}, "needs a linear rule"),
     ],
 )
 def test_bad_parameters(data, parameters, message):

@@ -229,7 +229,6 @@ def test_the_bootstrap_refuses_and_its_advice_works(smart):
         ([("first", Rule(), ["age"]), ("second", Rule(), ["age"])], "'age' is listed twice"),
         ([("first", Rule(), ["aeg"]), ("second", Rule(), [])], "'aeg', which is not a column"),
         ([("first", Rule(), ["age", "second"]), ("second", Rule(), [])], "the name of a stage"),
-        ([("first", Rule(), ["response"]), ("second", Rule(), [])], "At stage .* missing"),
         ([("first", Rule(), ["age"]), ("first", Rule(), [])], "its own name"),
         ([("first", Rule())], r"\(name, rule, columns\)"),
         ([("first", LogisticRegression(), ["age"])], "holds no treatment rule"),

@@ -34,16 +34,19 @@ def test_the_bootstrap_summary_holds_the_fitted_numbers(data, frame):
     assert table.anchor.to_numpy().nonzero()[0].tolist() == [fitted.anchor_ + 1]
     assert_allclose(table[["low", "high"]], [fitted.intercept_interval_, *fitted.coef_interval_])
     assert_allclose(table.std_error[1:], fitted.coef_samples_.std(axis=0, ddof=1))
-    assert f"Training (optimistic) {fitted.value_:.4g}" in text
-    assert f"Held-out {fitted.held_out_.value.estimate:.4g}" in text
-    assert f"over new for all {fitted.held_out_.gain_over_treat_all.estimate:.4g}" in text
+    shown = re.search(r"Value (\S+) .* Gain over new for all (\S+)", text).groups()
+    held_out = fitted.held_out_.value, fitted.held_out_.gain_over_treat_all
+    assert list(shown) == [
+        f"{each.estimate:.{len(n) - 2}f}" for each, n in zip(held_out, shown, strict=True)
+    ]
+    assert "optimis" not in one_line(fitted.summary(details=True))
     assert "personalising beats giving everybody either arm" in text
 
 
 def test_a_weak_rule_says_so():
     study = datasets.make_no_effect(300, random_state=0)
     with pytest.warns(WeakRuleWarning):
-        text = one_line(BootstrapOTR(n_bootstrap=20).fit(study.X, study.A, study.Y).summary())
+        text = one_line(BootstrapOTR(n_bootstrap=20).fit(study.X, study.A, study.Y).summary(True))
     assert "Warning: There is no evidence" in text
     assert "no evidence that personalising beats" in text
 

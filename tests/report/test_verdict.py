@@ -19,8 +19,8 @@ def _close_figures():
     plt.close("all")
 
 
-def text_of(fitted):
-    return " ".join(str(fitted.summary()).split())
+def text_of(fitted, **options):
+    return " ".join(str(fitted.summary(**options)).split())
 
 
 def words_on(display):
@@ -48,7 +48,7 @@ def analyse(effect, n=1500, **options):
 @pytest.mark.parametrize(
     ("effect", "kind", "opening"),
     [
-        (lambda X: (X.age - 50) / 10, "personalise", "personalise. Recommend drug when age >"),
+        (lambda X: (X.age - 50) / 10, "personalise", "personalise. On held-out rows"),
         (lambda X: 0.4, "one arm", "give everybody drug. It raises the mean outcome by 0."),
         (lambda X: -0.4, "one arm", "give everybody placebo"),
         (lambda X: 0.0, "undecided", "the arms cannot be told apart"),
@@ -57,23 +57,19 @@ def analyse(effect, n=1500, **options):
 def test_the_verdict_comes_first_and_the_rest_in_a_reports_order(effect, kind, opening):
     _, fitted = analyse(effect)
     text = text_of(fitted)
-    order = [
-        f"Verdict: {opening}",
-        "by arm",
-        "Average effect",
-        "Heterogeneity",
-        "Held-out gain",
-        "at most",
-    ]
+    order = [f"Verdict: {opening}", "Average effect", "Heterogeneity"]
+    order += ["Who benefits", "Recommend drug when age >"] if kind == "personalise" else ["at most"]
     assert fitted.verdict_ == kind
     assert sorted(order, key=text.index) == order
     assert ("Recommend" in text) == (kind == "personalise")
+    assert kind == "personalise" or len(str(fitted.summary()).splitlines()) <= 30
+    assert ("Coefficient" in text) == (kind == "personalise")
     assert not re.search(r"e-1\d|nan", text)
 
 
 def test_a_rule_without_evidence_is_exploratory():
     _, fitted = analyse(lambda X: 0.0)
-    for text in (text_of(fitted), text_of(fitted.estimator_)):
+    for text in (text_of(fitted, details=True), text_of(fitted.estimator_)):
         assert "Exploratory rule" in text
         assert "AdaptiveOTRClassifier" in text
 
@@ -100,7 +96,7 @@ def test_the_colon_trial_names_the_better_arm_and_its_effect():
 def test_one_covariate_is_drawn_as_a_cut_off():
     X, fitted = analyse(lambda X: (X.age - 50) / 10, rule_features=["age"], treatment_cost=0.5)
     words = words_on(RuleDisplay.from_estimator(fitted, X))
-    assert f"Cut-off at {-fitted.intercept_:.4g}" in words
+    assert f"Cut-off near {-fitted.intercept_:.3g}" in words
     assert "treatment cost of 0.5" in words
 
 
@@ -109,6 +105,9 @@ def test_a_plain_winner_is_not_unsettled_and_held_columns_are_stated():
     words = words_on(RuleDisplay.from_estimator(fitted, X, features=["smoker", "town"]))
     assert "drug is clearly best" in words
     assert "unsettled" not in words
+    assert "boundary" not in words.lower()
+    X, fitted = analyse(lambda X: (X.age - 50) / 10 + X.smoker - 0.5)
+    words = words_on(RuleDisplay.from_estimator(fitted, X, features=["smoker", "town"]))
     assert f"age = {np.sort(X.age)[750]:.6g}" in words
 
 

@@ -102,4 +102,4 @@ def test_its_bootstrap_has_its_own_rule_and_the_smoothed_intervals(data):
     assert_allclose(fits[0].coef_, AdaptiveOTRClassifier(anchor=0).fit(*data).coef_)
     assert_allclose(fits[0].coef_interval_, fits[1].coef_interval_)
     assert fits[0].held_out_ == otr.cross_val_value(AdaptiveOTRClassifier(), *data, n_repeats=1)
-    assert "no valid bootstrap" in str(fits[0].summary())
+    assert "no valid bootstrap" in " ".join(str(fits[0].summary(details=True)).split())

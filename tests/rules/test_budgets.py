@@ -165,7 +165,7 @@ def test_the_verdict_compares_with_a_lottery_and_not_with_an_unaffordable_arm(ti
     assert result.gain_over_lottery.estimate == pytest.approx(0.2 * (high - low) / 2, rel=0.05)
     assert result.spend == pytest.approx(0.2)
     assert fitted.value_interval_[0] < 0.4 < fitted.value_interval_[1]
-    assert "beats a lottery" in text
+    assert "beats the best way to spend the budget without targeting" in text
     assert "arm 1 for all" not in text
     assert "budget does not cover everybody" in " ".join(
         str(fitted.fit(X[::-1], A, Y).summary()).split()

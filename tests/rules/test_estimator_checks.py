@@ -39,6 +39,9 @@ class Nonsmooth(TakesPlainY, otr.NonsmoothOTRClassifier): ...
 class QLearning(TakesPlainY, otr.QLearningOTRClassifier): ...
 
 
+class Tree(TakesPlainY, otr.TreeOTRClassifier): ...
+
+
 class Weighted(TakesPlainY, otr.WeightedOTRClassifier): ...
 
 
@@ -47,8 +50,6 @@ class Bootstrap(TakesPlainY, otr.BootstrapOTR): ...
 
 SAMPLING_WEIGHTS = "A weight of 2 is a sampling weight, not two independent people."
 CANNOT_APPLY = {
-    "check_dtype_object": "It wants NumPy's TypeError for a column of objects; ours is a "
-    "ValueError that names the column and points to ColumnTransformer.",
     "check_sample_weight_equivalence_on_dense_data": SAMPLING_WEIGHTS,
     "check_sample_weight_equivalence_on_sparse_data": SAMPLING_WEIGHTS,
 }
@@ -61,6 +62,7 @@ ESTIMATORS = [
     Logistic(),
     Nonsmooth(),
     QLearning(),
+    Tree(),
     Weighted(DecisionTreeClassifier()),
     Bootstrap(otr.SmoothOTRClassifier(n_starts=8), n_bootstrap=5, cv=None),
 ]

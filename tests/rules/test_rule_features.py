@@ -93,10 +93,8 @@ def test_gaps_and_categories_reach_a_users_classifier(data):
 @pytest.mark.parametrize(
     ("extra", "options", "message"),
     [
-        ("a", {}, "'extra'.*default outcome model.*OneHotEncoder.*rewards='ipw'"),
-        (np.nan, {}, "'extra'.*default outcome model.*SimpleImputer"),
-        (pd.Timestamp("2020"), {}, "dates.*'extra'.*days since[^O]*Or"),
-        ("a", {"rewards": otr.IPW(LogisticRegression())}, "'extra'.*propensity_model needs"),
+        (pd.Timestamp("2020"), {}, "'extra' holds dates.*days since"),
+        ("a", {"rewards": otr.IPW(LogisticRegression())}, "'extra'.*Pipeline in propensity_model"),
         (1.0, {"anchor": "weight"}, "not among rule_features"),
         (1.0, {"rule_features": ["height"]}, "rule_features asks for 'height'"),
         (1.0, {"rule_features": ["age", 0]}, "none twice"),

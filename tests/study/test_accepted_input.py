@@ -77,7 +77,7 @@ def test_boolean_and_negative_outcomes(data):
 def test_categorical_numbers_and_booleans_in_a_frame(data):
     X, A, Y = data
     X = np.column_stack([X[:, 0], X[:, 1].round(), X[:, 2] > 0])
-    table = pd.DataFrame(X).astype({1: "category", 2: bool})
+    table = pd.DataFrame(X).astype({1: pd.CategoricalDtype(ordered=True), 2: bool})
     assert_same_rule(fit(table, A, Y), fit(X, A, Y))
 
 

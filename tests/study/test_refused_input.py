@@ -11,6 +11,7 @@ STUDY = datasets.make_paper_setting(1, 100, random_state=0)
 X, A, Y = STUDY.X, STUDY.A, STUDY.Y
 TEXT = np.where(A, "drug", "placebo")
 TWO = np.arange(100) < 2
+DAYS, DIGITS = pd.date_range("2020", periods=100), list(map(str, range(100)))
 
 
 def with_holes(values, hole):
@@ -18,9 +19,8 @@ def with_holes(values, hole):
 
 
 BAD_DATA = {
-    "X has 6 missing.*columns.*Imputer": {"X": np.where(TWO[:, None], np.nan, X)},
-    "X has 2 missing.*'a'": {"X": pd.DataFrame({"a": with_holes(Y, None)}, dtype="Float64")},
-    "X has 2 missing.*'b'": {"X": pl.DataFrame({"b": with_holes(A.tolist(), None)})},
+    "has 2 infinite": {"X": np.where(TWO[:, None], np.inf, X)},
+    "Y has 2 missing.*missing_model": {"Y": np.where(TWO, np.nan, Y)},
     "Y has 2 missing.*Drop": {"Y": np.where(TWO, np.inf, Y)},
     "Y has 2 missing": {"Y": np.ma.array(Y, mask=TWO)},
     "A has 2 missing": {"A": with_holes(TEXT, np.nan)},
@@ -28,8 +28,15 @@ BAD_DATA = {
     "groups has 2 missing": {"groups": pd.Categorical(with_holes(TEXT, None))},
     "X has 100, A has 100, Y has 99": {"Y": Y[1:]},
     "indexes of X and Y disagree.*loc": {"X": pd.DataFrame(X), "Y": pd.Series(Y)[::-1]},
-    "'site'.*ColumnTransformer": {"X": pd.DataFrame({"age": Y, "site": TEXT})},
-    "non-numeric.*'when'": {"X": pd.DataFrame({"when": pd.date_range("2020", periods=100)})},
+    "'when' holds dates.*days since": {"X": pd.DataFrame({"when": DAYS})},
+    "'when' holds dates as text.*2020-01-01": {"X": pl.DataFrame({"when": list(DAYS.astype(str))})},
+    "'dose' holds numbers stored as text.*'1,5'": {"X": pd.DataFrame({"dose": ["1,5", "2"] * 50})},
+    "'crp' holds numbers.*'<5'": {"X": pd.DataFrame({"crp": with_holes(DIGITS, "<5")})},
+    "'age' holds numbers.*'n/a'": {"X": pd.DataFrame({"age": with_holes(DIGITS, "n/a")})},
+    "'id' has 100 different.*at most 200": {"X": pd.DataFrame({"id": np.char.add("p", DIGITS)})},
+    "'site'.*'Drug '.*only in case or spaces": {
+        "X": pd.DataFrame({"site": with_holes(TEXT, "Drug ")})
+    },
     "X must be two-dimensional": {"X": Y},
     "only one arm, 'drug'": {"A": ["drug"] * 100},
     "'Drug ', 'drug', 'placebo'": {"A": with_holes(TEXT, "Drug ")},

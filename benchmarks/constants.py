@@ -1,0 +1,109 @@
+"""What is lost without each constant that was set by simulation?"""
+
+from importlib import import_module
+from unittest.mock import patch
+
+import numpy as np
+
+import sklearn_otr as otr
+from sklearn_otr import datasets
+
+from . import outcomes, weak
+from .support.runner import Runner
+from .support.tables import publish
+from .support.weak_designs import weak_trial
+
+
+def regret(rule: str, design: str, rng: np.random.Generator) -> float:
+    return weak.regret(design, 1000, "", rng)[rule]
+
+
+def under_a_budget(rng: np.random.Generator) -> float:
+    """Return whether the intercept's interval covers; with this effect the best rule is known."""
+    study = weak_trial("2 b, 3 normal", 2000, rng)
+    rule = otr.SmoothOTRClassifier(budget=0.1, anchor=0)
+    low, high = (
+        otr.BootstrapOTR(rule, n_bootstrap=100, cv=None)
+        .fit(study.X, study.A, study.Y)
+        .intercept_interval_
+    )
+    return low <= -(3**0.5) * 1.28155 <= high
+
+
+def many_columns(rng: np.random.Generator) -> float:
+    X, A = rng.standard_normal((300, 400)), rng.integers(2, size=300)
+    return otr.evaluate_policy(
+        1, X, A, 2 * X[:, 0] + rng.standard_normal(300)
+    ).gain_over_treat_none.std_error
+
+
+def needless_split(rng: np.random.Generator) -> float:
+    study = datasets.make_no_effect(1000, random_state=rng)
+    return (
+        otr.SmoothOTRClassifier().fit(study.X, study.A, study.Y + 0.5 * study.A).anchor_ is not None
+    )
+
+
+def rare_events(rng: np.random.Generator) -> float:
+    return outcomes.sparse("2% events, 90:10", 2000, "", rng)["value covered"]
+
+
+def tied_budget(rng: np.random.Generator) -> float:
+    X, A = rng.integers(2, size=(2000, 6)), rng.integers(2, size=2000)
+    rule = otr.AdaptiveOTRClassifier(budget=0.2).fit(X, A, A * X[:, 0] + rng.standard_normal(2000))
+    return rule.predict(X).mean()
+
+
+# By constant: the value that turns it off, what is measured, and how.
+CONSTANTS = {
+    "_solver.refit._UNDERSMOOTHING": (1.0, "intercept covered under a budget", under_a_budget),
+    "_solver.smoothed._SLIGHT": (0.0, "a boundary where one arm is best for all", needless_split),
+    "_solver.misfit._CLEARLY_VARIES": (
+        0.0,
+        "adaptive regret, weak curved effect",
+        lambda rng: regret("adaptive", "0.35 tanh(0.8 + 2 z) s, 3 normal", rng),
+    ),
+    "_solver.shrinkage._TIE_BREAKER": (0.0, "share that `predict` treats, budget 0.2", tied_budget),
+    "_rewards.ridge._UNPENALISED": (1.0, "standard error with 400 columns", many_columns),
+    "_rewards.variance._EXPECTED_EVENTS": (
+        (0, 1e-9),
+        "small arm's value covered, 2% events",
+        rare_events,
+    ),
+    "_rewards.censoring._POWERS": (
+        (1.0, 1.0),
+        "a useless arm's effect, with a forest for censoring",
+        lambda rng: outcomes.tied_times("monthly", 1000, "forest, leaves of 15", rng)["estimate"],
+    ),
+}
+
+
+def trial(constant: str, _: int, __: str, rng: np.random.Generator) -> dict[str, float]:
+    (module, _, name), (off, _, measure) = constant.rpartition("."), CONSTANTS[constant]
+    seed = rng.integers(2**32)
+    with patch.object(import_module(f"sklearn_otr.{module}"), name, off):
+        without = measure(np.random.default_rng(seed))
+    return {"with": measure(np.random.default_rng(seed)), "without": without}
+
+
+def main(runner: Runner) -> None:
+    rows = [
+        [
+            f"`{constant}`",
+            measure,
+            *(f"{mean:.3g}" for mean in runs.mean()),
+            f"{(runs['with'] - runs.without).sem():.1g}",
+        ]
+        for constant, (_, measure, _) in CONSTANTS.items()
+        for runs in [runner.cell(trial, constant, 0, "both", 40 if "POWERS" in constant else 150)]
+    ]
+    publish(
+        "constants",
+        ["constant", "measure", "with", "without", "error of the difference"],
+        rows,
+        runner.write,
+    )
+
+
+if __name__ == "__main__":
+    main(Runner.from_command_line(__doc__))
