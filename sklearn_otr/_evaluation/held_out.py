@@ -55,8 +55,12 @@ class _Fold(NamedTuple):
 
 
 def checked_for(estimator: Any, sample: Sample) -> Sample:
-    regime = find_regime(estimator)
-    return study_for(unwrap(estimator).core, sample) if regime is None else checked(regime, sample)
+    if (regime := find_regime(estimator)) is not None:
+        return checked(regime, sample)
+    layers = unwrap(estimator)
+    if not layers.transformers:
+        _ = sample.covariates.encoded  # now, so that the folds share it
+    return study_for(layers.core, sample)
 
 
 def fit_decisions(estimator: Any, whole: Sample, seed: int) -> list[Decision]:

@@ -1,0 +1,197 @@
+"""Each variance formula against a naive calculation on a tiny input."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.base import clone
+
+import sklearn_otr as otr
+from sklearn_otr._numerics.estimate import Estimate, average, least
+from sklearn_otr._numerics.significance import beyond_chance, score_test
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn_otr.WeakRuleWarning")
+N = 64
+RNG = np.random.default_rng(3)
+X, A = RNG.normal(size=(N, 2)), RNG.permutation(N) % 2
+Y = A * (1 + X[:, 0]) + RNG.uniform(-2, 2, N)
+y = otr.make_target(A, Y, propensity=0.5)
+REWARDS = 2 * Y[:, None] * np.eye(2)[A]
+G = REWARDS[:, 1] - REWARDS[:, 0]
+
+
+def error_of_mean(values):
+    return values.std(ddof=1) / len(values) ** 0.5
+
+
+def numerical_influence(estimate, n=N):
+    """Differentiate an estimate by each row's weight, which is the infinitesimal jackknife."""
+    return np.array(
+        [(estimate(1 + 1e-6 * row) - estimate(1 - 1e-6 * row)) / 2e-6 for row in np.eye(n)]
+    )
+
+
+def error_from(influence):
+    return np.sqrt(influence @ influence * len(influence) / (len(influence) - 1))
+
+
+def test_a_value_has_students_interval_on_kishs_count():
+    treat = X[:, 0] > 0
+    value, own = (
+        otr.evaluate_policy(treat * 1, X, y, rewards="ipw").value,
+        np.choose(treat, REWARDS.T),
+    )
+    squares = (own - own.mean()) ** 2
+    margin = stats.t.ppf(0.975, squares.sum() ** 2 / (squares @ squares)) * error_of_mean(own)
+    expected = [own.mean(), error_of_mean(own), own.mean() - margin, own.mean() + margin]
+    assert_allclose([value.estimate, value.std_error, value.low, value.high], expected)
+
+
+def test_clusters_and_weights_give_the_sandwich():
+    weight, groups = 1 + np.arange(N) % 3, np.arange(N) // 4
+    found = otr.evaluate_policy(1, X, y, sample_weight=weight, groups=groups, rewards="ipw")
+    influence = numerical_influence(lambda w: np.average(G, weights=w[groups] * weight), N // 4)
+    assert found.gain_over_treat_none.std_error == pytest.approx(error_from(influence))
+
+
+def test_shares_estimated_on_the_same_rows_are_allowed_for():
+    def value(weight):
+        shares = np.bincount(A, weight) / weight.sum()
+        return np.average((Y + 5) * (treat == A) / shares[A], weights=weight)
+
+    treat = (X[:, 0] > 0) * 1
+    found = otr.evaluate_policy(treat, X, A, Y + 5, rewards="ipw").value
+    assert found.std_error == pytest.approx(error_from(numerical_influence(value)))
+
+
+def test_the_gain_over_a_lottery_allows_for_its_estimated_share():
+    def gain(weight):
+        return np.average(G * (treat - np.average(treat, weights=weight)), weights=weight)
+
+    treat = (X[:, 0] > 0.3) * 1
+    found = otr.evaluate_policy(treat, X, y, rewards="ipw").gain_over_lottery
+    assert_allclose(
+        [found.estimate, found.std_error], [gain(np.ones(N)), error_from(numerical_influence(gain))]
+    )
+
+
+def test_the_folds_disagreement_is_added_as_efron_and_stein_bound_it():
+    rule, folds = otr.QLearningOTRClassifier(rewards="ipw"), list(otr.TreatmentKFold(4).split(X, y))
+    arms, own = (
+        np.array([clone(rule).fit(X[train], y[train]).predict(X) for train, _ in folds]),
+        np.zeros(N),
+    )
+    for row, (_, test) in zip(arms, folds, strict=True):
+        own[test] = REWARDS[test, row[test]]
+    extra = np.minimum(3 * (arms * G / N).var(axis=0, ddof=1), (G / N) ** 2 / 4).sum()
+    assert extra > error_of_mean(own) ** 2 / 50
+    found = otr.cross_val_value(rule, X, y, cv=folds).value
+    assert_allclose(
+        [found.estimate, found.std_error**2], [own.mean(), error_of_mean(own) ** 2 + extra]
+    )
+
+
+def test_a_budgets_shadow_price_is_in_the_bootstraps_influence():
+    drawn = []
+
+    def weights(rng, size):
+        drawn.append(rng.exponential(size=size))
+        return drawn[-1]
+
+    rule = otr.QLearningOTRClassifier(rewards="ipw", budget=0.25)
+    fit = otr.BootstrapOTR(rule, n_bootstrap=5, weights=weights, cv=None).fit(X, y)
+    treat, order = fit.predict(X), np.argsort(-fit.decision_function(X))
+    # The window of n ** (-1 / 3) / 2 is eight people on each side of the sixteenth.
+    own = np.choose(treat, REWARDS.T) - G[order[8:24]].mean() * treat
+    expected = [fit.value_ + np.average(own - own.mean(), weights=row) for row in drawn[1:]]
+    assert_allclose(fit.value_samples_, expected)
+
+
+def test_a_curve_allows_for_its_cut_off():
+    order = np.argsort(-X[:, 0])
+    treat = np.isin(np.arange(N), order[:16])
+    found = otr.targeting_curve(X[:, 0], X, y, rewards="ipw").at(0.25)
+    assert found.estimate == pytest.approx(np.mean(G * treat))
+    assert found.std_error == pytest.approx(error_of_mean((G - G[order[8:24]].mean()) * treat))
+
+
+def test_the_modifiers_have_hc2_errors_and_hotellings_test():
+    design = np.column_stack([np.ones(N), X])
+    projector = np.linalg.pinv(design)
+    residual, leverage = G - design @ projector @ G, np.diag(design @ projector)
+    effects = otr.estimate_effects(X, y, rewards="ipw")
+    found = np.array([(each.estimate, each.std_error**2) for each in effects.modifiers[1].values()])
+    variance = projector**2 @ (residual**2 / (1 - leverage)) * N / (N - 1)
+    assert_allclose(found.T, [(projector @ G)[1:], variance[1:]])
+    terms = (X - X.mean(axis=0)) * (G - G.mean())[:, None]
+    square = N * terms.mean(axis=0) @ np.linalg.solve(np.cov(terms.T), terms.mean(axis=0))
+    assert effects.heterogeneity_p_value == pytest.approx(
+        stats.f.sf(square * (N - 2) / (2 * (N - 1)), 2, N - 2)
+    )
+
+
+def test_the_gain_bound_is_the_training_gain_and_a_one_sided_margin():
+    fit = otr.BootstrapOTR(otr.SmoothOTRClassifier(rewards="ipw"), n_bootstrap=2, cv=None).fit(X, y)
+    squares = (G - G.mean()) ** 2
+    margin = stats.t.ppf(0.95, squares.sum() ** 2 / (squares @ squares)) * error_of_mean(G)
+    gain = np.mean(G * fit.predict(X)) - max(G.mean(), 0)
+    assert gain > 0
+    assert fit.gain_bound_ == pytest.approx(gain + margin)
+
+
+def test_the_risk_ratio_has_katzs_standard_error():
+    event = Y > 0.2
+    events = np.bincount(A, event)
+    ratio = otr.estimate_effects(X, A, event, rewards="ipw").ratio[1]
+    on_log_scale = np.sqrt((1 / events - 2 / N).sum() * N / (N - 1))
+    assert_allclose(
+        [ratio.estimate, ratio.std_error / ratio.estimate], [events[1] / events[0], on_log_scale]
+    )
+    assert ratio.low * ratio.high == pytest.approx(ratio.estimate**2)
+    assert otr.estimate_effects(X, A, Y).ratio is None
+
+
+def test_missing_outcomes_with_nothing_to_adjust_for_give_the_complete_cases():
+    is_seen = np.arange(N) % 4 > 0
+
+    def value(weight):
+        return np.average(Y + 5, weights=weight * is_seen * A)
+
+    rewards, seen = otr.IPW(missing_model="auto"), np.where(is_seen, Y + 5, np.nan)
+    found = otr.evaluate_policy(1, np.ones((N, 1)), A, seen, rewards=rewards).value
+    assert_allclose(
+        [found.estimate, found.std_error],
+        [value(np.ones(N)), error_from(numerical_influence(value))],
+    )
+
+
+def test_a_regimes_error_is_that_of_its_weighted_followers():
+    second = np.arange(N) // 2 % 2
+    own = 4 * Y * A * second
+    study = X, {"first": A, "second": second}, Y
+    found = otr.evaluate_policy({"first": 1, "second": 1}, *study, propensity=0.5, rewards="ipw")
+    assert_allclose([found.value.estimate, found.value.std_error], [own.mean(), error_of_mean(own)])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_otr.FewEventsWarning")
+def test_an_arm_without_events_gets_the_pooled_variance():
+    arm, event = np.arange(2000) < 100, np.arange(2000) >= 1960
+    found = otr.evaluate_policy(
+        True, np.ones((2000, 1)), arm, event, propensity=0.05, rewards="ipw"
+    )
+    assert found.value.std_error == pytest.approx(np.sqrt(0.02 * 0.98 / 100), rel=0.03)
+    other = otr.evaluate_policy(False, np.ones((2000, 1)), arm, event, rewards="ipw").value
+    wilson = stats.binomtest(40, 1900).proportion_ci(method="wilson")
+    assert other.high == pytest.approx(wilson.high, rel=0.01)
+
+
+def test_repeats_and_least_gains_are_pooled_without_shortening():
+    first, second = Estimate(1, 3, -5, 4), Estimate(3, 4, -6, 7)
+    pooled = average([first, second])
+    assert_allclose([pooled.estimate, pooled.std_error**2, (pooled.high - 2) ** 2], [2, 12.5, 12.5])
+    assert least([first, second]) == Estimate(1, 3, -6, 4)
+
+
+def test_the_shared_tests_match_scipy():
+    assert beyond_chance(6, 2, 4) == pytest.approx(3 - stats.chi2.ppf(0.95, 4) ** 0.5)
+    assert score_test(np.array([2.0, 3]), np.diag([4.0, 1])) == pytest.approx(stats.chi2.sf(10, 2))
