@@ -47,7 +47,7 @@ def other_designs(runner: Runner) -> None:
     cells += [("observational 1", 1000), ("survival", 2000)]
     rows = []
     for design, n in cells:
-        runs = runner.cell(inference, design, n, "default")
+        runs = runner.cell(inference, design, n, "default", 600)
         value = "" if design in UNLIKE_THE_PAPER else coverage_and_length(runs, "value")
         rows.append([design, n, *coefficient_coverage(runs), value, percent(runs["weak"])])
     publish("other designs", ["design", "n", *FREE_TERMS, "value", "weak"], rows, runner.write)
@@ -56,7 +56,7 @@ def other_designs(runner: Runner) -> None:
 def modest_effects(runner: Runner) -> None:
     rows = []
     for design in MODEST:
-        runs = runner.cell(inference, design, 1000, "default", 300)
+        runs = runner.cell(inference, design, 1000, "default", 150)
         kept = runs[runs["weak"] == 0]
         value = coverage_and_length(runs, "value")
         rows.append([design, *coefficient_coverage(kept), value, percent(runs["weak"])])
@@ -76,7 +76,7 @@ def choice_of_defaults(runner: Runner) -> None:
     ):
         row = [method]
         for design, n in (("setting 1", 300), ("skewed", 500)):
-            runs = runner.cell(inference, design, n, method)
+            runs = runner.cell(inference, design, n, method, 200)
             # Each run is judged on the three coefficients that its own anchor leaves free.
             free = np.arange(4) != runs[["anchor"]].to_numpy() + 1
             covered = runs[[f"expanded {term} covered" for term in TERMS]].where(free).mean()
@@ -111,7 +111,7 @@ def warnings_and_held_out(runner: Runner) -> None:
             int(runs["not converged"].sum()),
         ]
         for design, n in cells
-        for runs in [runner.cell(inference, design, n, "default")]
+        for runs in [runner.cell(inference, design, n, "default", 300)]
     ]
     header = ["design", "n", "plain training interval", "`value_interval_`", "held-out interval"]
     header += ["gain over both arms claimed", "`WeakRuleWarning`", "replicates not converged"]
@@ -123,7 +123,7 @@ def confounding_alarms(runner: Runner) -> None:
     cells += [("clusters", 500), ("observational 1", 300), ("observational 1", 1000)]
     rows = []
     for design, n in cells:
-        alarms = runner.cell(confounding, design, n, "ipw", runs=5000)["confounded"]
+        alarms = runner.cell(confounding, design, n, "ipw", runs=2000)["confounded"]
         rows.append([design, n, f"{alarms.sum():.0f} of {len(alarms)}"])
     publish("confounding", ["design", "n", "warnings"], rows, runner.write)
 

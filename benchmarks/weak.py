@@ -86,7 +86,7 @@ def split_gains(trial: real.Trial, seed: int) -> dict[str, float]:
 def real_trials(runner: Runner) -> None:
     rows, names = [], [*RULES, "tree", "EconML tree", "EconML forest"]
     for name, trial in real.comparisons(runner.data):
-        count = 1 if runner.quick else 20 if len(trial.y) < 5000 else 4
+        count = 1 if runner.quick else 10 if len(trial.y) < 5000 else 3
         splits = Parallel(runner.jobs)(delayed(split_gains)(trial, seed) for seed in range(count))
         means = [
             f"{np.mean([s[key] for s in splits]):z.2f}" if key in splits[0] else "" for key in names
@@ -99,6 +99,8 @@ def effects(design: str, n: int, kind: str, rng: np.random.Generator) -> dict[st
     X, run = rng.standard_normal((n, int(design))), {}
     chance = expit(0.5 * (X[:, 0] + X[:, -1])) if kind == "confounded" else 0.5
     A, noise, groups = rng.random(n) < chance, rng.standard_normal(n), None
+    if kind == "four arms":
+        A = np.where(rng.random(n) < 0.5, A, rng.integers(2, 4, n))
     if kind == "clusters":
         groups = np.arange(n) // 5
         X[:, 0] = X[groups, 0]
@@ -106,7 +108,7 @@ def effects(design: str, n: int, kind: str, rng: np.random.Generator) -> dict[st
     rewards = otr.AIPW(LogisticRegression() if kind == "confounded" else None)
     for formula in ("0.2", "0.2 + 0.5 z"):
         effect = EFFECTS[formula]
-        Y = (X[:, 0] + X[:, -1]) / 2 + (A - 0.5) * effect(X) + noise
+        Y = (X[:, 0] + X[:, -1]) / 2 + ((A == 1) - 0.5) * effect(X) + noise
         found = otr.estimate_effects(X, A, Y, groups=groups, rewards=rewards)
         run[formula] = found.heterogeneity_p_value < 0.05
     pairs = zip(found.modifiers[True].values(), effect(np.eye(X.shape[1])) - 0.2, strict=True)
@@ -125,10 +127,10 @@ def inference(runner: Runner) -> None:
     keys = ["average", "modifiers", "0.2", "0.2 + 0.5 z"]
     rows = [
         [kind, count, n, *(percent(runs[key]) for key in keys)]
-        for kind in ("trial", "clusters", "confounded")
+        for kind in ("trial", "four arms", "clusters", "confounded")
         for count in ("3", "10")
         for n in (300, 1000)
-        for runs in [runner.cell(effects, count, n, kind)]
+        for runs in [runner.cell(effects, count, n, kind, 500)]
     ]
     header = ["study", "columns", "n", "average effect covered", "modifiers covered"]
     header += ["heterogeneity found: none there", "where it is 0.5 z"]
@@ -147,7 +149,7 @@ def inference(runner: Runner) -> None:
             "0.1 + 0.5 z, 10 normal",
             "2 b, 3 normal",
         )
-        for runs in [runner.cell(bound, design, 1000, "default", 500)]
+        for runs in [runner.cell(bound, design, 1000, "default", 200)]
     ]
     publish(
         "gain bound", ["effect, columns", "covered", "true gain", "mean bound"], rows, runner.write

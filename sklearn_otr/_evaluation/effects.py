@@ -190,7 +190,7 @@ def effects_of(
     ratios = None
     if np.isin(rewards.observed.outcome[rewards.observed.weight > 0], (0, 1)).all():
         ratios = [_risk_ratio(plain, arm, level) for arm in range(1, len(labels))]
-    projection, slopes, p_value = project(study, plain, level)
+    projection, slopes, p_value = project(study, rewards, plain, level)
     shown = [names[column] for column in projection.columns]
     if len(set(shown)) < len(shown):
         shown = [f"{names[column]} (column {column})" for column in projection.columns]

@@ -9,6 +9,7 @@ from .._numerics.design import Design, whiten
 from .._numerics.estimate import Estimate, without_interval
 from .._numerics.sampling import Sampling
 from .._numerics.significance import critical_value, score_test
+from .._rewards.estimators import Rewards
 from .._rewards.payoffs import Payoffs
 from .._rewards.variance import Variance
 from .._study.study import Study
@@ -74,7 +75,7 @@ def can_project(study: Study) -> bool:
 
 
 def project(
-    study: Study, plain: Payoffs, level: float
+    study: Study, rewards: Rewards, plain: Payoffs, level: float
 ) -> tuple[Projection, list[list[Estimate]], float]:
     """Return the regression, each arm's slopes in the user's units, and their joint p-value."""
     sampling, variance, effects = study.sampling, plain.variance, plain.benefit.T[1:]
@@ -100,7 +101,7 @@ def project(
         freedom,
         np.array([[each for _, each in by_column] for by_column in found]),
     )
-    return projection, slopes, joint_p_value(variance, design.matrix[1:], effects - theta[:, :1])
+    return projection, slopes, joint_p_value(rewards, design.matrix[1:], sampling.weight)
 
 
 def _intercept_alone(study: Study) -> Design:
@@ -146,15 +147,16 @@ def _sandwich(variance: Variance, matrix: Floats, residuals: Floats) -> tuple[Fl
     return covariance, sampling.degrees_of_freedom(terms)
 
 
-def joint_p_value(variance: Variance, matrix: Floats, residuals: Floats) -> float:
-    """Test that the effects' ``residuals`` about their means are unrelated to ``matrix``'s rows.
+def joint_p_value(rewards: Rewards, matrix: Floats, among: Floats) -> float:
+    """Test that the effects are unrelated to ``matrix``'s rows, among rows of these weights.
 
     It is the score test, as the Wald test rejects too often with many columns.
     """
-    scores, units = (
-        (residuals @ (matrix * variance.sampling.weight).T).ravel(),
-        variance.sampling.n_units,
-    )
+    null = rewards.without_modifiers
+    variance, units = null.variance, null.variance.sampling.n_units
+    effects = Payoffs.of(null.by_arm, variance, 1.0, np.zeros(null.by_arm.shape[1])).benefit.T[1:]
+    residuals = effects - (effects @ among / among.sum())[:, None]
+    scores = (residuals @ (matrix * variance.sampling.weight).T).ravel()
     if not 0 < len(scores) < units - 1:
         return float("nan")
     return score_test(scores, _sandwich(variance, matrix, residuals)[0], units)

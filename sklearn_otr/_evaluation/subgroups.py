@@ -307,9 +307,7 @@ def _interaction(rewards: Rewards, levels: Sequence[Bools]) -> float:
         return float("nan")
     weight, members = rewards.variance.sampling.weight, np.array(levels, float)
     means = members / (members @ weight)[:, None]
-    effects, among = rewards.by_arm.T[1:] - rewards.by_arm.T[0], weight * members.sum(axis=0)
-    residuals = effects - (effects @ among / among.sum())[:, None]
-    return joint_p_value(rewards.variance, means[1:] - means[0], residuals)
+    return joint_p_value(rewards, means[1:] - means[0], weight * members.sum(axis=0))
 
 
 def _holm(p_values: Mapping[str, float]) -> dict[str, float]:

@@ -58,7 +58,11 @@ def figures_of(result: BootstrapOTR, study: Study, subgroups: Subgroups) -> Iter
         )
         shown = result if has_intervals and result.identified_ else result.estimator_
         draw = partial(RuleDisplay.from_estimator, shown, table, binned=True)
-        yield Figure("Who gets which arm", "Over what decides most recommendations.", _svg(draw))
+        yield Figure(
+            "Who gets which arm",
+            "The columns shown are those that decide most recommendations.",
+            _svg(draw),
+        )
         if shown is result and len(record.classes) == 2 and len(record.own_terms) > 1:
             draw = partial(CoefficientDisplay.from_estimator, result)
             yield Figure(

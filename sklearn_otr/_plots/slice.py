@@ -131,7 +131,7 @@ def held_values(covariates: Covariates, positions: Sequence[int], limit: int = 8
 
 
 def _text(value: Any) -> str:
-    return number(float(value), 6) if isinstance(value, np.number) else str(value)
+    return number(float(value), 6) if isinstance(value, np.number) else str(value).strip()
 
 
 def _typical(column: Labels) -> Labels:

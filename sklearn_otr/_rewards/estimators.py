@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,17 @@ class Rewards:
             else None,
         )
         return _combine(variance, observed, joined(part.expected for part in parts), [])
+
+    @cached_property
+    def without_modifiers(self) -> "Rewards":
+        """The rewards if the arms' outcome models differed by constants alone, for a score test.
+
+        Models fitted by arm take a chance slope out of the residuals, which then hide its noise.
+        """
+        weight = self.variance.sampling.weight
+        pooled = self.expected @ (weight @ self.variance.taken)
+        expected = pooled[:, None] + (weight @ self.expected - weight @ pooled)
+        return _combine(self.variance, self.observed, expected, [])
 
     def payoffs(self, goal: Goal, classes: Labels) -> Payoffs:
         return Payoffs.of(self.by_arm, self.variance, goal.sign, goal.costs(classes))

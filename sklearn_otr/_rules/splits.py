@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._solver.tree_search import Shape, SplitSet
 from .._study.binning import quantile_cuts, round_threshold
 from .._study.encoding import Category, Encoded, Number
@@ -107,13 +107,15 @@ class Binned:
         return column, threshold, None, bool(gaps_left)
 
 
-def _thresholds(values: Floats, weight: Floats, max_bins: int) -> tuple[Indices, Bools]:
+def _thresholds(values: Floats, weight: Floats, max_bins: int) -> tuple[Labels, Bools]:
     gaps = np.isnan(values)
     if gaps.all():
         return np.zeros(len(values), np.intp), np.zeros((0, 1), bool)
     present = ~gaps if gaps.any() else slice(None)
     cuts = quantile_cuts(values[present], weight[present], max_bins)
-    bins, count = np.searchsorted(cuts, values), len(cuts)
+    bins, count = np.zeros(len(values), np.min_scalar_type(len(cuts) + 1)), len(cuts)
+    for cut in cuts:  # with so few cuts, this is quicker than a binary search
+        bins += values > cut
     if not gaps.any():
         return bins, np.tri(count, count + 1, dtype=bool)
     bins[gaps] = count + 1

@@ -181,9 +181,9 @@ class _Grower:
         search = TreeSearch(self.binned.splits, gains, self.min_leaf)
         if self.penalty is not None:
             return _Grown(search.best(self.depth, self.penalty / unit)[1], self.penalty, price)
-        # The luck of k splits grows as the root of k, so a tree that beats it as a whole may pay
-        # less for each.
-        lighter = self._luck / 2**0.5
+        # The luck of k splits grows as the root of k, and a later split has fewer people at stake.
+        # So a tree that beats that luck as a whole pays half for each.
+        lighter = self._luck / 2
         gain, shape = search.best(self.depth, lighter / unit)
         count = count_splits(shape)
         if not count or gain * unit + count * lighter > self._luck * count**0.5:

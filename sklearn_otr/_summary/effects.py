@@ -60,13 +60,16 @@ def effect_blocks(effects: EffectsDescription) -> list[Block]:
         ],
         ["Average effect", "", *(with_interval(each, effects.size) for each in effects.average)],
     ]
-    if effects.ratios is not None:
-        title = "Ratio" if "surviving" in effects.measure else "Risk ratio"
-        columns.append([title, "", *map(with_interval, effects.ratios)])
+    title = "Ratio of survival" if "surviving" in effects.measure else "Risk ratio"
+    pairs = zip(effects.arms[1:], effects.ratios or (), strict=False)
+    ratios = listed([f"{with_interval(ratio)} for {arm}" for arm, ratio in pairs])
     meaning = f"An arm's value is the {effects.measure} if everybody got it. " * (not is_short)
     return [
         Table(list(map(list, zip(*columns, strict=True)))),
-        Paragraph(f"{meaning}Effects are against {effects.arms[0]}. {in_brackets(effects.level)}"),
+        Paragraph(
+            f"{title}: {ratios}. " * bool(ratios)
+            + f"{meaning}Effects are against {effects.arms[0]}. {in_brackets(effects.level)}"
+        ),
         Paragraph(_heterogeneity(effects)),
     ]
 
@@ -87,5 +90,7 @@ def _heterogeneity(effects: EffectsDescription) -> str:
                 z = abs(slope.estimate) / (slope.std_error or 1e-300)
                 strength[name] = max(strength.get(name, 0.0), z)
     clearest = sorted(strength, key=strength.__getitem__, reverse=True)[:_NAMED_MODIFIERS]
-    which = f", most clearly with {listed(clearest)}" * bool(clearest)
+    which = f". The clearest slopes, given the other columns, are for {listed(clearest)}" * bool(
+        clearest
+    )
     return f"Heterogeneity: the effect varies with the columns ({p_value}){which}."

@@ -80,3 +80,11 @@ def test_the_bound_lies_above_the_true_gain_and_shrinks_with_more_people(study):
     small, large = (bound(datasets.make_no_effect(n, random_state=0)) for n in (500, 8000))
     assert 0 < large < small / 2
     assert 0 < bound(study) - (study.value - datasets.make_no_effect(1).value) < 0.5
+
+
+def test_heterogeneity_is_not_found_in_noise_with_small_arms_and_many_columns():
+    rng = np.random.default_rng(0)
+    X, A = rng.lognormal(0, 0.5, (400, 20)), np.arange(400) % 4
+    Y = X[:, :5].sum(axis=1) + rng.normal(size=400)
+    studies = (otr.estimate_effects(X, rng.permutation(A), Y) for _ in range(60))
+    assert sum(each.heterogeneity_p_value < 0.05 for each in studies) <= 6
