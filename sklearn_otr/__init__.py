@@ -35,7 +35,7 @@ from ._study.target import make_target
 from ._summary.layout import Summary
 from .exceptions import ConfoundingWarning, FewEventsWarning, PositivityWarning, WeakRuleWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AIPW",

@@ -9,8 +9,8 @@ from docs.refresh import DOCS, PAGES, run_blocks
 
 NUMBER = re.compile(r"-?\d+\.?\d*")
 FINDINGS = {
-    "quickstart": "personalising beats giving everybody either arm",
-    "mixed_columns": "Recommend drug when age <",
+    "quickstart": "Recommend therapy when depth >",
+    "paper": "personalising beats giving everybody either arm",
     "nested_tuning": "gain over treat none",
     "nhefs": "Verdict: give everybody continuing",
     "survival": "personalising beats giving everybody either arm",
@@ -43,7 +43,8 @@ def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("script", sorted((DOCS / "examples").glob("*.py")), ids=lambda p: p.stem)
 @pytest.mark.filterwarnings("ignore::sklearn_otr.WeakRuleWarning")
-def test_examples_find_what_the_manual_says(script, capsys):
+def test_examples_find_what_the_manual_says(script, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
     assert FINDINGS[script.stem] in " ".join(capsys.readouterr().out.split())
 

@@ -17,10 +17,10 @@ from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 from sklearn.exceptions import InconsistentVersionWarning
 
-from sklearn_otr import BootstrapOTR
+from sklearn_otr import BootstrapOTR, PortableRule
 
 STORED = Path(__file__).with_name("stored")
-questions = runpy.run_path(str(STORED / "write.py"))["questions"]
+WRITER = runpy.run_path(str(STORED / "write.py"))
 RELEASES = sorted(STORED.glob("*.pickle"))
 
 
@@ -97,12 +97,21 @@ def test_stored_results_still_read_alike(wrapped):
 def test_stored_combinations_answer_alike_and_can_be_stored_again(file):
     skip_unless_scikit_learn_opens_them()
     inputs, cases = pickle.loads(file.read_bytes())
-    X = pd.DataFrame(inputs["X"])
     for name, (stored, target, answers) in cases.items():
         assert answers, name
         for item in (stored, pickle.loads(pickle.dumps(stored))):
-            asked = questions(item, X, inputs["targets"][target])
+            asked = WRITER["questions"](
+                item, WRITER["table_for"](inputs, target), inputs["targets"][target]
+            )
             for question, answer in answers.items():
                 compare = assert_allclose if np.asarray(answer).dtype.kind == "f" else assert_equal
                 compare(asked[question](), answer, err_msg=f"{name}: {question}")
-            assert str(item.summary() if hasattr(item, "summary") else item)
+            assert str(
+                item.summary() if hasattr(item, "fit") and hasattr(item, "summary") else item
+            )
+
+
+def test_the_stored_tree_and_its_lottery_give_the_stored_arms():
+    people, text = pd.read_csv(STORED / "rule-0.3.0.csv"), (STORED / "rule-0.3.0.json").read_bytes()
+    assert_equal(PortableRule.from_json(text).predict(people, "lot"), people.arm.to_numpy())
+    assert people.arm.nunique() == 2

@@ -104,7 +104,8 @@ def _room_for_gain(rule: RuleDescription, found: BootstrapDescription) -> list[B
         sentences.append(f"On held-out rows, personalising gained {gain} over {over}.")
     if found.gain_bound is not None:
         sentences.append(
-            f"A linear rule could gain at most {number(found.gain_bound, 2)} over {over} (upper "
+            f"A linear rule could gain at most {to_precision(found.gain_bound, found.gain_bound)} "
+            f"over {over} (upper "
             f"{100 * found.level:g}% limit)."
         )
     return [Paragraph(" ".join(sentences))] if sentences else []

@@ -122,9 +122,11 @@ def in_words(rule: RuleDescription) -> str:
 
 
 def arms_by_chance(arms: Sequence[str], chances: Floats) -> str:
-    if len(used := np.flatnonzero(chances)) == 1:
-        return arms[int(used[0])]
-    return f"{listed([f'{arms[at]} to {chances[at]:.1%}' for at in used.tolist()])}, by lottery"
+    if len(used := np.flatnonzero(chances).tolist()) == 1:
+        return arms[used[0]]
+    # The control gets whoever is left.
+    shares = [f"{arms[at]} to {min(chances[at], 0.999):.1%}" for at in used if at]
+    return f"{listed(shares)}, by lottery"
 
 
 def _shares(rule: RuleDescription) -> str:

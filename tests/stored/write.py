@@ -42,7 +42,15 @@ def simulate():
             {"first": three, "second": later}, by_arm + later * X["dose"] + noise
         ),
     }
-    return {"X": X, "targets": targets}
+    site = rng.choice(np.array(["north", "south", "très loin", None]), n)
+    raw = {"site": site.tolist(), "age": np.where(rng.random(n) < 0.1, np.nan, X["age"])}
+    Y = A * (2.0 * (site == "south") + 2.0 * (X["age"] > 0) - 1) + noise
+    targets["raw"] = otr.make_target(A, np.where(rng.random(n) < 0.15, np.nan, Y))
+    return {"X": X, "raw": raw, "targets": targets}
+
+
+def table_for(inputs, target):
+    return pd.DataFrame(inputs["raw" if target == "raw" else "X"])
 
 
 def estimators():
@@ -79,6 +87,38 @@ def estimators():
     yield "nonsmooth", otr.NonsmoothOTRClassifier(treatment_cost=0.5), "trial"
     stages = [("first", piped(adaptive()), ["age", "male"]), ("second", piped(q()), ["dose"])]
     yield "regime of pipelines", otr.SequentialOTR(stages), "stages"
+    gaps, exact = {"rewards": otr.AIPW(missing_model="auto")}, otr.TreeOTRClassifier
+    yield (
+        "survival probability",
+        q(rewards=otr.AIPW(horizon=1.3, survival="probability")),
+        "censored",
+    )
+    yield "tree of three arms", exact(**priced), "three"
+    yield "raw line", bootstrap(smooth(**gaps)), "raw"
+    yield "raw tree with a lottery", bootstrap(exact(budget=0.3, **gaps)), "raw"
+    yield (
+        "raw weighted",
+        bootstrap(otr.WeightedOTRClassifier(tree, rewards=otr.AIPW(missing_model="auto"))),
+        "raw",
+    )
+
+
+def raw_results(X, y, fitted):
+    result = fitted["raw tree with a lottery"]
+    report, rules = (
+        otr.make_report(result, X, y),
+        {"tree": result.estimator, "line": fitted["raw line"].estimator},
+    )
+    yield "report", report
+    yield "subgroups", report.subgroups
+    yield "comparison", otr.compare_rules(rules, X, y, n_repeats=1)
+    yield "exported tree", otr.export_rule(result)
+    for display in (
+        otr.TreeDisplay.from_estimator(result),
+        otr.SubgroupDisplay.from_subgroups(report.subgroups),
+    ):
+        del display.ax_, display.figure_
+        yield type(display).__name__, display
 
 
 def results(X, targets, fitted):
@@ -128,7 +168,7 @@ def questions(item, X, y):
         "plausible_arms": lambda: item.plausible_arms(X),
         "predict_interval": lambda: item.predict_interval(X),
         "boundary": lambda: item.boundary(*item.classes_[:2].tolist()).coef_interval,
-        "summary": lambda: item.summary().to_frame()["estimate"].to_numpy(),
+        "summary": lambda: item.summary().to_frame().iloc[:, 0].to_numpy(),
         "history": lambda: item.predict(X, "second", {"first": y["A"]["first"]["arm"]}),
         "score": lambda: item.score(X, y),
         "gain_over": lambda: estimates(item.gain_over),
@@ -139,23 +179,43 @@ def questions(item, X, y):
         "get_metadata_routing": lambda: item(otr.QLearningOTRClassifier().fit(X, y), X, y),
         "coef_interval": lambda: item.coef_interval,
         "plot": drawn,
+        "apply": lambda: item.apply(X),
+        "difference": lambda: astuple(item.difference("tree", "line")),
     }
     if hasattr(item, "fit"):
         del asked["get_metadata_routing"]
+    if isinstance(item, otr.BootstrapOTR) and not hasattr(item, "coef_"):
+        for name in ("decision_interval", "plausible_arms", "boundary"):
+            del asked[name]
+    if isinstance(item, otr.Report):
+        return {"to_html": item.to_html}
     return {name: ask for name, ask in asked.items() if hasattr(item, name)}
 
 
 def main():
     warnings.simplefilter("ignore", UserWarning)
     inputs = simulate()
-    X, targets = pd.DataFrame(inputs["X"]), inputs["targets"]
-    items = {name: (each.fit(X, targets[key]), key) for name, each, key in estimators()}
+    X, raw, targets = table_for(inputs, "trial"), table_for(inputs, "raw"), inputs["targets"]
+    items = {
+        name: (each.fit(table_for(inputs, key), targets[key]), key)
+        for name, each, key in estimators()
+    }
     fitted = {name: item for name, (item, _) in items.items()}
     items |= {name: (item, "trial") for name, item in results(X, targets, fitted)}
+    items |= {name: (item, "raw") for name, item in raw_results(raw, targets["raw"], fitted)}
     cases = {
-        name: (item, key, {q: ask() for q, ask in questions(item, X, targets[key]).items()})
+        name: (
+            item,
+            key,
+            {q: ask() for q, ask in questions(item, table_for(inputs, key), targets[key]).items()},
+        )
         for name, (item, key) in items.items()
     }
+    rule, people = items["exported tree"][0], raw[:60].assign(lot=np.arange(60) / 64)
+    name = Path(__file__).with_name(f"rule-{otr.__version__}")
+    with open(f"{name}.json", "x", encoding="utf-8") as file:
+        file.write(rule.to_json())
+    people.assign(arm=rule.predict(people, "lot")).to_csv(f"{name}.csv", index=False, mode="x")
     with (Path(__file__).parent / "combined" / f"{otr.__version__}.pickle").open("xb") as file:
         pickle.dump((inputs, cases), file)
 
