@@ -12,9 +12,9 @@ from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL
 from .._progress import progress_line
 from .._regimes.backward import Decision
-from .._rules.base import Training
 from .._rules.linear import LinearRule, learn, traits_of
 from .._rules.smooth import SmoothOTRClassifier
+from .._rules.task import Training
 from .._rules.wrapped import Fitted, fit_copy
 from .._solver.linear_fit import LinearFit
 from .._study.study import Study

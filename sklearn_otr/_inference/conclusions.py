@@ -11,8 +11,8 @@ from .._evaluation.policy_value import PolicyValue
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
 from .._rules.anchor import choose_anchor
-from .._rules.base import Training
 from .._rules.record import Line
+from .._rules.task import Training
 from .._solver.linear_fit import LinearFit
 from .._study.covariates import Covariates
 from .._summary.bootstrap import Terms

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._evaluation.policy_value import PolicyValue, deciding_gain
-from .._rules.base import Training
 from .._rules.evidence import lower_limit, rank_arms
 from .._rules.record import Line
+from .._rules.task import Training
 from .._solver.budget import Budget
 from .._summary.verdict import Verdict
 from ..exceptions import ConfoundingWarning, WeakRuleWarning

@@ -11,10 +11,10 @@ from .._solver.linear_fit import LinearFit, best_single_arm
 from .._solver.misfit import measure_misfit
 from .._solver.shrinkage import Averaged, average_models
 from .._study.study import Study
-from .base import Task, Training
 from .linear import LinearRule, Traits
 from .pricing import meet_budget
 from .smooth import search_by_default
+from .task import Task, Training
 from .threshold import better_threshold
 
 _MAX_SCREENED = 10

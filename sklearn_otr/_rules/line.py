@@ -11,11 +11,11 @@ from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL
 from .._solver.linear_fit import LinearFit
 from .anchor import choose_anchor
-from .base import Task
 from .discrete import find_groups
 from .evidence import lower_limit, training_margin
 from .pricing import MANY_TIED, spending_of
 from .record import Line, Spending
+from .task import Task
 
 _ROUNDING = 1e-12
 _MAX_DIGITS = 10

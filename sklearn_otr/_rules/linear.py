@@ -26,10 +26,11 @@ from .._solver.linear_fit import (
 from .._study.covariates import Covariates
 from .._study.study import Study
 from .anchor import named_anchor
-from .base import BaseRule, Task, Training
+from .base import BaseRule
 from .diagnostics import covariate_warnings
 from .line import draw_line, tie_tolerance
 from .pricing import fit_at_shadow_price, meet_budget, regression_price
+from .task import Task, Training
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from .._solver.linear_fit import (
     from_order,
     in_order_of_means,
 )
-from .base import Task
 from .linear import LinearRule, Traits
+from .task import Task
 
 _ROWS_AT_ONCE = 4096
 

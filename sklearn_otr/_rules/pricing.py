@@ -19,8 +19,8 @@ from .._numerics.policy import Policy
 from .._solver.budget import Budget, Knapsack
 from .._solver.linear_fit import LinearFit, fit_by, from_order, mean_benefits, only_arms, regress
 from .._solver.shrinkage import average_models
-from .base import Task
 from .record import Spending
+from .task import Task
 
 Fit = TypeVar("Fit")
 _USUAL_FITS = 4

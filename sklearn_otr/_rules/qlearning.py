@@ -8,9 +8,9 @@ from .._numerics.arrays import Bools, Floats
 from .._numerics.design import Design
 from .._rewards.censoring import Observed
 from .._solver.linear_fit import LinearFit, Solution, fit_by, regress
-from .base import Task
 from .linear import LinearRule, Traits
 from .pricing import meet_budget
+from .task import Task
 
 
 class QLearningOTRClassifier(LinearRule):

@@ -17,9 +17,9 @@ from .._solver.search import Limits
 from .._solver.smoothed import Settings, fit_smoothed
 from .._study.parameters import check_choice, check_count, check_flag, check_number
 from .._study.study import Study
-from .base import Task, Training
 from .linear import LinearRule, Traits
 from .pricing import meet_budget, regression_price
+from .task import Task, Training
 
 _PENALTY_FOLDS = 5
 

@@ -11,8 +11,8 @@ from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._solver.tree_search import Shape, SplitSet
 from .._study.binning import quantile_cuts, round_threshold
 from .._study.encoding import Category, Encoded, Number
-from .base import Task
 from .segments import Node, Split
+from .task import Task
 
 # A category of more levels has too many subsets to try them all.
 MAX_SUBSET_LEVELS = 12

@@ -18,9 +18,9 @@ from .._rewards.preferences import ByArm
 from .._solver.linear_fit import LinearFit, Solution, fit_by, from_order, only_arms
 from .._study.parameters import check_number
 from .._wrappers.copies import seeded_copy
-from .base import Task
 from .linear import LinearRule, Traits
 from .reduction import as_examples
+from .task import Task
 
 
 class _SurrogateRule(LinearRule):

@@ -9,8 +9,8 @@ from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL, beyond_chance
 from .._solver.linear_fit import LinearFit, from_order, only_arms
 from .anchor import is_continuous
-from .base import Task
 from .pricing import meet_budget
+from .task import Task
 
 # A lognormal column with a standard deviation of one on the log scale has a skewness of 6.
 _VERY_SKEWED = 4.0

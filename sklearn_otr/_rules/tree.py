@@ -20,12 +20,13 @@ from .._study.covariates import Covariates
 from .._study.encoding import FEWEST_ROWS
 from .._study.parameters import check_choice, check_count, check_number
 from .._study.study import Study
-from .base import BaseRule, Task, Training, own_columns
+from .base import BaseRule, own_columns
 from .evidence import training_margin
 from .pricing import prohibitive_price, search_price, spending_of
 from .record import Spending
 from .segments import Tree
 from .splits import Binned
+from .task import Task, Training
 
 # A tree's spend moves in jumps, so its price needs a longer search than a line's.
 _PRICE_FITS = 7

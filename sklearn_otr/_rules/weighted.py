@@ -22,10 +22,11 @@ from .._study.arms import arm_codes
 from .._study.columns import ColumnError
 from .._study.covariates import Covariates, take_rows
 from .._wrappers.fitting import fit_model, takes_weights
-from .base import BaseRule, Task, Training
+from .base import BaseRule
 from .pricing import best_within_budget
 from .record import Spending
 from .reduction import as_examples
+from .task import Task, Training
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from .._wrappers.dropped import hidden_columns
 from .._wrappers.fitting import fit_around
 from .._wrappers.layers import Layers, flattened, parts, peel
 from ..exceptions import ConfoundingWarning
-from .base import BaseRule, Training, train
+from .base import BaseRule, train
+from .task import Training
 
 
 def find_rule(estimator: Any) -> Layers | None:
