@@ -32,7 +32,13 @@ def main(runner: Runner) -> None:
     rows, pooled = [], []
     for design in covering_designs()[:: 9 if runner.quick else 1]:
         # These search again at each price of a budget, or are slow in any case.
-        count = 60 if "nonsmooth" in design or ("stages" in design and "budget" in design) else 200
+        count = (
+            30
+            if "nonsmooth" in design
+            else 80
+            if "stages" in design and "budget" in design
+            else 200
+        )
         strong, weak, none = (
             runner.cell(trial, design, 900, signal, runs)
             for signal, runs in zip(SIGNALS, (count, count // 4, count // 4), strict=True)
@@ -59,7 +65,7 @@ def main(runner: Runner) -> None:
         "SE over spread",
         "covered, weak or no signal",
     ]
-    publish("combinations", [*header, '"personalise", no signal'], rows, runner.write)
+    publish("combinations", [*header, '"personalise", no signal'], rows, write=False)
     every = pd.concat(pooled)
     groups = {rule: every[every.rule == rule] for rule in RULES if rule in set(every.rule)} | {
         "all": every

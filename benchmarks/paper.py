@@ -21,7 +21,7 @@ from .support.trials import TERMS, estimation, inference, new_people
 Rows = Sequence[tuple[str, str | dict[tuple[int, int], list[float]]]]
 
 
-def _side_by_side(figures: dict[tuple[int, int], list[float]], suffix: str = "") -> Rows:
+def side_by_side(figures: dict[tuple[int, int], list[float]], suffix: str = "") -> Rows:
     return [("printed", figures), ("paper's", f"paper{suffix}"), ("default", f"default{suffix}")]
 
 
@@ -94,20 +94,9 @@ def value_intervals(runner: Runner) -> None:
 
 def main(runner: Runner) -> None:
     first_step = [("first step alone", "first step")]
-    estimates(runner, "table 1", "setting", [*_side_by_side(printed.SMOOTH), *first_step])
-    others = {"nonsmooth": printed.NONSMOOTH, "hinge": printed.HINGE, "logistic": printed.LOGISTIC}
-    comparators: Rows = [
-        row
-        for name, figures in others.items()
-        for row in ((f"{name}, printed", figures), (f"{name}, here", f"{name} ipw"))
-    ]
-    estimates(runner, "table 1 comparators", "setting", [*comparators, ("default", "default")])
+    estimates(runner, "table 1", "setting", [*side_by_side(printed.SMOOTH), *first_step])
     intervals(runner, "table 2", "setting", printed.INTERVALS)
     value_intervals(runner)
-    estimates(runner, "table S1", "binary", _side_by_side(printed.BINARY))
-    intervals(runner, "table S2", "binary", printed.BINARY_INTERVALS)
-    estimates(runner, "table S3", "setting", _side_by_side(printed.HOROWITZ, " horowitz"))
-    estimates(runner, "table S4", "observational", _side_by_side(printed.OBSERVATIONAL))
     departures.main(runner)
     nsw.main(runner)
     regret.main(runner)

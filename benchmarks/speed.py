@@ -9,6 +9,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ import sklearn_otr as otr
 from sklearn_otr import datasets
 from sklearn_otr.datasets import SimulatedStudy
 
+from .against import bootstraps
 from .support.methods import EconML
 from .support.tables import publish
 from .support.timing import Job, one_pass, peak_bytes, seconds, timing_parser
@@ -135,6 +137,16 @@ def others(shrink: int) -> list[list[str]]:
     return [*rows, ["R's rgenoud, default settings", *map(rgenoud_seconds, studies)]]
 
 
+def trials(folder: Path | None, quick: bool) -> list[list[str]]:
+    rows = []
+    for name, study, build in islice(bootstraps(folder), 1 if quick else None):
+        job = partial((estimator := build(otr)).fit, study.X, study.y)
+        unit, total = seconds(one_pass(np.asarray(study.X), study.y["Y"]), job, repeats=3)
+        size, name = "{:,} by {}".format(*study.X.shape), name.removeprefix("bootstrap: ")
+        rows.append([name, size, estimator.verdict_, f"{total:.1f}", f"{total / unit:,.0f}"])
+    return rows
+
+
 def hardware() -> list[list[object]]:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
@@ -146,11 +158,13 @@ def hardware() -> list[list[object]]:
 def main() -> None:
     options = timing_parser(__doc__).parse_args()
     shrink, show = (50 if options.quick else 1), partial(publish, write=options.write)
-    warnings.simplefilter("ignore", otr.WeakRuleWarning)
+    warnings.simplefilter("ignore", UserWarning)
     show("hardware", ["processor", "cores", "Python", "NumPy", "SciPy"], hardware())
     header = ["bootstrap", "one worker (s)", "several (s)", "ratio", "the machine's best ratio"]
     show("workers", header, workers(shrink))
     with threadpool_limits(1):
+        header = ["trial", "rows by columns", "verdict", "seconds", "passes"]
+        show("trials", header, trials(options.data, options.quick))
         show(
             "passes",
             ["job", "passes", "seconds in all", "one pass (ms)", "peak extra memory"],

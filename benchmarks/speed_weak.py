@@ -181,7 +181,7 @@ def curve(shrink: int) -> Iterator[list[str]]:
 
 def main() -> None:
     options = timing_parser(__doc__).parse_args()
-    shrink, show = (50 if options.quick else 1), partial(publish, write=options.write)
+    shrink, show = (50 if options.quick else 1), partial(publish, write=False)
     warnings.simplefilter("ignore", UserWarning)
     with threadpool_limits(1):
         header = [

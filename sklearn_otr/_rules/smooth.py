@@ -73,7 +73,7 @@ class SmoothOTRClassifier(LinearRule):
         arm but the control, and a dict gives a cost by arm.
     budget : float, optional
         The most that may be spent per person, on average. With the default prices it is the
-        largest share not given the control. It is a ceiling, not a target.
+        largest share not given the control. It is a limit, not a target.
     prices : dict, optional
         By arm, in the budget's units. Unless named, the control is free and any other arm costs 1.
     random_state : int or generator, optional

@@ -14,7 +14,7 @@ from .columns import ColumnError
 from .encoding import Encoded, Encoding, Number, encode
 from .faults import check_magnitude
 from .schema import Schema, preview
-from .vectors import as_array
+from .vectors import as_array, is_gap
 
 
 @dataclass(frozen=True)
@@ -148,8 +148,15 @@ class Covariates:
             frame = type(self.table)(dict(enumerate(columns)))
             return frame.set_axis(self.table.columns, axis=1)
         known = nw.from_native(self.table, eager_only=True)
-        named = dict(zip(known.columns, columns, strict=True))
+        named = dict(zip(known.columns, map(_with_nulls, columns), strict=True))
         return nw.from_dict(named, backend=known.implementation).to_native()
+
+
+def _with_nulls(column: Any) -> Any:
+    """Polars and Arrow take no NaN among text."""
+    if isinstance(column, np.ndarray) and column.dtype.kind == "O":
+        return [None if is_gap(each) else each for each in column.tolist()]
+    return column
 
 
 def read_covariates(X: Any) -> Covariates:

@@ -1,6 +1,7 @@
 """Read one value per person from a list, an array or a series."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from numbers import Real
@@ -91,8 +92,10 @@ def read_labels(name: str, values: Any) -> Labels:
 
 def as_numbers(name: str, array: Labels, remedy: str = "") -> Floats:
     if array.dtype.kind == "U":
+        odd = (each for each in array.tolist() if not re.fullmatch(r"-?\d+\.?\d*", each))
         raise ValueError(
-            f"{name} must be numeric, but it holds text such as {str(array[0])!r}. Convert it "
+            f"{name} must be numeric, but it holds text such as {next(odd, str(array[0]))!r}. "
+            "Convert it "
             f"to numbers.{remedy}"
         )
     return array.astype(float)

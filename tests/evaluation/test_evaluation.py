@@ -108,7 +108,7 @@ def test_folds_are_shuffled_balanced_and_keep_clusters_whole():
 def test_the_scorer_is_one_yardstick_in_every_spelling(data):
     X, A, Y = data
     y, folds, scorer = otr.make_target(A, Y), TreatmentKFold(3), otr.make_value_scorer()
-    # Q-learning gives one rule whatever its rewards, so only the yardstick could differ.
+    # Q-learning gives one rule whatever its rewards, so only the evaluation could differ.
     ipw, aipw = (otr.QLearningOTRClassifier(rewards=name) for name in ("ipw", "aipw"))
     expected = cross_val_score(aipw, X, y, cv=folds, scoring=scorer)
     assert_allclose(cross_val_score(ipw, X, y, cv=folds, scoring=scorer), expected)

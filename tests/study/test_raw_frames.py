@@ -150,3 +150,13 @@ def test_survival_probabilities_are_kaplan_meiers_with_greenwoods_errors(kind, h
         assert values[arm].std_error == pytest.approx(
             (curve.evaluate(horizon) - low) / 1.96, rel=0.05
         )
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_goes_on_to_a_report_and_an_export(form, raw):
+    X, y = FORMS[form](raw[0]), raw[1]
+    result = otr.BootstrapOTR(otr.AdaptiveOTRClassifier(), n_bootstrap=2, cv=2, n_repeats=1).fit(
+        X, y
+    )
+    assert "Who gets which arm" in otr.make_report(result, X, y).to_html()
+    assert_array_equal(otr.export_rule(result).predict(X), result.predict(X))
