@@ -137,7 +137,7 @@ def main(runner: Runner) -> None:
         "arms claims",
         ["one arm's lead, for everybody", '"personalise"', '"one arm"'],
         rows,
-        runner.write,
+        write=False,
     )
 
 

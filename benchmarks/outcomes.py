@@ -201,7 +201,7 @@ def outcomes(runner: Runner) -> None:
         ["`FewEventsWarning`, in the worst of the paper's settings", f"{alarms:.1f}"],
         *([name, percent(runner.cell(*cell)["result"])] for name, *cell in checks),
     ]
-    publish("alarms", ["measure", "percent"], rows, runner.write)
+    publish("alarms", ["measure", "percent"], rows, write=False)
 
 
 def censoring(runner: Runner) -> None:

@@ -108,7 +108,7 @@ def opioid_trial(runner: Runner) -> None:
         "opioid trial",
         ["sequence", "value", "from cell means", "the regime's gain"],
         rows,
-        runner.write,
+        write=False,
     )
 
 

@@ -195,3 +195,55 @@ def test_repeats_and_least_gains_are_pooled_without_shortening():
 def test_the_shared_tests_match_scipy():
     assert beyond_chance(6, 2, 4) == pytest.approx(3 - stats.chi2.ppf(0.95, 4) ** 0.5)
     assert score_test(np.array([2.0, 3]), np.diag([4.0, 1])) == pytest.approx(stats.chi2.sf(10, 2))
+
+
+def test_the_effect_among_the_treated_allows_for_the_cut_off_and_the_folds():
+    rule, treat, cut = otr.QLearningOTRClassifier(rewards="ipw", budget=0.25), np.zeros(2 * N), 0.0
+    X2, y2, G2 = np.vstack([X, X + 0.1]), np.append(y, y[::-1]), np.append(G, G[::-1])
+    halves = np.arange(2 * N).reshape(2, N)
+    scores = [clone(rule).fit(X2[rows], y2[rows]).decision_function(X2) for rows in halves[::-1]]
+    for rows, score in zip(halves, scores, strict=True):
+        order = rows[np.argsort(-score[rows])]
+        treat[order[:16]], cut = 1, cut + G2[order[8:24]].mean() / 2
+    result = otr.cross_val_value(rule, X2, y2, cv=[halves[::-1], halves])
+    extra = result.gain_over_treat_none.std_error**2 - error_of_mean((G2 - cut) * treat) ** 2
+    mean = G2[treat == 1].mean()
+    own = 4 * treat * ((G2 - mean) * np.sqrt((1 - 1 / 128) / (1 - 1 / 32)) - (cut - mean))
+    found = result.effect_among[1][1]
+    assert extra > 0
+    assert_allclose(
+        [found.estimate, found.std_error**2], [mean, error_of_mean(own) ** 2 + 16 * extra]
+    )
+
+
+def test_a_regime_of_one_stage_has_its_rules_errors_under_a_budget():
+    rule = otr.QLearningOTRClassifier(rewards="ipw", budget=0.25)
+    regime = otr.SequentialOTR([("only", rule, [0, 1])])
+    alone, staged = (
+        otr.cross_val_value(each, X, y, cv=2, n_repeats=1).value for each in (rule, regime)
+    )
+    assert_allclose([staged.estimate, staged.std_error], [alone.estimate, alone.std_error])
+
+
+def test_the_expanded_interval_is_the_percentile_one_widened_by_students_t(data):
+    fit = otr.BootstrapOTR(n_bootstrap=199, cv=None).fit(*data)
+    low, middle, high = np.sort(fit.intercept_samples_)[[4, 99, 194]]
+    widening = stats.t.ppf(0.975, fit.degrees_of_freedom_) / stats.norm.ppf(0.975)
+    assert_allclose(fit.intercept_interval_, middle + widening * (np.array([low, high]) - middle))
+
+
+def test_the_value_interval_is_moved_by_the_optimism(data):
+    fit = otr.BootstrapOTR(n_bootstrap=50, cv=None, interval="percentile").fit(*data)
+    assert fit.optimism_ > 0
+    assert_allclose(
+        fit.value_interval_, np.quantile(fit.value_samples_, [0.025, 0.975]) - fit.optimism_
+    )
+
+
+def test_the_bias_correction_is_richardsons(data):
+    def unit_rule(**options):
+        rule = otr.SmoothOTRClassifier(tol=1e-7, **options).fit(*data)
+        return rule.decision_function(data[0]) / rule.decision_function(data[0]).std()
+
+    narrow, wide = (unit_rule(bias_correction=False, bandwidth_constant=c) for c in (1.1, 1.65))
+    assert unit_rule().mean() == pytest.approx((narrow - (wide - narrow) / 1.25).mean(), rel=1e-5)
