@@ -112,8 +112,9 @@ def test_five_copies_in_a_cluster_are_one_person(data):
     names = np.repeat([f"person {number}" for number in range(400)], 5)
     copies = [np.repeat(array, 5, axis=0) for array in data]
     clustered = BootstrapOTR(n_bootstrap=100).fit(*copies, groups=names)
+    # Replicates are solved in single precision.
     for name in ("coef_interval_", "intercept_interval_", "value_interval_"):
-        assert_allclose(getattr(clustered, name), getattr(original, name), atol=1e-6)
+        assert_allclose(getattr(clustered, name), getattr(original, name), atol=1e-4)
     assert_allclose(
         *(np.hstack(astuple(fit.held_out_)) for fit in (clustered, original)), atol=1e-6
     )
