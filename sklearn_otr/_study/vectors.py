@@ -93,10 +93,11 @@ def read_labels(name: str, values: Any) -> Labels:
 def as_numbers(name: str, array: Labels, remedy: str = "") -> Floats:
     if array.dtype.kind == "U":
         odd = (each for each in array.tolist() if not re.fullmatch(r"-?\d+\.?\d*", each))
+        example = next(odd, str(array[0]))
+        how = ", or to True and False by comparing it with one of its two values"
         raise ValueError(
-            f"{name} must be numeric, but it holds text such as {next(odd, str(array[0]))!r}. "
-            "Convert it "
-            f"to numbers.{remedy}"
+            f"{name} must be numeric, but it holds text such as {example!r}. Convert it to "
+            f"numbers{how if len(np.unique(array)) == 2 else ''}.{remedy}"
         )
     return array.astype(float)
 

@@ -43,6 +43,7 @@ BAD_DATA = {
     "all numbers or all text": {"A": with_holes(A.tolist(), "1")},
     "Y has two values.*swapped": {"A": Y, "Y": A},
     "Y must be numeric.*swapped": {"A": Y, "Y": TEXT},
+    "True and False by comparing": {"Y": TEXT},
     "propensity other than 0.5.*control=": {"A": TEXT, "propensity": 0.6},
     "strictly between 0 and 1, but 2 of": {"propensity": np.where(TWO, 1, 0.5)},
     "strictly between 0 and 1, but 100 of": {"propensity": 0},
