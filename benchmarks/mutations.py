@@ -58,6 +58,7 @@ MUTATIONS = [
         "np.sqrt((spreads**2).mean(axis=1) / len(estimates))",
     ),
     ("_numerics/estimate", "min(each.low for each in estimates)", "lowest.low"),
+    ("_evaluation/comparison", "float(spread)", "0.0"),
     ("_numerics/significance", "(n_units - rank) / rank", "n_units / rank"),
     ("_numerics/significance", "chdtri(n_terms,", "chdtri(1,"),
     ("_evaluation/effects", " - plain.influence(control) / base", ""),

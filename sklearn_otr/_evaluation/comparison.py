@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._numerics.estimate import Estimate, average
@@ -99,6 +100,9 @@ def compare_rules(
 ) -> Comparison:
     """Estimate how much better one way of learning a rule is than another, for new people.
 
+    A difference's interval is for the rules fitted to all rows, so it is longer if they are
+    unstable.
+
     Parameters
     ----------
     rules : dict
@@ -143,9 +147,15 @@ def compare_rules(
         held[name] = valued(rules[name], replace(plan, n_repeats=count))
 
     def difference(first: Hashable, second: Hashable) -> Estimate:
-        pairs = zip(held[second].draws, held[first].draws, strict=True)
-        policies = [(one.policies[0], other.policies[0]) for one, other in pairs]
-        return average([evaluation.payoffs.gain(*pair, level) for pair in policies])
+        one, other = held[second], held[first]
+        # The rules fitted to all rows vary by chance as the folds' rules do.
+        spreads = np.subtract(one.fold_payoffs, other.fold_payoffs).var(axis=1, ddof=1)
+        return average(
+            [
+                evaluation.payoffs.gain(a.policies[0], b.policies[0], level, float(spread))
+                for a, b, spread in zip(one.draws, other.draws, spreads, strict=True)
+            ]
+        )
 
     issue(
         first_of_each_kind(

@@ -43,6 +43,7 @@ class HeldOut:
     whole: Sample
     draws: list[Valued]
     warnings: tuple[Warning, ...]
+    fold_payoffs: Sequence[Floats] = ()  # by draw: each fold's rule's mean payoff on all rows
 
     def at_level(self, level: float) -> PolicyValue:
         return value_of(self.whole, self.draws, level)
@@ -88,6 +89,7 @@ def hold_out(
     splits, shared = plan.splits(whole), cache(of_all_rows)
     wanted = 1 if isinstance(plan.n_repeats, str) else plan.n_repeats
     draws: list[Valued] = []
+    fold_payoffs: list[Floats] = []
     warnings: list[Warning] = []
     with progress_line(wanted * len(splits), "folds", plan.verbose) as line:
         while len(draws) < wanted:
@@ -99,13 +101,14 @@ def hold_out(
             for number, (_, test) in enumerate(splits):
                 fold_of[test] = number
             decisions = _decisions(whole, folds, fold_of, shared)
-            policies, seed_variance = _join(whole, decisions, folds, fold_of)
+            policies, seed_variance, by_fold = _join(whole, decisions, folds, fold_of)
             draws.append(Valued(decisions, policies))
+            fold_payoffs.append(by_fold)
             warnings += [warning for fold in folds for warning in fold.warnings]
             if len(draws) == 1 and plan.n_repeats == "auto" and not plan.is_splitter:
                 wanted = _repeats(HeldOut(whole, draws, ()), seed_variance, estimator)
     warnings += draws[0].decisions[-1].rewards.variance.warnings()
-    return HeldOut(whole, draws, first_of_each_kind(warnings))
+    return HeldOut(whole, draws, first_of_each_kind(warnings), fold_payoffs)
 
 
 def _fit_fold(
@@ -170,8 +173,8 @@ def _decisions(
 
 def _join(
     whole: Sample, decisions: Sequence[Decision], folds: Sequence[_Fold], fold_of: Indices
-) -> tuple[list[Policy], float]:
-    """Return the held-out policies, and the variance of their value over draws of the folds."""
+) -> tuple[list[Policy], float, Floats]:
+    """Return the held-out policies, their value's variance over draws, and each fold's payoff."""
 
     def choose(at: int, weight: Floats) -> Policy:
         classes, parts = decisions[at].study.classes, []
@@ -199,7 +202,8 @@ def _join(
             )
         reach[rows] = np.hypot(reach[rows], np.ptp(gains, axis=0))
     seed_variance, covariance = fold_variances(by_fold, reach, whole.sampling)
-    return [replace(policies[0], fold_covariance=covariance), *policies[1:]], seed_variance
+    policies[0] = replace(policies[0], fold_covariance=covariance)
+    return policies, seed_variance, by_fold.sum(axis=1)
 
 
 def fold_variances(by_fold: Floats, reach: Floats, sampling: Sampling) -> tuple[float, float]:

@@ -74,9 +74,10 @@ class Payoffs:
             mean, influence, policy.chances, level, policy.fold_covariance
         )
 
-    def gain(self, policy: Policy, other: Policy, level: float) -> Estimate:
-        """Estimate how much better ``policy`` is than ``other``."""
-        return self._contrast(policy.chances - other.chances, self.benefit, level, policy, other)
+    def gain(self, policy: Policy, other: Policy, level: float, extra: float = 0.0) -> Estimate:
+        """Estimate how much better ``policy`` is than ``other``, with ``extra`` variance."""
+        change = policy.chances - other.chances
+        return self._contrast(change, self.benefit, level, policy, other, extra)
 
     def gain_over_lottery(self, policy: Policy, level: float) -> Estimate:
         """Compare with handing out the same shares of the arms at random."""
@@ -98,16 +99,17 @@ class Payoffs:
         level: float,
         policy: Policy,
         other: Policy | None = None,
+        extra: float = 0.0,
     ) -> Estimate:
         values, arm_weights = _row_sums(change, benefit), self.sign * change
-        spent, extra = self._spent(policy, benefit), policy.fold_covariance
+        spent, covariance = self._spent(policy, benefit), policy.fold_covariance
         if other is not None:
             # Nothing says how the two rules' folds covary, so the most is allowed for.
-            extra = (extra**0.5 + other.fold_covariance**0.5) ** 2 * bool(change.any())
+            covariance = (covariance**0.5 + other.fold_covariance**0.5) ** 2 * bool(change.any())
             spent = spent - self._spent(other, benefit)
         influence = self.variance.influence(values - spent, arm_weights)
         mean = self.sampling.mean(values)
-        return self.variance.interval(mean, influence, arm_weights, level, extra)
+        return self.variance.interval(mean, influence, arm_weights, level, covariance + extra)
 
     def _spent(self, policy: Policy, benefit: Floats) -> Floats | float:
         """What is spent on one row moves the cut-off, and is lost to those at the margin."""

@@ -91,6 +91,17 @@ def test_the_folds_disagreement_is_added_as_efron_and_stein_bound_it():
     )
 
 
+def test_a_difference_between_rules_allows_for_the_spread_of_their_fits():
+    rule, folds = otr.QLearningOTRClassifier(rewards="ipw"), list(otr.TreatmentKFold(4).split(X, y))
+    fits = [clone(rule).fit(X[train], y[train]) for train, _ in folds]
+    spread = np.var([np.mean(fit.predict(X) * G) for fit in fits], ddof=1)
+    rules = {"nobody": clone(rule).set_params(budget=0), "line": rule}
+    found = otr.compare_rules(rules, X, y, cv=folds)
+    gain = found.values["line"].gain_over_treat_none
+    assert spread > gain.std_error**2 / 100
+    assert_allclose(found.difference("nobody", "line").std_error ** 2, gain.std_error**2 + spread)
+
+
 def test_a_budgets_shadow_price_is_in_the_bootstraps_influence():
     drawn = []
 
