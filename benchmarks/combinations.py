@@ -41,7 +41,7 @@ def main(runner: Runner) -> None:
         )
         strong, weak, none = (
             runner.cell(trial, design, 900, signal, runs)
-            for signal, runs in zip(SIGNALS, (count, count // 4, count // 4), strict=True)
+            for signal, runs in zip(SIGNALS, (count, count // 4, count), strict=True)
         )
         ratio = np.sqrt(np.mean(strong["std error"] ** 2)) / strong["error"].std()
         faint = pd.concat([weak, none])
