@@ -18,10 +18,10 @@ def main() -> None:
     adaptive, data = otr.AdaptiveOTRClassifier, options.data
     jobs = {
         "opt": (adaptive, real.periodontal().using(budget=0.3)),
-        "colon": (adaptive, real.colon()),
+        "colon": (adaptive, real.colon(with_gaps=True)),
     }
     if data is not None:
-        jobs["stroke"] = adaptive, real.stroke(data)
+        jobs["stroke"] = adaptive, real.stroke(data, with_gaps=True)
         jobs["prostate"] = adaptive, real.prostate(data)
         jobs["hillstrom"] = adaptive, real.email(data)
         jobs["insurance"] = otr.TreeOTRClassifier, real.insurance(data)
