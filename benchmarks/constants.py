@@ -8,26 +8,18 @@ import numpy as np
 import sklearn_otr as otr
 from sklearn_otr import datasets
 
-from . import outcomes, weak
+from . import arms, outcomes, weak
 from .support.runner import Runner
 from .support.tables import publish
-from .support.weak_designs import weak_trial
 
 
 def regret(rule: str, design: str, rng: np.random.Generator) -> float:
     return weak.regret(design, 1000, "", rng)[rule]
 
 
-def under_a_budget(rng: np.random.Generator) -> float:
-    """Return whether the intercept's interval covers; with this effect the best rule is known."""
-    study = weak_trial("2 b, 3 normal", 2000, rng)
-    rule = otr.SmoothOTRClassifier(budget=0.1, anchor=0)
-    low, high = (
-        otr.BootstrapOTR(rule, n_bootstrap=100, cv=None)
-        .fit(study.X, study.A, study.Y)
-        .intercept_interval_
-    )
-    return low <= -(3**0.5) * 1.28155 <= high
+def three_arms(rng: np.random.Generator) -> float:
+    run = arms.intervals("curved", 1500, "", rng)
+    return np.nanmean([covered for name, covered in run.items() if name[-2:] in ("b0", "b2", "b3")])
 
 
 def many_columns(rng: np.random.Generator) -> float:
@@ -49,21 +41,25 @@ def rare_events(rng: np.random.Generator) -> float:
 
 
 def tied_budget(rng: np.random.Generator) -> float:
-    X, A = rng.integers(2, size=(2000, 6)), rng.integers(2, size=2000)
-    rule = otr.AdaptiveOTRClassifier(budget=0.2).fit(X, A, A * X[:, 0] + rng.standard_normal(2000))
-    return rule.predict(X).mean()
+    X, A = rng.integers(2, size=(20_000, 6)), rng.integers(2, size=20_000)
+    Y = A * X[:, 0] + rng.standard_normal(len(X))
+    return otr.AdaptiveOTRClassifier(budget=0.2).fit(X, A, Y).predict(X).mean()
 
 
 # By constant: the value that turns it off, what is measured, and how.
 CONSTANTS = {
-    "_solver.refit._UNDERSMOOTHING": (1.0, "intercept covered under a budget", under_a_budget),
+    "_solver.refit._UNDERSMOOTHING": (1.0, "coefficients covered, three arms, curved", three_arms),
     "_solver.smoothed._SLIGHT": (0.0, "a boundary where one arm is best for all", needless_split),
     "_solver.misfit._CLEARLY_VARIES": (
         0.0,
         "adaptive regret, weak curved effect",
         lambda rng: regret("adaptive", "0.35 tanh(0.8 + 2 z) s, 3 normal", rng),
     ),
-    "_solver.shrinkage._TIE_BREAKER": (0.0, "share that `predict` treats, budget 0.2", tied_budget),
+    "_solver.shrinkage._TIE_BREAKER": (
+        0.0,
+        "share that `predict` treats: budget 0.2, one clear binary modifier",
+        tied_budget,
+    ),
     "_rewards.ridge._UNPENALISED": (1.0, "standard error with 400 columns", many_columns),
     "_rewards.variance._EXPECTED_EVENTS": (
         (0, 1e-9),

@@ -14,6 +14,7 @@ from .._numerics.sampling import Sampling
 _EFFECT_SIZES = np.geomspace(0.01, 1.0, 9)
 # Beside the strongest slope, one this small only makes the rule harder to read.
 _NEGLIGIBLE = 0.02
+# The least weight of the ridge under a budget: one binary modifier alone cannot rank people.
 _TIE_BREAKER = 0.05
 
 
