@@ -77,7 +77,7 @@ class _Course:
     policies: Sequence[Policy]
     values: Floats
     influence: Floats
-    shares: list[Floats]
+    weights: list[Floats]  # by stage, of those who have followed it so far
 
     @classmethod
     def of(cls, whole: Sample, decisions: Sequence[Decision], policies: Sequence[Policy]) -> Self:
@@ -93,8 +93,18 @@ class _Course:
                 spent = policy.chances @ policy.charges(own.benefit, among)
                 influence[decision.rows] += own.variance.nuisance_influence(arm_weights)
                 influence[decision.rows] -= own.sign * weight * (spent - among @ spent)
-        shares = list(map(shares_among, weights, policies))
-        return cls(whole.sampling, decisions, policies, values, influence, shares)
+        return cls(whole.sampling, decisions, policies, values, influence, weights)
+
+    @property
+    def shares(self) -> list[Floats]:
+        return list(map(shares_among, self.weights, self.policies))
+
+    def is_same_as(self, other: "_Course") -> bool:
+        """What a regime would do for those who have left its path has no part in its value."""
+        return not any(
+            (own.chances != others.chances)[weight > 0].any()
+            for own, others, weight in zip(self.policies, other.policies, self.weights, strict=True)
+        )
 
     def less(self, other: "_Course | None", level: float) -> Estimate:
         """Estimate the gain over ``other``, or the value itself."""
@@ -105,8 +115,8 @@ class _Course:
             values, influence = sign * (values - other.values), sign * (influence - other.influence)
             differs = 1 - self._product([each.chances for each in other.policies])
             arm_weights = np.outer(differs, [sign, -sign])
-            if not differs.any():
-                values, influence = 0 * values, 0 * influence
+            if self.is_same_as(other):
+                values, influence, arm_weights = 0 * values, 0 * influence, 0 * arm_weights
         estimate = self.sampling.mean(values)
         # For the safeguards against rare events, following a course counts as getting an arm.
         variances = [each.rewards.variance for each in self.decisions]

@@ -12,7 +12,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeClassifier
@@ -260,3 +260,17 @@ def test_bad_studies_are_refused(smart):
     ]:
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+@pytest.mark.parametrize("outcome_model", [None, LinearRegression()])
+@pytest.mark.parametrize("seed", range(3))
+def test_what_a_regime_does_off_its_own_path_gains_nothing(outcome_model, seed):
+    rng = np.random.default_rng(seed)
+    X, A = rng.normal(size=(600, 2)), pd.DataFrame(rng.integers(2, size=(600, 2)), columns=[*"ab"])
+    Y = X[:, 0] + A.a * A.b + rng.normal(size=600)
+    # Everybody who follows it gets 1 and then 1.
+    result = evaluate_policy(
+        {"a": 1, "b": A.a}, X, A, Y, rewards=otr.AIPW(outcome_model=outcome_model)
+    )
+    assert result.gain_over[1, 1] == otr.Estimate(0, 0, 0, 0)
+    assert result.gain_over[1, 0].low > 0.5
