@@ -91,6 +91,21 @@ def test_the_folds_disagreement_is_added_as_efron_and_stein_bound_it():
     )
 
 
+def test_in_clusters_the_bound_can_be_less_than_a_coin_toss():
+    rule, groups = otr.QLearningOTRClassifier(rewards="ipw"), np.arange(N) // 4
+    folds = [(np.flatnonzero(groups % 4 != k), np.flatnonzero(groups % 4 == k)) for k in range(4)]
+    arms = np.array([clone(rule).fit(X[train], y[train]).predict(X) for train, _ in folds])
+    own = REWARDS[np.arange(N), arms[groups % 4, np.arange(N)]].reshape(-1, 4).mean(axis=1)
+    bound = 3 * (arms * G / N).reshape(4, -1, 4).sum(axis=2).var(axis=0, ddof=1)
+    coin_toss = np.abs(G / N).reshape(-1, 4).sum(axis=1) ** 2 / 4
+    assert ((bound > 0) & (bound < coin_toss)).any()
+    clustered = otr.make_target(A, Y, propensity=0.5, groups=groups)
+    assert_allclose(
+        otr.cross_val_value(rule, X, clustered, cv=folds).value.std_error ** 2,
+        error_of_mean(own) ** 2 + np.minimum(bound, coin_toss).sum(),
+    )
+
+
 def test_a_difference_between_rules_allows_for_the_spread_of_their_fits():
     rule, folds = otr.QLearningOTRClassifier(rewards="ipw"), list(otr.TreatmentKFold(4).split(X, y))
     fits = [clone(rule).fit(X[train], y[train]) for train, _ in folds]
