@@ -41,7 +41,7 @@ def rare_events(rng: np.random.Generator) -> float:
 
 
 def tied_budget(rng: np.random.Generator) -> float:
-    X, A = rng.integers(2, size=(20_000, 6)), rng.integers(2, size=20_000)
+    X, A = rng.integers(2, size=(5000, 20)), rng.integers(2, size=5000)
     Y = A * X[:, 0] + rng.standard_normal(len(X))
     return otr.AdaptiveOTRClassifier(budget=0.2).fit(X, A, Y).predict(X).mean()
 
@@ -57,7 +57,7 @@ CONSTANTS = {
     ),
     "_solver.shrinkage._TIE_BREAKER": (
         0.0,
-        "share that `predict` treats: budget 0.2, one clear binary modifier",
+        "share that `predict` treats: budget 0.2, one modifier among 20 binary columns",
         tied_budget,
     ),
     "_rewards.ridge._UNPENALISED": (1.0, "standard error with 400 columns", many_columns),
