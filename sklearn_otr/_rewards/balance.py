@@ -82,16 +82,15 @@ def _test_arm(
     """Test all columns jointly, and each alone."""
     sampling, chance = study.sampling, propensity[:, arm]
     terms = sampling.unit_totals(matrix * (sampling.weight * (study.arms[arm] - chance)))
-    score, covariance = terms.sum(axis=1), None
-    variance = np.einsum("ji,ji->j", terms, terms)
-    if len(score) < sampling.n_units / 2:
-        covariance = terms @ terms.T
+    score, variance = terms.sum(axis=1), np.vecdot(terms, terms)
+    covariance = terms @ terms.T if len(score) < sampling.n_units / 2 else None
     # Where an arm is rare, a column's few members of it may be absent, and the variance with them.
-    spread = sampling.weight**2 * chance * (1 - chance)
-    expected = np.einsum("ji,ji,i->j", matrix, matrix, spread)
+    spread = sampling.weight * np.sqrt(chance * (1 - chance))
+    terms = np.multiply(matrix, spread, out=terms if terms.shape == matrix.shape else None)
+    expected = np.vecdot(terms, terms)
     p_value = smallest_p_value(score, inflation * np.maximum(variance, expected), len(score))
     if covariance is not None:
-        values, vectors = np.linalg.eigh((matrix * spread) @ matrix.T - covariance)
+        values, vectors = np.linalg.eigh(terms @ terms.T - covariance)
         covariance += (vectors * np.maximum(values, 0)) @ vectors.T
         p_value = min(p_value, score_test(score, inflation * covariance))
     return p_value
