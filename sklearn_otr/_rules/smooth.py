@@ -228,9 +228,10 @@ class SmoothOTRClassifier(LinearRule):
         fold = assign_folds(
             task.study.arm, sampling, min(_PENALTY_FOLDS, sampling.n_units), task.seed
         )
-        return replace(
-            settings, penalty=choose_penalty(design, task.payoffs.benefit, sampling, settings, fold)
-        )
+        budget, price = (task.budget, regression_price(task)) if task.budget.is_set else (None, 0.0)
+        benefit = task.payoffs.benefit
+        penalty = choose_penalty(design, benefit, sampling, settings, fold, budget, price)
+        return replace(settings, penalty=penalty)
 
     def _search(self, design: Design, task: Task) -> LinearFit:
         benefit, sampling, settings = (
@@ -243,7 +244,7 @@ class SmoothOTRClassifier(LinearRule):
 
     def _budgeted_fit(self, design: Design, task: Task, free: LinearFit) -> LinearFit:
         """The objective finds the shadow price itself, so replicates find their own too."""
-        settings = self._tuned(design, task.at_price(regression_price(task)))
+        settings = self._tuned(design, task)
         fit = fit_smoothed(design, task.payoffs.benefit, task.study.sampling, settings, task.budget)
         return meet_budget(fit, task, task.spend(choose_arms(free.scores)))
 

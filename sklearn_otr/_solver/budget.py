@@ -1,6 +1,6 @@
 """Spend a budget on those who gain most for their price."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,12 @@ class Budget:
 
     def population(self, weight: Floats) -> Floats:
         return weight if self.weight is None else self.weight
+
+    def among(self, rows: Bools) -> "Budget":
+        """Return the budget for a fit to some of the rows."""
+        if self.weight is None or not (total := self.weight[rows].sum()):
+            return replace(self, weight=None)
+        return replace(self, weight=self.weight[rows] / total)
 
     @property
     def is_set(self) -> bool:

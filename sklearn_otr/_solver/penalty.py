@@ -9,6 +9,7 @@ from .._numerics.arrays import Floats, Indices
 from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .._numerics.sampling import Sampling
+from .budget import Budget
 from .shrinkage import arm_contrasts
 from .smoothed import Settings, fit_smoothed
 from .softmax import TEMPERATURE
@@ -20,9 +21,19 @@ _STARTS = 4
 
 
 def choose_penalty(
-    design: Design, benefit: Floats, sampling: Sampling, settings: Settings, fold: Indices
+    design: Design,
+    benefit: Floats,
+    sampling: Sampling,
+    settings: Settings,
+    fold: Indices,
+    budget: Budget | None = None,
+    price: float = 0.0,
 ) -> float:
-    """Return the penalty with the best held-out smoothed value; the larger of a tie."""
+    """Return the penalty with the best held-out smoothed value; the larger of a tie.
+
+    Each fit must spend the budget, or a large penalty would win by treating nobody. Its held-out
+    rows pay the shadow ``price``, so that none wins by spending a little more.
+    """
     size = np.mean(
         [
             sampling.effective_size(row)
@@ -32,14 +43,15 @@ def choose_penalty(
     penalties = _GRID * np.sqrt(np.log(design.n_slopes + 1) / size)
     limits = settings.limits
     limits = limits._replace(tol=max(limits.tol, 0.01), n_starts=min(limits.n_starts, _STARTS))
-    scores = np.zeros(len(penalties))
+    scores, net = np.zeros(len(penalties)), benefit - (price * budget.prices if budget else 0.0)
     for held_out in np.unique(fold)[:, None] == fold:
         part = sampling.subset(~held_out)
         training = replace(design, matrix=design.matrix[:, ~held_out], weight=part.weight)
-        gains = (sampling.weight * benefit.T)[:, held_out]
+        gains = (sampling.weight * net.T)[:, held_out]
+        own_budget = budget.among(~held_out) if budget else None
         for position, penalty in enumerate(penalties):
             trial = replace(settings, penalty=penalty, bias_correction=False, limits=limits)
-            fit = fit_smoothed(training, benefit[~held_out], part, trial)
+            fit = fit_smoothed(training, benefit[~held_out], part, trial, own_budget)
             # Smoothing makes the score less noisy; a narrow kernel keeps it near the value.
             index = 2 * fit.theta @ design.matrix[:, held_out] / fit.bandwidth
             scores[position] += np.sum(gains * softmax(with_control(index) / TEMPERATURE, axis=0))

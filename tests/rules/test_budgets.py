@@ -211,3 +211,18 @@ def test_replicates_meet_the_budget(rule, data):
 def test_bad_budgets_are_refused(options, cause, study):
     with pytest.raises(ValueError, match=cause):
         SmoothOTRClassifier(**options).fit(study.X, np.array(["a", "b"])[study.A], study.Y)
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_the_penalty_is_tuned_among_rules_that_spend_the_budget(n_arms):
+    """Everybody benefits, and six columns say how much. One column alone gains 41% of the most."""
+    shares = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X, A = rng.normal(size=(750 * n_arms, 15)), rng.integers(n_arms, size=750 * n_arms)
+        Y = (A == 1) * (6 + 0.5 * X[:, :6].sum(axis=1)) + 2 * rng.normal(size=len(X))
+        new = rng.normal(size=(10_000, 15))
+        excess = new[:, :6].sum(axis=1)
+        arms = otr.SmoothOTRClassifier(l1_penalty="auto", budget=0.1).fit(X, A, Y).allocate(new)
+        shares.append(excess[arms == 1].sum() / np.sort(excess)[-1000:].sum())
+    assert np.mean(shares) > 0.7
