@@ -86,11 +86,12 @@ def _test_arm(
     covariance = terms @ terms.T if len(score) < sampling.n_units / 2 else None
     # Where an arm is rare, a column's few members of it may be absent, and the variance with them.
     spread = sampling.weight * np.sqrt(chance * (1 - chance))
-    terms = np.multiply(matrix, spread, out=terms if terms.shape == matrix.shape else None)
-    expected = np.vecdot(terms, terms)
+    # With a million rows, allocating a second array can cost more than the test itself.
+    scaled = np.multiply(matrix, spread, out=terms if sampling.cluster is None else None)
+    expected = np.vecdot(scaled, scaled)
     p_value = smallest_p_value(score, inflation * np.maximum(variance, expected), len(score))
     if covariance is not None:
-        values, vectors = np.linalg.eigh(terms @ terms.T - covariance)
+        values, vectors = np.linalg.eigh(scaled @ scaled.T - covariance)
         covariance += (vectors * np.maximum(values, 0)) @ vectors.T
         p_value = min(p_value, score_test(score, inflation * covariance))
     return p_value

@@ -228,9 +228,11 @@ class SmoothOTRClassifier(LinearRule):
         fold = assign_folds(
             task.study.arm, sampling, min(_PENALTY_FOLDS, sampling.n_units), task.seed
         )
-        budget, price = (task.budget, regression_price(task)) if task.budget.is_set else (None, 0.0)
-        benefit = task.payoffs.benefit
-        penalty = choose_penalty(design, benefit, sampling, settings, fold, budget, price)
+        budget = task.budget if task.budget.is_set else None
+        charged = task.at_price(regression_price(task)) if budget else task
+        penalty = choose_penalty(
+            design, task.payoffs.benefit, charged.payoffs.benefit, sampling, settings, fold, budget
+        )
         return replace(settings, penalty=penalty)
 
     def _search(self, design: Design, task: Task) -> LinearFit:

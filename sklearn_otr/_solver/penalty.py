@@ -23,16 +23,16 @@ _STARTS = 4
 def choose_penalty(
     design: Design,
     benefit: Floats,
+    net_benefit: Floats,
     sampling: Sampling,
     settings: Settings,
     fold: Indices,
-    budget: Budget | None = None,
-    price: float = 0.0,
+    budget: Budget | None,
 ) -> float:
     """Return the penalty with the best held-out smoothed value; the larger of a tie.
 
-    Each fit must spend the budget, or a large penalty would win by treating nobody. Its held-out
-    rows pay the shadow ``price``, so that none wins by spending a little more.
+    Each fit must spend the budget, or a large penalty would win by treating nobody. It is scored on
+    ``net_benefit``, which pays the shadow price, so that none wins by spending a little more.
     """
     size = np.mean(
         [
@@ -43,11 +43,11 @@ def choose_penalty(
     penalties = _GRID * np.sqrt(np.log(design.n_slopes + 1) / size)
     limits = settings.limits
     limits = limits._replace(tol=max(limits.tol, 0.01), n_starts=min(limits.n_starts, _STARTS))
-    scores, net = np.zeros(len(penalties)), benefit - (price * budget.prices if budget else 0.0)
+    scores = np.zeros(len(penalties))
     for held_out in np.unique(fold)[:, None] == fold:
         part = sampling.subset(~held_out)
         training = replace(design, matrix=design.matrix[:, ~held_out], weight=part.weight)
-        gains = (sampling.weight * net.T)[:, held_out]
+        gains = (sampling.weight * net_benefit.T)[:, held_out]
         own_budget = budget.among(~held_out) if budget else None
         for position, penalty in enumerate(penalties):
             trial = replace(settings, penalty=penalty, bias_correction=False, limits=limits)
