@@ -53,6 +53,14 @@ def test_replicates_that_stop_early_are_counted_and_kept(data):
     assert f"{fitted.n_not_converged_} of 40 replicates" in str(caught[-1].message)
 
 
+def test_a_loose_tolerance_does_not_narrow_the_intervals(data):
+    tight, loose = (
+        BootstrapOTR(SmoothOTRClassifier(tol=tol, anchor=0), n_bootstrap=100, cv=None).fit(*data)
+        for tol in (1e-6, 0.1)
+    )
+    assert np.diff(loose.coef_interval_).sum() > 0.95 * np.diff(tight.coef_interval_).sum() > 0
+
+
 def test_intervals_after_selection_are_disowned():
     study = datasets.make_many_covariates(1000, 8, random_state=0)
     fitted = BootstrapOTR(SmoothOTRClassifier(l1_penalty=0.05), n_bootstrap=50)
