@@ -53,12 +53,16 @@ def test_replicates_that_stop_early_are_counted_and_kept(data):
     assert f"{fitted.n_not_converged_} of 40 replicates" in str(caught[-1].message)
 
 
-def test_a_loose_tolerance_does_not_narrow_the_intervals(data):
+def test_a_loose_tolerance_does_not_narrow_the_intervals():
+    rng = np.random.default_rng(0)
+    X, A = rng.normal(size=(1500, 8)), rng.integers(2, size=1500)
+    data = X, A, (A - 0.5) * (X[:, 0] + X[:, 1] / 2) + rng.normal(size=1500)
     tight, loose = (
         BootstrapOTR(SmoothOTRClassifier(tol=tol, anchor=0), n_bootstrap=100, cv=None).fit(*data)
         for tol in (1e-6, 0.1)
     )
-    assert np.diff(loose.coef_interval_).sum() > 0.95 * np.diff(tight.coef_interval_).sum() > 0
+    ratio = np.diff(loose.coef_interval_).sum() / np.diff(tight.coef_interval_).sum()
+    assert ratio == pytest.approx(1, abs=0.05)
 
 
 def test_intervals_after_selection_are_disowned():
