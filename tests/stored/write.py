@@ -7,12 +7,13 @@ pandas does not promise to open its own older pickles.
 import pickle
 import warnings
 from copy import copy
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from sklearn.ensemble import VotingRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
@@ -46,6 +47,9 @@ def simulate():
     raw = {"site": site.tolist(), "age": np.where(rng.random(n) < 0.1, np.nan, X["age"])}
     Y = A * (2.0 * (site == "south") + 2.0 * (X["age"] > 0) - 1) + noise
     targets["raw"] = otr.make_target(A, np.where(rng.random(n) < 0.15, np.nan, Y))
+    targets["gaps"] = otr.make_target(A, np.where(later * X["male"], np.nan, A * effect + noise))
+    targets["confounded"] = otr.make_target((X["age"] + noise > 0) * 1, effect)
+    targets["rare"] = otr.make_target(A, noise > 1.1)
     return {"X": X, "raw": raw, "targets": targets}
 
 
@@ -101,6 +105,29 @@ def estimators():
         bootstrap(otr.WeightedOTRClassifier(tree, rewards=otr.AIPW(missing_model="auto"))),
         "raw",
     )
+
+
+def rarer_estimators():
+    """Yield, as ``estimators`` does, those that hold a warning or a class found nowhere else."""
+    q, logistic = otr.QLearningOTRClassifier, LogisticRegression()
+    ensemble = VotingRegressor([("ridge", make_pipeline(StandardScaler(), Ridge()))])
+    yield "ensemble of pipelines", q(rewards=otr.AIPW(outcome_model=ensemble)), "trial"
+    yield "classifier of gaps", q(rewards=otr.AIPW(missing_model=logistic)), "gaps"
+    yield "confounded", q(), "confounded"
+    yield "poor overlap", q(rewards=otr.AIPW(logistic, clip=0.2)), "confounded"
+    yield "few events", otr.BootstrapOTR(q(), n_bootstrap=10, n_repeats=1), "rare"
+
+
+def simulations():
+    """Yield a name and a simulated study, which holds the function of its true effect."""
+    yield "make_paper_setting", otr.datasets.make_paper_setting(1, 20, random_state=0)
+    for name in sorted(set(otr.datasets.__all__) - {"make_paper_setting"}):
+        if name.startswith("make_"):
+            options = {"n_features": 3} if name == "make_many_covariates" else {}
+            study = getattr(otr.datasets, name)(n_samples=20, random_state=0, **options)
+            if hasattr(study.X, "to_dict"):
+                study = replace(study, X=study.X.to_dict("list"), A=study.A.to_dict("list"))
+            yield name, study
 
 
 def raw_results(X, y, fitted):
@@ -187,6 +214,12 @@ def questions(item, X, y):
     if isinstance(item, otr.BootstrapOTR) and not hasattr(item, "coef_"):
         for name in ("decision_interval", "plausible_arms", "boundary"):
             del asked[name]
+    if isinstance(item, otr.datasets.SimulatedStudy):
+        return {"effect": lambda: item.effect(item.X), "best_arm": lambda: item.best_arm(item.X)}
+    if isinstance(item, otr.datasets.SimulatedStages):
+        return {"value": lambda: item.value, "Y": lambda: item.Y}
+    if hasattr(item, "warnings_"):
+        asked["warnings_"] = lambda: [type(each).__name__ for each in item.warnings_]
     if isinstance(item, otr.Report):
         return {"to_html": item.to_html}
     return {name: ask for name, ask in asked.items() if hasattr(item, name)}
@@ -198,11 +231,12 @@ def main():
     X, raw, targets = table_for(inputs, "trial"), table_for(inputs, "raw"), inputs["targets"]
     items = {
         name: (each.fit(table_for(inputs, key), targets[key]), key)
-        for name, each, key in estimators()
+        for name, each, key in (*estimators(), *rarer_estimators())
     }
     fitted = {name: item for name, (item, _) in items.items()}
     items |= {name: (item, "trial") for name, item in results(X, targets, fitted)}
     items |= {name: (item, "raw") for name, item in raw_results(raw, targets["raw"], fitted)}
+    items |= {name: (item, "trial") for name, item in simulations()}
     cases = {
         name: (
             item,
