@@ -1,15 +1,15 @@
 """Optimal treatment rules with bootstrap intervals, as scikit-learn estimators."""
 
 from . import _legacy, datasets  # noqa: F401 (importing _legacy lets old pickles open)
-from ._evaluation.comparison import Comparison, compare_rules
-from ._evaluation.cross_validation import cross_val_value
-from ._evaluation.curve import TargetingCurve
-from ._evaluation.effects import Effects, estimate_effects
-from ._evaluation.evaluate import evaluate_policy, match_ratio
-from ._evaluation.policy_value import PolicyValue
-from ._evaluation.scorer import make_value_scorer
-from ._evaluation.subgroups import Subgroups, subgroup_effects
-from ._evaluation.targeting import cross_val_targeting, targeting_curve
+from ._effects.average import Effects, estimate_effects
+from ._effects.subgroups import Subgroups, subgroup_effects
+from ._evaluation.targeting.curve import TargetingCurve
+from ._evaluation.targeting.functions import cross_val_targeting, targeting_curve
+from ._evaluation.value.comparison import Comparison, compare_rules
+from ._evaluation.value.cross_validation import cross_val_value
+from ._evaluation.value.evaluate import evaluate_policy, match_ratio
+from ._evaluation.value.policy_value import PolicyValue
+from ._evaluation.value.scorer import make_value_scorer
 from ._export.portable import PortableRule, export_rule
 from ._inference.bootstrap import BootstrapOTR
 from ._inference.boundary import Boundary
@@ -23,13 +23,13 @@ from ._plots.tree_display import TreeDisplay
 from ._plots.value_curve_display import ValueCurveDisplay
 from ._regimes.sequential import SequentialOTR
 from ._rewards.estimators import AIPW, IPW
-from ._rules.adaptive import AdaptiveOTRClassifier
-from ._rules.nonsmooth import NonsmoothOTRClassifier
-from ._rules.qlearning import QLearningOTRClassifier
-from ._rules.smooth import SmoothOTRClassifier
-from ._rules.surrogate import HingeOTRClassifier, LogisticOTRClassifier
-from ._rules.tree import TreeOTRClassifier
-from ._rules.weighted import WeightedOTRClassifier
+from ._rules.comparators.nonsmooth import NonsmoothOTRClassifier
+from ._rules.comparators.qlearning import QLearningOTRClassifier
+from ._rules.comparators.surrogate import HingeOTRClassifier, LogisticOTRClassifier
+from ._rules.comparators.weighted import WeightedOTRClassifier
+from ._rules.linear.adaptive import AdaptiveOTRClassifier
+from ._rules.linear.smooth import SmoothOTRClassifier
+from ._rules.tree.classifier import TreeOTRClassifier
 from ._study.splitter import TreatmentKFold
 from ._study.target import make_target
 from ._summary.layout import Summary

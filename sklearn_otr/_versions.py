@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-FORMAT = 3  # release 0.1.0 wrote no number, and counts as 1
+FORMAT = 4  # release 0.1.0 wrote no number, and counts as 1
 _KEY = "_pickle_format"
 
 # Filled by _legacy: each takes an object and the format of its state, and brings it up to date.

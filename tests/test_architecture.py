@@ -10,8 +10,17 @@ import sklearn_otr
 PACKAGE = Path(sklearn_otr.__file__).parent
 LAYERS = [
     *("exceptions", "_warnings", "_versions", "_numerics", "_workers", "_progress", "_summary"),
-    *("_solver", "_study", "_wrappers", "_rewards", "_rules", "_regimes", "_evaluation"),
-    *("_inference", "_plots", "_page", "_export", "datasets", "_legacy", "__init__"),
+    *(
+        "_constraints",
+        "_solver",
+        "_study",
+        "_wrappers",
+        "_rewards",
+        "_rules",
+        "_regimes",
+        "_evaluation",
+    ),
+    *("_effects", "_inference", "_plots", "_page", "_export", "datasets", "_legacy", "__init__"),
 ]
 RUNTIME = {"joblib", "narwhals", "numpy", "scipy", "sklearn", "threadpoolctl"}
 
@@ -19,7 +28,7 @@ RUNTIME = {"joblib", "narwhals", "numpy", "scipy", "sklearn", "threadpoolctl"}
 @pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: path.stem)
 def test_imports_run_one_way_and_stay_public(path):
     parts = path.relative_to(PACKAGE).with_suffix("").parts
-    allowed = {"numpy", "scipy"} if parts[0] in ("_solver", "_summary") else RUNTIME
+    allowed = {"numpy", "scipy"} if parts[0] in ("_constraints", "_solver", "_summary") else RUNTIME
     assert parts[0] in LAYERS
     for node in ast.parse(path.read_text()).body:
         if isinstance(node, ast.ImportFrom) and node.level == len(parts):
@@ -43,7 +52,7 @@ def private_attributes_of_others(source, own_names):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_packages_leave_each_others_private_attributes_alone(layer):
-    files = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
     source = "\n".join(file.read_text() for file in files)
     # A subclass's inherited helpers count as its package's own.
     own_names = set(re.findall(r"(?:def |self\.|    )(_\w+)", source)) | {"_replace"}

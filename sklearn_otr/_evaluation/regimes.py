@@ -17,7 +17,7 @@ from .._regimes.sequential import SequentialOTR
 from .._regimes.stages import Stage, at_stage, check_sequences, lay_out, noted, with_stages
 from .._rewards.estimators import IPW, estimate_rewards
 from .._rewards.preferences import Goal
-from .._rules.base import scores_for
+from .._rules.core.base import scores_for
 from .._study.arms import arm_codes, check_every_arm, order_arms
 from .._study.schema import preview
 from .._study.study import Sample, with_arms

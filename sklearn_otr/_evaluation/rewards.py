@@ -8,7 +8,7 @@ from .._numerics.process import same_warning_filters
 from .._rewards.estimators import IPW, Rewards, estimate_rewards
 from .._rewards.payoffs import Payoffs
 from .._rewards.preferences import Goal
-from .._rules.wrapped import rules_within
+from .._rules.core.wrapped import rules_within
 from .._study.arms import order_arms
 from .._study.columns import ColumnError
 from .._study.covariates import read_covariates

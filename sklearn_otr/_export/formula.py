@@ -10,9 +10,9 @@ import numpy as np
 from .._numerics.arrays import Floats
 from .._numerics.choice import choose_arms, tie_breakers
 from .._regimes.history import History
-from .._rules.record import RuleRecord
-from .._rules.segments import Node
-from .._rules.wrapped import raw_schema
+from .._rules.core.record import RuleRecord
+from .._rules.core.wrapped import raw_schema
+from .._rules.tree.model import Node
 from .._study.encoding import Category, Coding, Number
 from .._study.vectors import is_gap, pack
 from .._wrappers.layers import Layers

@@ -13,7 +13,7 @@ from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.choice import choose_arms
 from .._regimes.history import History
 from .._regimes.stages import at_stage
-from .._rules.wrapped import unwrap
+from .._rules.core.wrapped import unwrap
 from .._study.covariates import Covariates, read_covariates
 from .._study.schema import Schema, preview
 from .._study.vectors import as_numbers, read_labels

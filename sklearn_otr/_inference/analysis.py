@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._evaluation.effects import effects_of
+from .._effects.average import effects_of
 from .._evaluation.folds import Plan
-from .._evaluation.held_out import hold_out
+from .._evaluation.value.held_out import hold_out
 from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL
 from .._progress import progress_line
 from .._regimes.backward import Decision
-from .._rules.linear import LinearRule, learn, traits_of
-from .._rules.smooth import SmoothOTRClassifier
-from .._rules.task import Training
-from .._rules.wrapped import Fitted, fit_copy
+from .._rules.core.task import Training
+from .._rules.core.wrapped import Fitted, fit_copy
+from .._rules.linear.base import LinearRule, learn, traits_of
+from .._rules.linear.smooth import SmoothOTRClassifier
 from .._solver.linear_fit import LinearFit
 from .._study.study import Study
 from . import diagnostics

@@ -7,18 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._evaluation.effects import Effects
+from .._effects.average import Effects
 from .._evaluation.folds import Plan
-from .._evaluation.policy_value import PolicyValue
+from .._evaluation.value.policy_value import PolicyValue
 from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.choice import choose_arms
 from .._numerics.process import one_blas_thread, same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
-from .._rules.base import BaseRule, as_labelled, own_columns, own_scores, study_for
-from .._rules.description import describe
-from .._rules.linear import LinearRule, public_coef, public_intercept, traits_of
-from .._rules.smooth import SmoothOTRClassifier
-from .._rules.wrapped import unwrap
+from .._rules.core.base import BaseRule, as_labelled, own_columns, own_scores, study_for
+from .._rules.core.description import describe
+from .._rules.core.wrapped import unwrap
+from .._rules.linear.base import LinearRule, public_coef, public_intercept, traits_of
+from .._rules.linear.smooth import SmoothOTRClassifier
 from .._study.covariates import Covariates
 from .._study.interface import Enclosing, Staged, set_columns
 from .._study.parameters import check_choice, check_confidence_level, check_count

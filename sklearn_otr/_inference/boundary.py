@@ -10,7 +10,7 @@ from .._numerics.choice import with_control
 from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL, beyond_chance
 from .._rewards.payoffs import Payoffs
-from .._rules.anchor import is_continuous
+from .._rules.linear.anchor import is_continuous
 from .._summary.bootstrap import Terms
 from .intervals import IntervalRule, unbounded
 

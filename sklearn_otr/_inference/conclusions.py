@@ -6,13 +6,13 @@ from itertools import combinations
 
 import numpy as np
 
-from .._evaluation.effects import Effects
-from .._evaluation.policy_value import PolicyValue
+from .._effects.average import Effects
+from .._evaluation.value.policy_value import PolicyValue
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
-from .._rules.anchor import choose_anchor
-from .._rules.record import Line
-from .._rules.task import Training
+from .._rules.core.record import Line
+from .._rules.core.task import Training
+from .._rules.linear.anchor import choose_anchor
 from .._solver.linear_fit import LinearFit
 from .._study.covariates import Covariates
 from .._summary.bootstrap import Terms

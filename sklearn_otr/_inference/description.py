@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._evaluation.policy_value import PolicyValue, deciding_gain, gains_of
+from .._evaluation.value.policy_value import PolicyValue, deciding_gain, gains_of
 from .._numerics.arrays import Labels
 from .._study.arms import arm_names
 from .._summary.bootstrap import BootstrapDescription, CoefficientsDescription, HeldOutDescription

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._evaluation.policy_value import PolicyValue, deciding_gain
-from .._rules.evidence import lower_limit, rank_arms
-from .._rules.record import Line
-from .._rules.task import Training
-from .._solver.budget import Budget
+from .._constraints.knapsack import Budget
+from .._evaluation.value.policy_value import PolicyValue, deciding_gain
+from .._rules.core.evidence import lower_limit, rank_arms
+from .._rules.core.record import Line
+from .._rules.core.task import Training
 from .._summary.verdict import Verdict
 from ..exceptions import ConfoundingWarning, WeakRuleWarning
 from .boundary import BoundaryRecord

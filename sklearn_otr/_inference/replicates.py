@@ -7,13 +7,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from .._constraints.knapsack import Budget
 from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.policy import Policy
 from .._numerics.sampling import Sampling
 from .._progress import progress_line
 from .._rewards.payoffs import Payoffs
-from .._rules.pricing import within_budget
-from .._solver.budget import Budget
+from .._rules.core.pricing import within_budget
 from .._solver.linear_fit import LinearFit, Refitter, decide
 from .._workers import Workers
 from .weights import RandomWeights

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from .._constraints.knapsack import Budget
 from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
 from .._numerics.policy import Policy
 from .._rewards.payoffs import Payoffs
-from .._solver.budget import Budget
 from .intervals import IntervalRule
 from .replicates import Job
 

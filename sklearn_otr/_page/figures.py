@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from .._evaluation.subgroups import PREDICTED, Subgroups
-from .._evaluation.targeting import cross_val_targeting
+from .._effects.subgroups import PREDICTED, Subgroups
+from .._evaluation.targeting.functions import cross_val_targeting
 from .._inference.bootstrap import BootstrapOTR
 from .._inference.conclusions import Conclusions
 from .._numerics.process import same_warning_filters
@@ -19,8 +19,8 @@ from .._plots.rule_display import RuleDisplay
 from .._plots.subgroup_display import SubgroupDisplay
 from .._plots.tree_display import TreeDisplay
 from .._plots.value_curve_display import ValueCurveDisplay
-from .._rules.smooth import SmoothOTRClassifier
-from .._rules.wrapped import unwrap
+from .._rules.core.wrapped import unwrap
+from .._rules.linear.smooth import SmoothOTRClassifier
 from .._study.study import Study
 
 # XML cannot hold these, even escaped.

@@ -13,15 +13,15 @@ from .._inference.bootstrap import BootstrapOTR
 from .._inference.conclusions import Conclusions
 from .._numerics.seeds import as_seed
 from .._rewards.estimators import AIPW, rewards_object
-from .._rules.adaptive import AdaptiveOTRClassifier
-from .._rules.base import BaseRule
-from .._rules.nonsmooth import NonsmoothOTRClassifier
-from .._rules.qlearning import QLearningOTRClassifier
-from .._rules.smooth import SmoothOTRClassifier
-from .._rules.surrogate import HingeOTRClassifier, LogisticOTRClassifier
-from .._rules.tree import TreeOTRClassifier
-from .._rules.weighted import WeightedOTRClassifier
-from .._rules.wrapped import unwrap
+from .._rules.comparators.nonsmooth import NonsmoothOTRClassifier
+from .._rules.comparators.qlearning import QLearningOTRClassifier
+from .._rules.comparators.surrogate import HingeOTRClassifier, LogisticOTRClassifier
+from .._rules.comparators.weighted import WeightedOTRClassifier
+from .._rules.core.base import BaseRule
+from .._rules.core.wrapped import unwrap
+from .._rules.linear.adaptive import AdaptiveOTRClassifier
+from .._rules.linear.smooth import SmoothOTRClassifier
+from .._rules.tree.classifier import TreeOTRClassifier
 from .._study.arms import arm_names
 from .._study.study import Study
 from .._summary.numbers import listed, net_of_cost, number

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._evaluation.subgroups import Subgroups, subgroups_of
+from .._effects.subgroups import Subgroups, subgroups_of
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import as_seed
 from .._rewards.estimators import Rewards, estimate_rewards
 from .._rewards.payoffs import Payoffs
-from .._rules.wrapped import unwrap
+from .._rules.core.wrapped import unwrap
 from .._study.study import Study, read_sample, with_arms
 from .._study.target import read_target
 from .._study.vectors import check_same_index

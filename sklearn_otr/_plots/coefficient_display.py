@@ -7,7 +7,7 @@ import numpy as np
 
 from .._inference.bootstrap import BootstrapOTR, linear_record
 from .._numerics.arrays import Floats
-from .._rules.wrapped import unwrap
+from .._rules.core.wrapped import unwrap
 from .._study.arms import arm_names
 from .display import BLUE, LITERAL, ORANGE, Display, draw_forest, figures, label_right, wrapped
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Floats
-from .._rules.record import RuleRecord
+from .._rules.core.record import RuleRecord
 from .._study.arms import arm_names
 from .._summary.numbers import net_of_cost, number
 from .._versions import Versioned

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._evaluation.effects import Effects
+from .._effects.average import Effects
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.arrays import Floats
 from .._summary.numbers import number

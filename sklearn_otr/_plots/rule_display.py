@@ -9,7 +9,7 @@ from .._inference.bootstrap import BootstrapOTR
 from .._inference.conclusions import Conclusions
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.choice import choose_arms
-from .._rules.wrapped import find_rule, unwrap
+from .._rules.core.wrapped import find_rule, unwrap
 from .._study.arms import arm_codes, arm_names
 from .._study.columns import is_category
 from .._study.covariates import Covariates, read_covariates

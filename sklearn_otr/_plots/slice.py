@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices, Labels
-from .._rules.anchor import is_continuous
+from .._rules.linear.anchor import is_continuous
 from .._study.columns import MAX_LEVELS
 from .._study.covariates import Covariates
 from .._study.faults import holds_dates

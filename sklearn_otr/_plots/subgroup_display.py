@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._evaluation.subgroups import Subgroups, counts_in_words, effect_in_words, p_in_table
+from .._effects.subgroups import Subgroups, counts_in_words, effect_in_words, p_in_table
 from .._summary.numbers import p_in_words
 from .display import (
     LITERAL,

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._rules.description import describe
-from .._rules.segments import conditions, paths
-from .._rules.wrapped import raw_schema, unwrap
+from .._rules.core.description import describe
+from .._rules.core.wrapped import raw_schema, unwrap
+from .._rules.tree.model import conditions, paths
 from .._summary.numbers import listed
 from .._summary.rule import segment_effects
 from .display import LITERAL, Display, colour, shortened, wrapped

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._evaluation.curve import TargetingCurve
+from .._evaluation.targeting.curve import TargetingCurve
 from .._numerics.arrays import Floats
 from .._numerics.policy import Policy
-from .._rules.base import assess, training_rows_warning
-from .._rules.wrapped import unwrap
+from .._rules.core.base import assess, training_rows_warning
+from .._rules.core.wrapped import unwrap
 from .._study.arms import arm_names, check_every_arm
 from .._study.parameters import check_confidence_level
 from .._study.study import read_sample

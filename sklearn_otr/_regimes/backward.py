@@ -7,13 +7,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._constraints.knapsack import Budget
 from .._numerics.arrays import Floats, Indices
 from .._numerics.policy import Policy
 from .._numerics.sampling import Sampling
 from .._rewards.estimators import Rewards
 from .._rewards.payoffs import Payoffs
 from .._rewards.preferences import Goal
-from .._solver.budget import Budget
 from .._study.study import Sample, Study
 
 

@@ -10,10 +10,10 @@ from sklearn.base import clone
 
 from .._numerics.arrays import Floats
 from .._numerics.policy import Policy
-from .._rules.base import goal_of
-from .._rules.pricing import search_price
-from .._rules.task import Training
-from .._rules.wrapped import fit_copy, unwrap
+from .._rules.core.base import goal_of
+from .._rules.core.pricing import search_price
+from .._rules.core.task import Training
+from .._rules.core.wrapped import fit_copy, unwrap
 from .._study.schema import is_list
 from .._study.study import Sample
 from .._wrappers.layers import Layers

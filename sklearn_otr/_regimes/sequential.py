@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Floats, Labels
 from .._numerics.process import same_warning_filters
-from .._rules.base import arms_for, assess, recommend, scores_for
-from .._rules.description import describe
-from .._rules.wrapped import unwrap
+from .._rules.core.base import arms_for, assess, recommend, scores_for
+from .._rules.core.description import describe
+from .._rules.core.wrapped import unwrap
 from .._study.arms import arm_names
 from .._study.covariates import Covariates, named_columns, read_covariates
 from .._study.decisions import read_decision

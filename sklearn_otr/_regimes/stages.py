@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Floats, Indices, Labels
-from .._rules.wrapped import unwrap
+from .._rules.core.wrapped import unwrap
 from .._study.arms import MIN_ROWS
 from .._study.schema import is_list, preview
 from .._study.study import Sample

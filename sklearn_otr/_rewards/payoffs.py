@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from .._constraints.knapsack import Budget
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
 from .._numerics.policy import Policy
 from .._numerics.sampling import Sampling
-from .._solver.budget import Budget
 from .variance import Variance
 
 

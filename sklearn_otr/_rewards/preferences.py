@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from .._constraints.knapsack import Budget
 from .._numerics.arrays import Floats, Labels
-from .._solver.budget import Budget
 from .._study.parameters import check_flag, check_number
 from .._study.schema import preview
 

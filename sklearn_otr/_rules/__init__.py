@@ -1,1 +1,1 @@
-"""The estimators: one base, and one short file each."""
+"""The estimators for one decision, with a folder for each kind of rule."""

@@ -5,13 +5,13 @@ from itertools import combinations, islice
 
 import numpy as np
 
+from .._constraints.knapsack import Budget, Knapsack
 from .._numerics.arrays import Floats, Indices
 from .._numerics.choice import choose_arms
 from .._numerics.design import Design
 from .._numerics.sampling import Sampling
 from .._numerics.significance import beyond_chance
 from .bias import WIDENING, extrapolate, is_same_maximum
-from .budget import Budget, Knapsack
 from .kernels import Kernel, rule_of_thumb
 from .linear_fit import LinearFit, from_order, in_order_of_means, one_arm_rules, only_arms
 from .objective import index_std

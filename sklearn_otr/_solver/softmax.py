@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 from scipy.linalg import helmert
 
+from .._constraints.knapsack import Knapsack
 from .._numerics.arrays import Floats
 from .._numerics.design import Design
-from .budget import Knapsack
 from .objective import TILE, Objective, slopes_of
 
 # A logistic step this much narrower than the bandwidth is about as wide as the Gaussian.

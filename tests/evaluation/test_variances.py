@@ -7,8 +7,8 @@ from scipy import optimize, special, stats
 from sklearn.base import clone
 
 import sklearn_otr as otr
-from sklearn_otr._evaluation.policy_value import policy_value
 from sklearn_otr._evaluation.rewards import fit_evaluation_rewards
+from sklearn_otr._evaluation.value.policy_value import policy_value
 from sklearn_otr._numerics.estimate import Estimate, average, least
 from sklearn_otr._numerics.policy import Policy
 from sklearn_otr._numerics.significance import beyond_chance, score_test

@@ -1,0 +1,1 @@
+"""What a rule may do: usage, shadow prices and allocation."""

@@ -1,0 +1,1 @@
+"""What a study shows about its arms: average effects, modifiers and subgroups."""

@@ -1,0 +1,241 @@
+"""What a study shows about the arms, whatever rule is fitted to it."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import astuple, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._evaluation.rewards import fit_evaluation_rewards
+from .._numerics.arrays import Floats
+from .._numerics.estimate import Estimate
+from .._numerics.seeds import RandomState, as_seed
+from .._rewards.estimators import IPW, Rewards
+from .._rewards.payoffs import Payoffs
+from .._study.arms import arm_names
+from .._study.encoding import Encoding
+from .._study.parameters import check_confidence_level
+from .._study.schema import Schema
+from .._study.study import Study, read_sample
+from .._study.target import read_target
+from .._summary.effects import EffectsDescription, summarise_effects
+from .._summary.layout import pandas
+from .._versions import Versioned
+from .._warnings import issue
+from .._wrappers.layers import transform
+from .modifiers import Projection, can_project, project
+
+
+@dataclass(frozen=True)
+class EffectsRecord:
+    """What predictions, summaries and plots of the effects need."""
+
+    description: EffectsDescription
+    projection: Projection
+    steps: Floats  # per modifier: the gap between its two values, or else its standard deviation
+    schema: Schema
+    own: tuple[int, ...] | None
+    transformers: tuple[Any, ...]
+    encoding: Encoding  # of the columns ``own``
+
+    def numbers(self, X: Any) -> Floats:
+        covariates = transform(self.transformers, X)
+        found = self.schema.find(self.own, covariates.schema, "Effects")
+        return covariates.select(found).coded_as(self.encoding).numbers()
+
+
+@dataclass(frozen=True, repr=False)
+class Effects(Versioned):
+    """The arms' mean outcomes, their average effects, and how those vary.
+
+    An effect is an arm less the control, in outcome units, with no cost and no change of sign.
+    The object prints as tables and renders as HTML.
+
+    Attributes
+    ----------
+    arm_values : dict of Estimate
+        By arm: the mean outcome if everybody got it.
+    average : dict of Estimate
+        By arm other than the control: its average effect.
+    ratio : dict of Estimate, or None
+        For an outcome of 0 or 1, by arm other than the control: its risk over the control's. The
+        interval is made on the log scale, and runs from 0 to infinity if an arm has no event.
+    modifiers : dict of dict of Estimate
+        By arm, then by term: the slopes of the best linear approximation to the effect. A term
+        that is constant or repeats earlier ones is left out, as is a category's first level. One
+        that rests on too few people has infinite limits.
+    heterogeneity_p_value : float
+        The joint test that every slope is zero; NaN if there are none, or too many to test.
+    """
+
+    arm_values: dict[Hashable, Estimate]
+    average: dict[Hashable, Estimate]
+    modifiers: dict[Hashable, dict[str, Estimate]]
+    heterogeneity_p_value: float
+    record: EffectsRecord = field(compare=False)
+    ratio: dict[Hashable, Estimate] | None = None
+
+    def predict(self, X: Any) -> Floats:
+        """Return each row's approximate effect: ``(n,)``, or ``(n, arms - 1)`` with more arms."""
+        effects = self.record.projection.at(self.record.numbers(X))
+        return effects[:, 0] if effects.shape[1] == 1 else effects
+
+    def predict_interval(self, X: Any) -> Floats:
+        """Return the limits for :meth:`predict`: ``(n, 2)``, or ``(n, arms - 1, 2)``.
+
+        They are for the linear approximation, not for a person's own effect.
+        """
+        numbers, projection = self.record.numbers(X), self.record.projection
+        level, contrasts = self.record.description.level, np.eye(len(self.average))
+        limits = np.stack([projection.limits(numbers, each, level) for each in contrasts], axis=1)
+        return limits[:, 0] if len(contrasts) == 1 else limits
+
+    def to_frame(self) -> Any:
+        """Return a pandas data frame with a row per estimate, indexed by arm and term."""
+        rows = [(arm, "value", each) for arm, each in self.arm_values.items()]
+        rows += [(arm, "average effect", each) for arm, each in self.average.items()]
+        rows += [(arm, *pair) for arm, slopes in self.modifiers.items() for pair in slopes.items()]
+        columns = ["arm", "term", "estimate", "std_error", "low", "high"]
+        records = [(arm, term, *astuple(each)) for arm, term, each in rows]
+        return pandas().DataFrame(records, columns=columns).set_index(columns[:2])
+
+    def to_html(self) -> str:
+        """Return an HTML fragment, in which names and labels are escaped."""
+        return summarise_effects(self.record.description).to_html()
+
+    _repr_html_ = to_html
+
+    def __repr__(self) -> str:
+        return repr(summarise_effects(self.record.description))
+
+
+def estimate_effects(
+    X: Any,
+    A: ArrayLike,
+    Y: ArrayLike | None = None,
+    *,
+    propensity: Any = None,
+    event: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    features: Sequence[str | int] | None = None,
+    rewards: str | IPW = "aipw",
+    control: Hashable = None,
+    confidence_level: float = 0.95,
+    random_state: RandomState = None,
+) -> Effects:
+    """Estimate each arm's value, its average effect and the columns that modify it.
+
+    The differences of rewards are regressed on ``features``, with robust standard errors.
+    The intervals hold however weak the effects are.
+
+    Parameters
+    ----------
+    X, A, Y, propensity, event, sample_weight, groups
+        The study, as for ``fit``.
+    features : list of str or int, optional
+        The candidate modifiers; by default all columns. The rewards adjust for all of ``X``.
+    rewards, control, random_state
+        As for :class:`SmoothOTRClassifier`.
+    confidence_level : float, default=0.95
+        The level of the intervals.
+
+    Examples
+    --------
+    >>> from sklearn_otr import datasets, estimate_effects
+    >>> study = datasets.make_paper_setting(1, 5000, random_state=0)
+    >>> effects = estimate_effects(study.X, study.A, study.Y)
+    >>> [round(slope.estimate) for slope in effects.modifiers[1].values()]
+    [-2, 2, 2]
+    """
+    level = check_confidence_level(confidence_level)
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
+    schema = sample.covariates.schema
+    own = schema.positions("features", features)
+    evaluation = fit_evaluation_rewards(
+        None, sample, rewards, control, True, 0.0, as_seed(random_state)
+    )
+    study, warnings = evaluation.study.narrowed(own), evaluation.warnings
+    study.covariates.numbers()
+    if not can_project(study):
+        message = (
+            f"{study.covariates.encoding.n_free} columns are too many for "
+            f"{study.sampling.n_units} rows or clusters, so no modifiers are estimated. Name a "
+            "few with features."
+        )
+        warnings += (UserWarning(message),)
+    issue(warnings)
+    return effects_of(
+        study, evaluation.rewards, level, study.covariates.schema.names, schema, own, ()
+    )
+
+
+def effects_of(
+    study: Study,
+    rewards: Rewards,
+    level: float,
+    names: Sequence[str],
+    schema: Schema,
+    own: tuple[int, ...] | None,
+    transformers: tuple[Any, ...],
+) -> Effects:
+    """``study`` holds the candidate modifiers alone: the columns ``own`` of ``schema``."""
+    labels, encoding = study.classes.tolist(), study.covariates.encoding
+    notes, names = (*rewards.notes, *encoding.notes(names)), encoding.names(names)
+    plain = Payoffs.of(rewards.by_arm, rewards.variance, 1.0, np.zeros(len(labels)))
+    policies = [plain.for_all(arm) for arm in range(len(labels))]
+    values = [plain.value(policy, level) for policy in policies]
+    average = [plain.gain(policy, policies[0], level) for policy in policies[1:]]
+    ratios = None
+    if np.isin(rewards.observed.outcome[rewards.observed.weight > 0], (0, 1)).all():
+        ratios = [_risk_ratio(plain, arm, level) for arm in range(1, len(labels))]
+    projection, slopes, p_value = project(study, rewards, plain, level)
+    shown = [names[column] for column in projection.columns]
+    if len(set(shown)) < len(shown):
+        shown = [f"{names[column]} (column {column})" for column in projection.columns]
+    modifiers = [dict(zip(shown, row, strict=True)) for row in slopes]
+    description = EffectsDescription(
+        arm_names(study.classes),
+        len(study),
+        level,
+        rewards.measure,
+        values,
+        average,
+        modifiers,
+        p_value,
+        notes,
+        ratios,
+        study.arms.sum(axis=1).tolist(),
+    )
+    return Effects(
+        dict(zip(labels, values, strict=True)),
+        dict(zip(labels[1:], average, strict=True)),
+        dict(zip(labels[1:], modifiers, strict=True)),
+        p_value,
+        EffectsRecord(
+            description, projection, _steps(study, projection), schema, own, transformers, encoding
+        ),
+        None if ratios is None else dict(zip(labels[1:], ratios, strict=True)),
+    )
+
+
+def _risk_ratio(plain: Payoffs, arm: int, level: float) -> Estimate:
+    """Use the delta method on the log scale."""
+    treated, control = plain.for_all(arm), plain.for_all(0)
+    risk, base = (plain.sampling.mean(plain.following(each)) for each in (treated, control))
+    if min(risk, base) < 1e-12:
+        return Estimate(max(risk, 0) / base if base >= 1e-12 else np.nan, np.inf, 0.0, np.inf)
+    influence = plain.influence(treated) / risk - plain.influence(control) / base
+    log = plain.variance.interval(float(np.log(risk / base)), influence, None, level)
+    low, high = np.exp(np.clip([log.low, log.high], -700, 700)).tolist()
+    return Estimate(risk / base, risk / base * log.std_error, low, high)
+
+
+def _steps(study: Study, projection: Projection) -> Floats:
+    def step(column: Floats, std: float) -> float:
+        low, high = column.min(), column.max()
+        return float(high - low) if ((column == low) | (column == high)).all() else std
+
+    X = study.covariates.encoded.terms
+    return np.array([step(X[:, at], projection.scale[at]) for at in projection.columns])

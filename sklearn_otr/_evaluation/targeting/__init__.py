@@ -1,0 +1,1 @@
+"""The gain from treating people in order of priority."""

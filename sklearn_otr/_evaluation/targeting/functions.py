@@ -1,0 +1,252 @@
+"""Whom to treat first: the gain from following a ranking, for each share treated."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._numerics.arrays import Floats, Indices, Labels
+from ..._numerics.choice import with_control
+from ..._numerics.process import same_warning_filters
+from ..._numerics.sampling import Sampling
+from ..._numerics.seeds import RandomState, as_seed
+from ..._numerics.significance import smallest_p_value
+from ..._regimes.backward import Decision
+from ..._rewards.estimators import IPW
+from ..._rewards.preferences import ByArm, Goal
+from ..._rules.core.base import priorities, study_for, training_rows_warning
+from ..._rules.core.wrapped import find_rule, fit_copy, unwrap
+from ..._study.arms import arm_codes, arm_names, order_arms
+from ..._study.covariates import named_columns
+from ..._study.fold import in_fold
+from ..._study.parameters import check_confidence_level
+from ..._study.schema import preview
+from ..._study.study import Study, read_sample
+from ..._study.target import read_target
+from ..._study.vectors import as_array, as_numbers, check_same_index, check_same_length, read_labels
+from ..._summary.numbers import net_of_cost
+from ..._warnings import first_of_each_kind, issue, withheld
+from ..._workers import Workers
+from ..._wrappers.copies import accepting_new_levels, quiet_encoders
+from ...exceptions import ConfoundingWarning
+from ..folds import Plan
+from ..rewards import fit_evaluation_rewards, setting
+from .curve import Ranked, TargetingCurve, trace_curve
+
+_SOME_ARMS = (
+    "The rule has arms that these rows lack, and the arms were not assigned at random, so these "
+    "people are not like everybody. Pass the rows of all the arms."
+)
+_SORTED = (
+    "The folds differ in who benefits, as if the rows were sorted, and people are ranked only "
+    "within their fold. That understates the gain. Pass a number of folds, which shuffles them."
+)
+
+
+def targeting_curve(
+    priority: Any,
+    X: Any,
+    A: ArrayLike,
+    Y: ArrayLike | None = None,
+    *,
+    propensity: Any = None,
+    event: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    rewards: str | IPW = "aipw",
+    control: Hashable = None,
+    greater_is_better: bool | None = None,
+    treatment_cost: float | ByArm | None = None,
+    confidence_level: float = 0.95,
+    random_state: RandomState = None,
+    prices: ByArm | None = None,
+) -> TargetingCurve:
+    """Estimate the gain from spending on people in order of priority, for each amount spent.
+
+    The rows must not be those that the priorities were learnt from. With one
+    data set for both jobs, use :func:`cross_val_targeting`.
+
+    Parameters
+    ----------
+    priority : fitted rule or array-like of shape (n,) or (n, n_arms)
+        A rule, or any model's scores; the highest is treated first. A linear rule that gives
+        everybody one arm still ranks by its regression of the benefit. With more than two arms,
+        scores are each arm's benefit: the control's first, and then in sorted order.
+    X, A, Y, propensity, event, sample_weight, groups
+        The study, as for ``fit``.
+    rewards, control, greater_is_better, treatment_cost, confidence_level, random_state
+        As for :func:`evaluate_policy`. Text labels need a ``control``.
+    prices : dict, optional
+        By arm, as for :class:`SmoothOTRClassifier`; by default the rule's.
+
+    Examples
+    --------
+    >>> from sklearn_otr import datasets, targeting_curve
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> curve = targeting_curve(study.effect(study.X), study.X, study.A, study.Y)
+    >>> curve.autoc.low > 0 and curve.at(0.2).low > 0
+    True
+    """
+    level, seed = check_confidence_level(confidence_level), as_seed(random_state)
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
+    classes = _ordered_arms(sample.target, setting(priority, "control", control, None))
+    ranked, found = _read_priority(priority, X, classes, len(sample.kept)), find_rule(priority)
+    cost = setting(priority, "treatment_cost", treatment_cost, 0.0)
+    if found:
+        # The rule may know more arms than these rows hold.
+        record, labels = found.core.record_, classes.tolist()
+        own = arm_codes("A", classes, record.classes)
+        if treatment_cost is None:
+            cost = dict(zip(labels, record.goal.costs(record.classes)[own].tolist(), strict=True))
+        if prices is None and record.goal.prices is not None:
+            prices = dict(
+                zip(labels, record.goal.budget(record.classes).prices[own].tolist(), strict=True)
+            )
+    evaluation = fit_evaluation_rewards(
+        priority, sample, rewards, classes.tolist()[0], greater_is_better, cost, seed
+    )
+    study, warnings = evaluation.study, list(evaluation.warnings)
+    if found:
+        warnings += training_rows_warning(found.core, found.transform(study.covariates), study)
+        if len(classes) < len(record.classes) and not record.nuisances.is_simple_trial:
+            warnings.append(ConfoundingWarning(_SOME_ARMS))
+    issue(warnings)
+    decision = Decision.alone(study, _priced(evaluation.goal, prices), evaluation.rewards)
+    if not sample.kept.all():
+        ranked = ranked._replace(scores=ranked.scores[:, sample.kept])
+    return trace_curve(decision, [ranked], _measure(decision), level)
+
+
+def cross_val_targeting(
+    estimator: Any,
+    X: Any,
+    A: ArrayLike,
+    Y: ArrayLike | None = None,
+    *,
+    propensity: Any = None,
+    event: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    cv: Any = 5,
+    confidence_level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+    prices: ByArm | None = None,
+) -> TargetingCurve:
+    """Estimate a rule's targeting curve from one data set.
+
+    Each fold but the first is ranked by a copy fitted to the folds before it. Unlike ordinary
+    cross-validation, that keeps the standard errors right where there is nothing to find. The
+    copies see fewer rows than a final fit, so the curve tends to understate it.
+
+    Parameters
+    ----------
+    estimator : rule, Pipeline or GridSearchCV
+        It supplies the rewards, the control, the direction and the cost.
+    X, A, Y, propensity, event, sample_weight, groups
+        The study, as for ``fit``.
+    cv, confidence_level, n_jobs, random_state
+        As for :func:`cross_val_value`. Each fold must be a random part of the rows.
+    prices : dict, optional
+        By arm, as for :class:`SmoothOTRClassifier`; by default the rule's.
+
+    Examples
+    --------
+    >>> from sklearn_otr import AdaptiveOTRClassifier, cross_val_targeting, datasets
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> cross_val_targeting(AdaptiveOTRClassifier(), study.X, study.A, study.Y).qini.low > 0
+    True
+    """
+    level, seed = check_confidence_level(confidence_level), as_seed(random_state)
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
+    rule, plan = unwrap(estimator).core, Plan(cv, 1, seed, Workers(n_jobs))
+    _ordered_arms(sample.target, rule.control)
+    study = study_for(rule, sample)
+    plan.check(estimator)
+    tests = [test for _, test in plan.splits(study)]
+    with same_warning_filters():
+        # Its rewards are cross-fitted, and less noisy than those of the early folds' fits.
+        whole = fit_copy(estimator, study, seed, keep_training=True)
+    assert whole.training is not None
+    task, lenient = whole.training.task, accepting_new_levels(estimator)
+    goal = _priced(task.goal, task.goal.prices if prices is None else prices)
+    jobs = [(np.sort(np.concatenate(tests[:at])), tests[at], seed) for at in range(1, len(tests))]
+    blocks = plan.workers.run(partial(_rank_fold, lenient, study), jobs, lambda _: None)
+    warnings = list(first_of_each_kind([*whole.warnings, *task.payoffs.variance.warnings()]))
+    if plan.is_splitter:
+        scores = _read_priority(whole.estimator, study.covariates, study.classes, len(study)).scores
+        warnings += [UserWarning(_SORTED)] * _folds_differ(scores, tests, study.sampling)
+    issue(warnings)
+    decision = Decision.alone(task.study, goal, task.rewards)
+    return trace_curve(decision, blocks, _measure(decision), level)
+
+
+def _folds_differ(scores: Floats, tests: Sequence[Indices], sampling: Sampling) -> bool:
+    """Test whether each fold's mean score is that of everybody."""
+    totals, variances = [], []
+    for own in scores[1:]:
+        influence = sampling.influence(own - own[0])
+        for rows in tests:
+            totals.append(influence[rows].sum())
+            variances.append(sampling.std_error(own) ** 2 * sampling.weight[rows].sum())
+    return (
+        max(variances) > 0
+        and smallest_p_value(np.array(totals), np.array(variances), len(totals)) < 1e-3
+    )
+
+
+def _rank_fold(estimator: Any, study: Study, train: Indices, test: Indices, seed: int) -> Ranked:
+    with in_fold(len(train)), quiet_encoders(), withheld():
+        fitted = fit_copy(estimator, study.subset(train), seed)
+        ranked = _read_priority(
+            fitted.estimator, study.covariates.take(test), study.classes, len(test)
+        )
+    return ranked._replace(rows=test)
+
+
+def _ordered_arms(target: Labels, control: Hashable) -> Labels:
+    return order_arms(target, control, lambda _: "a targeting curve")
+
+
+def _priced(goal: Goal, prices: ByArm | None) -> Goal:
+    return Goal.of(goal.sign > 0, goal.cost, None, prices)
+
+
+def _read_priority(priority: Any, X: Any, classes: Labels, n_rows: int) -> Ranked:
+    if found := find_rule(priority):
+        scores, record = (
+            with_control(priorities(found.core, found.transform(X))),
+            found.core.record_,
+        )
+        floor = record.spending.floor if record.spending else 0.0
+        if len(classes) > 2 and np.isfinite(floor):
+            # Take the budget's own charge off again.
+            scores -= floor * record.goal.budget(record.classes).prices[:, None]
+        return Ranked(None, scores[arm_codes("A", classes, record.classes)])
+    if hasattr(priority, "fit") or callable(priority):
+        raise ValueError(
+            f"priority is a {type(priority).__name__}, not a rule for one decision. Pass its "
+            "scores for the rows of X, such as model.effect(X), the highest to be treated first."
+        )
+    array, named = as_array(priority), named_columns("priority", priority)
+    columns = list(array.T) if array.ndim == 2 else [array]
+    if named is not None and set(map(str, named)) == set(map(str, classes.tolist())):
+        by_text = {str(label): column for label, column in named.items()}
+        columns = [by_text[str(label)] for label in classes.tolist()]
+    if len(columns) != len(classes) and (len(columns), len(classes)) != (1, 2):
+        raise ValueError(
+            f"priority has {len(columns)} column(s) for the arms {preview(classes.tolist())}. Pass "
+            "each arm's benefit in that order or, with two arms, one score per person."
+        )
+    scores = np.array([as_numbers("priority", read_labels("priority", each)) for each in columns])
+    check_same_length({"X": n_rows, "priority": scores.shape[1]})
+    check_same_index({"X": X, "priority": priority})
+    return Ranked(None, scores if len(scores) > 1 else with_control(scores))
+
+
+def _measure(decision: Decision) -> str:
+    goal, classes = decision.goal, decision.study.classes
+    cost = net_of_cost(goal.costs(classes), arm_names(classes))
+    return f"{'rise' if goal.sign > 0 else 'fall'} in the {decision.rewards.measure}{cost}"

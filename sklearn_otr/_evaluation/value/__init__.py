@@ -1,0 +1,1 @@
+"""The value of a rule or a regime, and its gain over simpler policies."""

@@ -1,0 +1,193 @@
+"""Several ways of learning a rule, valued on the same folds with the same rewards."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._numerics.estimate import Estimate, average
+from ..._numerics.seeds import RandomState, as_seed
+from ..._regimes.backward import Decision
+from ..._rewards.estimators import IPW
+from ..._rules.core.base import BaseRule, arms_for, goal_of
+from ..._rules.core.wrapped import unwrap
+from ..._study.arms import arm_names
+from ..._study.parameters import check_confidence_level
+from ..._study.schema import preview
+from ..._study.study import Sample, read_sample
+from ..._study.target import read_target
+from ..._summary.layout import Block, Paragraph, Summary, Table
+from ..._summary.numbers import in_brackets, net_of_cost, value_meaning, with_interval
+from ..._versions import Versioned
+from ..._warnings import first_of_each_kind, issue
+from ..._workers import Workers
+from ..folds import Plan
+from ..rewards import fit_evaluation_rewards
+from .held_out import HeldOut, hold_out
+from .policy_value import PolicyValue
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison(Versioned):
+    """The result of :func:`compare_rules`. It prints as tables and renders as HTML.
+
+    Attributes
+    ----------
+    values : dict of PolicyValue
+        By name: the held-out value.
+    """
+
+    values: dict[Hashable, PolicyValue]
+    _differences: dict[tuple[Hashable, Hashable], Estimate]
+    _meaning: str
+    _level: float
+
+    def difference(self, first: Hashable, second: Hashable) -> Estimate:
+        """Return how much better ``second`` is than ``first``; positive is always better."""
+        if (first, second) not in self._differences:
+            raise ValueError(
+                f"{first!r} and {second!r} are not both rules here. Choose from "
+                f"{preview(list(self.values))}."
+            )
+        return self._differences[first, second]
+
+    def to_html(self) -> str:
+        """Return an HTML fragment, in which names are escaped."""
+        return self._summary().to_html()
+
+    _repr_html_ = to_html
+
+    def __repr__(self) -> str:
+        return repr(self._summary())
+
+    def _summary(self) -> Summary:
+        values = [
+            [str(name), with_interval(each.value), f"{each.share_treated:.1%}"]
+            for name, each in self.values.items()
+        ]
+        gains = []
+        for first, second in combinations(self.values, 2):
+            gain = self.difference(first, second)
+            better = second if gain.low > 0 else first if gain.high < 0 else "cannot tell"
+            gains.append([f"{second} over {first}", with_interval(gain), str(better)])
+        blocks: list[Block] = [
+            Table([["Rule", "Held-out value", "Share treated"], *values]),
+            Table([["Difference", "Gain", "Better"], *gains]),
+            Paragraph(f"{self._meaning} {in_brackets(self._level)} Each is for one pair alone."),
+        ]
+        return Summary("Rules compared on the same folds and rewards", blocks, [], {})
+
+
+def compare_rules(
+    rules: Mapping[Hashable, Any],
+    X: Any,
+    A: ArrayLike,
+    Y: ArrayLike | None = None,
+    *,
+    propensity: Any = None,
+    event: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    rewards: str | IPW | None = None,
+    cv: Any = 5,
+    confidence_level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+    n_repeats: int | str = "auto",
+) -> Comparison:
+    """Estimate how much better one way of learning a rule is than another, for new people.
+
+    A difference's interval is for the rules fitted to all rows, so it is longer if they are
+    unstable.
+
+    Parameters
+    ----------
+    rules : dict
+        By name: a rule, Pipeline or search. They must agree on the control, the direction, the
+        costs and what the outcome is. Their budgets may differ.
+    X, A, Y, propensity, event, sample_weight, groups
+        The study, as for ``fit``.
+    rewards : {"aipw", "ipw"}, AIPW or IPW, optional
+        What values them all; by default, the rewards of the first rule.
+    cv, confidence_level, n_jobs, random_state, n_repeats
+        As for :func:`cross_val_value`.
+
+    Examples
+    --------
+    >>> from sklearn_otr import AdaptiveOTRClassifier, TreeOTRClassifier, compare_rules, datasets
+    >>> study = datasets.make_paper_setting(1, 2000, random_state=0)
+    >>> rules = {"tree": TreeOTRClassifier(), "line": AdaptiveOTRClassifier()}
+    >>> compare_rules(rules, study.X, study.A, study.Y).difference("tree", "line").low > 0
+    True
+    """
+    level, seed = check_confidence_level(confidence_level), as_seed(random_state)
+    if not isinstance(rules, Mapping) or len(rules) < 2:
+        raise ValueError("rules must be a dict of two or more, such as {'line': ..., 'tree': ...}.")
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
+    # An iterator of splits would be used up by the first rule.
+    plan = Plan(list(cv) if isinstance(cv, Iterator) else cv, n_repeats, seed, Workers(n_jobs))
+    cores, first = [unwrap(each).core for each in rules.values()], next(iter(rules.values()))
+    kind = cores[0].rewards if rewards is None else rewards
+    _check_alike(cores, sample, kind)
+    for each in rules.values():
+        plan.check(each)
+    evaluation = fit_evaluation_rewards(first, sample, kind, None, None, None, seed)
+    study = evaluation.study
+
+    def valued(estimator: Any, plan: Plan) -> HeldOut:
+        decision = Decision.alone(study, goal_of(unwrap(estimator).core), evaluation.rewards)
+        return hold_out(estimator, study, plan, lambda: [decision], always=True)
+
+    held = {name: valued(each, plan) for name, each in rules.items()}
+    count = max(len(each.draws) for each in held.values())
+    for name in [name for name, each in held.items() if len(each.draws) < count]:
+        held[name] = valued(rules[name], replace(plan, n_repeats=count))
+
+    def difference(first: Hashable, second: Hashable) -> Estimate:
+        one, other = held[second], held[first]
+        # The rules fitted to all rows vary by chance as the folds' rules do.
+        spreads = np.subtract(one.fold_payoffs, other.fold_payoffs).var(axis=1, ddof=1)
+        return average(
+            [
+                evaluation.payoffs.gain(a.policies[0], b.policies[0], level, float(spread))
+                for a, b, spread in zip(one.draws, other.draws, spreads, strict=True)
+            ]
+        )
+
+    issue(
+        first_of_each_kind(
+            [*evaluation.warnings, *(w for each in held.values() for w in each.warnings)]
+        )
+    )
+    goal = evaluation.goal
+    cost = net_of_cost(goal.costs(study.classes), arm_names(study.classes))
+    return Comparison(
+        {name: each.at_level(level) for name, each in held.items()},
+        {(one, other): difference(one, other) for one in rules for other in rules},
+        value_meaning(evaluation.rewards.measure, cost, goal.sign > 0),
+        level,
+    )
+
+
+def _check_alike(rules: Sequence[BaseRule[Any]], sample: Sample, rewards: str | IPW) -> None:
+    def settings(rule: BaseRule[Any], rewards: Any) -> dict[str, Any]:
+        classes, goal = arms_for(rule, sample.target), goal_of(rule)
+        return {
+            "control": classes.tolist(),
+            "greater_is_better": goal.sign,
+            "treatment_cost": goal.costs(classes).tolist(),
+            "horizon": getattr(rewards, "horizon", None),
+            "survival": getattr(rewards, "survival", "mean"),
+        }
+
+    common = settings(rules[0], rewards)
+    for rule in rules:
+        for name, value in settings(rule, rule.rewards).items():
+            if value != common[name]:
+                raise ValueError(
+                    f"The rules disagree on {name}, so their values are not of one thing. Give "
+                    f"them all the same {name}."
+                )

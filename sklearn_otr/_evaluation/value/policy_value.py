@@ -1,0 +1,184 @@
+"""The value of a set of recommendations, and their gain over each single arm."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import InitVar, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._numerics.arrays import Floats
+from ..._numerics.estimate import Estimate, average, least
+from ..._numerics.policy import Policy
+from ..._regimes.backward import Decision
+from ..._rewards.group_effect import effect_in_group
+from ..._summary.numbers import listed
+from ..._versions import Versioned
+
+_OTHERS = (
+    "gain_over",
+    "shares",
+    "spend",
+    "gain_over_lottery",
+    "budget",
+    "gain_over_untargeted",
+    "effect_among",
+    "shares_by_stage",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyValue(Versioned):
+    """What following a rule is worth. A positive gain is always good.
+
+    Attributes
+    ----------
+    share_treated : float
+        The share of people recommended an arm other than the control.
+    value : Estimate
+        The mean outcome under the rule, net of the treatment cost.
+    gain_over : dict of Estimate
+        By arm: how much better the rule is than that arm for everybody. Personalising helps
+        only if every gain is positive. For a regime the keys are tuples, with an arm per stage,
+        for the fixed sequences that at least five people followed: at most the 64 commonest.
+    gain_over_treat_all, gain_over_treat_none : Estimate
+        The gains over the treated arm (None with more than two arms) and over the control.
+    gain_over_lottery : Estimate or None
+        The gain over handing out the same shares of the arms at random. None for a regime.
+    gain_over_untargeted : Estimate or None
+        The gain over the best way to spend the budget without looking at ``X``: the least of the
+        gains over each such way. None without a budget, and for a regime.
+    effect_among : dict of dict of Estimate, or None
+        By recommended arm, then by arm: its effect against the control among those people, with no
+        cost and no change of sign. An arm recommended to nobody is left out. None for a regime.
+    shares : dict of float
+        By arm: the share recommended it. For a regime, at the first stage.
+    shares_by_stage : dict of dict, or None
+        For a regime: the shares at each stage, of those who reach it under the regime.
+    spend : float or None
+        The mean price of the arms recommended. None for a regime.
+    budget : float or None
+        The rule's budget, if it has one.
+    """
+
+    share_treated: float
+    value: Estimate
+    gain_over_treat_all: Estimate | None
+    gain_over_treat_none: Estimate
+    # Not fields, so that astuple and asdict keep the four numeric entries that programs unpack.
+    gain_over: InitVar[Any] = None
+    shares: InitVar[Any] = None
+    spend: InitVar[Any] = None
+    gain_over_lottery: InitVar[Any] = None
+    budget: InitVar[Any] = None
+    gain_over_untargeted: InitVar[Any] = None
+    effect_among: InitVar[Any] = None
+    shares_by_stage: InitVar[Any] = None
+
+    def __post_init__(self, *others: Any) -> None:
+        vars(self).update(zip(_OTHERS, others, strict=True))
+        if others[0] is None:
+            vars(self).update(
+                gain_over={0: self.gain_over_treat_none, 1: self.gain_over_treat_all},
+                shares={0: 1 - self.share_treated, 1: self.share_treated},
+                spend=self.share_treated,
+            )
+
+    def __eq__(self, other: object) -> bool:
+        # The gains are compared in order, so that relabelling the arms changes nothing.
+        return isinstance(other, PolicyValue) and self._numbers() == other._numbers()
+
+    def __hash__(self) -> int:
+        return hash(self._numbers())
+
+    def __str__(self) -> str:
+        gains = vars(self)["gain_over"]
+        rows = {"share treated": f"{self.share_treated:.1%}", "value": str(self.value)}
+        for stage, shares in (vars(self).get("shares_by_stage") or {}).items():
+            rows[f"stage {stage!r}"] = listed(
+                [f"{arm!r} {share:.1%}" for arm, share in shares.items()]
+            )
+        if len(gains) == 2 and self.gain_over_treat_all is not None:
+            rows["gain over treat all"] = str(self.gain_over_treat_all)
+            rows["gain over treat none"] = str(self.gain_over_treat_none)
+        else:
+            rows |= {f"gain over {arm!r} for all": str(gain) for arm, gain in gains.items()}
+        if vars(self)["budget"] is not None:
+            rows["spend"] = "{spend:.4g} of a budget of {budget:.4g}".format_map(vars(self))
+            rows["gain over a lottery"] = str(vars(self)["gain_over_lottery"])
+        if (untargeted := vars(self).get("gain_over_untargeted")) is not None:
+            rows["gain over untargeted"] = str(untargeted)
+        width = max(map(len, rows)) + 2
+        return "\n".join(name.ljust(width) + text for name, text in rows.items())
+
+    def _numbers(self) -> tuple[Any, ...]:
+        return (self.share_treated, self.value, *vars(self)["gain_over"].values())
+
+
+def gains_of(result: PolicyValue) -> dict[Hashable, Estimate]:
+    return vars(result)["gain_over"]
+
+
+def deciding_gain(result: PolicyValue) -> Estimate:
+    """Return the gain that must be positive for personalising to help."""
+    return vars(result).get("gain_over_untargeted") or least(list(gains_of(result).values()))
+
+
+def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> PolicyValue:
+    """Value a rule for one decision, over one or more draws of the folds."""
+    first = draws[0][0]
+    payoffs, budget, labels = first.payoffs, first.budget, first.study.classes.tolist()
+
+    def gain_over(other: Policy) -> Estimate:
+        return average([each.payoffs.gain(policy, other, level) for each, policy in draws])
+
+    shares = mean_shares([payoffs.sampling.shares(policy.chances) for _, policy in draws])
+    gains = [gain_over(payoffs.for_all(arm)) for arm in range(len(labels))]
+    untargeted = least(list(map(gain_over, payoffs.untargeted(budget)))) if budget.is_set else None
+    return PolicyValue(
+        float(shares[1:].sum()),
+        average([each.payoffs.value(policy, level) for each, policy in draws]),
+        gains[1] if len(gains) == 2 else None,
+        gains[0],
+        gain_over=dict(zip(labels, gains, strict=True)),
+        shares=dict(zip(labels, shares.tolist(), strict=True)),
+        spend=budget.spend(shares),
+        gain_over_lottery=average(
+            [each.payoffs.gain_over_lottery(policy, level) for each, policy in draws]
+        ),
+        budget=budget.limit if budget.is_set else None,
+        gain_over_untargeted=untargeted,
+        effect_among={
+            labels[at]: dict(
+                zip(
+                    labels[1:],
+                    _effects_among(first, [policy for _, policy in draws], at, level),
+                    strict=True,
+                )
+            )
+            for at in np.flatnonzero(shares).tolist()
+        },
+    )
+
+
+def mean_shares(by_draw: Sequence[Floats]) -> Floats:
+    # Subtracting a row first keeps equal shares exact.
+    return by_draw[0] + np.mean(np.subtract(by_draw, by_draw[0]), axis=0)
+
+
+def _effects_among(
+    decision: Decision, policies: Sequence[Policy], recommended: int, level: float
+) -> Iterator[Estimate]:
+    rewards, weight = decision.rewards, decision.study.sampling.weight
+    members = np.mean([each.chances[:, recommended] for each in policies], axis=0)
+    share = float(weight @ members)
+    for arm in range(1, len(decision.study.classes)):
+        effect = effect_in_group(rewards, members, arm, level)
+        deviation = rewards.by_arm[:, arm] - rewards.by_arm[:, 0] - effect.estimate
+        # A budget's cut-off, and the folds' disagreement, decide who is in the group.
+        moved, extra = np.zeros(len(weight)), 0.0
+        for each in policies:
+            extra += each.fold_covariance / share**2 / len(policies)
+            if each.margin is not None and each.prices is not None:
+                at_cut = (weight * each.margin[:, recommended]) @ deviation / share
+                moved -= at_cut * (each.chances @ each.prices) / len(policies)
+        yield effect_in_group(rewards, members, arm, level, moved, extra)

@@ -1,0 +1,7 @@
+"""From the pickles of release 0.3.0."""
+
+from typing import Any
+
+
+def upgrade(item: Any) -> None:
+    pass

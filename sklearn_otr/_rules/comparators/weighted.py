@@ -1,0 +1,198 @@
+"""The reduction to weighted classification, with any classifier."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.dummy import DummyClassifier
+
+from ..._constraints.knapsack import Knapsack
+from ..._numerics.arrays import Floats, Indices
+from ..._numerics.choice import choose_arms, with_control
+from ..._numerics.sampling import Sampling
+from ..._numerics.seeds import RandomState
+from ..._rewards.estimators import IPW
+from ..._rewards.models import blaming, check_model
+from ..._rewards.preferences import ByArm
+from ..._solver.linear_fit import from_order
+from ..._study.arms import arm_codes
+from ..._study.columns import ColumnError
+from ..._study.covariates import Covariates, take_rows
+from ..._wrappers.fitting import fit_model, takes_weights
+from ..core.base import BaseRule
+from ..core.pricing import best_within_budget
+from ..core.record import Spending
+from ..core.task import Task, Training
+from .reduction import as_examples
+
+
+@dataclass(frozen=True)
+class Classified:
+    """A fitted classifier."""
+
+    model: Any
+    order: Indices  # the arm of each of its classes
+    takes_terms: bool = False  # whether it could not read the columns as they are
+
+    def __call__(self, covariates: Covariates) -> Floats:
+        return _margins(self.model, self.order, _table(covariates, self.takes_terms))
+
+
+class WeightedOTRClassifier(BaseRule[Classified]):
+    """Classify who benefits, ``g > 0``, with each person weighted by ``|g|``.
+
+    The rule has the shape of the classifier, so a shallow tree gives a rule that can be
+    read as a flow chart. With more arms, a person is an example of each arm, weighted by its lead
+    over their worst. A budget is met by refitting at a shadow price. With a small tree, ``predict``
+    can then leave much of it unspent, and ``allocate`` gives the rest to the next best leaves
+    that benefit. The shared parameters are as for :class:`SmoothOTRClassifier`.
+
+    Parameters
+    ----------
+    classifier : estimator
+        Any classifier whose ``fit`` takes ``sample_weight``. It is cloned and seeded. It gets the
+        columns as they are or, if it fails on their text or gaps, their terms.
+
+    Attributes
+    ----------
+    classifier_ : estimator
+        The fitted copy. A ``DummyClassifier`` if the same arm does best in every row.
+    classifier_arms_ : ndarray of shape (n_arms,)
+        The arm that each of its classes 0, 1, ... stands for. With two arms, 1 is the treated.
+    takes_terms_ : bool
+        Whether it was given the terms.
+    classes_, value_, share_treated_, warnings_, n_features_in_, feature_names_in_
+        As for :class:`SmoothOTRClassifier`.
+
+    Examples
+    --------
+    >>> from sklearn.tree import DecisionTreeClassifier
+    >>> from sklearn_otr import WeightedOTRClassifier, datasets
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> rule = WeightedOTRClassifier(DecisionTreeClassifier(max_depth=2))
+    >>> rule.fit(study.X, study.A, study.Y).classifier_.get_depth()
+    2
+    """
+
+    classifier_: Any
+    takes_terms_ = False
+
+    def __init__(
+        self,
+        classifier: Any,
+        *,
+        rule_features: Sequence[str | int] | None = None,
+        rewards: str | IPW = "aipw",
+        control: Hashable = None,
+        greater_is_better: bool = True,
+        treatment_cost: float | ByArm = 0.0,
+        budget: float | None = None,
+        prices: ByArm | None = None,
+        random_state: RandomState = None,
+    ) -> None:
+        super().__init__(
+            rule_features=rule_features,
+            rewards=rewards,
+            control=control,
+            greater_is_better=greater_is_better,
+            treatment_cost=treatment_cost,
+            budget=budget,
+            prices=prices,
+            random_state=random_state,
+        )
+        self.classifier = classifier
+
+    def _check_parameters(self) -> None:
+        model = self.classifier
+        check_model("classifier", model, "predict")
+        if model is None or not is_classifier(model) or not takes_weights(model):
+            raise ValueError(
+                f"classifier={model!r} is not a classifier that takes sample_weight, in all its "
+                "members if it has several. Pass one "
+                "that does, such as DecisionTreeClassifier(max_depth=2)."
+            )
+
+    def _learn(self, task: Task) -> Training[Classified]:
+        if not task.budget.is_set:
+            return self._classify(task)
+
+        def fit_at(price: float) -> tuple[Training[Classified], float]:
+            training = self._classify(task.at_price(price))
+            return training, task.spend(training.arms)
+
+        price, training = best_within_budget(
+            fit_at, lambda each: task.study.sampling.mean(task.payoffs.benefit_of(each.arms)), task
+        )
+        floor = 0.0
+        if price:
+            # A tree treats whole leaves, so allocate may have much left for the next best.
+            scores = training.fit(task.study.covariates)
+            knapsack = Knapsack.of(with_control(scores), task.budget.prices)
+            floor = knapsack.best_floor(task.payoffs.benefit, task.study.sampling.weight)
+        return replace(training, task=task, spending=Spending(price, floor))
+
+    def _classify(self, task: Task) -> Training[Classified]:
+        try:
+            fit = self._fit_classifier(task, False, task.study.sampling.weight)
+        except ColumnError:
+            fit = self._fit_classifier(task, True, task.study.sampling.weight)
+        refit = partial(self._fit_classifier, task, fit.takes_terms)
+        return Training(task, fit, choose_arms(fit(task.study.covariates)), refit=refit)
+
+    def _fit_classifier(self, task: Task, takes_terms: bool, weight: Floats) -> Classified:
+        study, benefit = task.study, task.payoffs.benefit
+        table, sampling = _table(study.covariates, takes_terms), study.sampling
+        rows, labels, weights, order = as_examples(benefit, weight)
+        if not task.payoffs.best_arm_varies:
+            best = np.full(len(study), (weight @ benefit).argmax())
+            return Classified(
+                DummyClassifier().fit(table, best), np.arange(len(order)), takes_terms
+            )
+        if len(order) > 2:
+            # A person's examples must stay in one fold of any search.
+            units = np.arange(len(study)) if sampling.cluster is None else sampling.cluster
+            sampling = Sampling.of(sampling.weight[rows], units[rows])
+        with blaming("classifier", self.classifier, study.covariates):
+            model = fit_model(
+                self.classifier, take_rows(table, rows), labels, weights, sampling, task.seed
+            )
+        return Classified(model, order, takes_terms)
+
+    def _publish(self, training: Training[Classified]) -> None:
+        self.classifier_, self.takes_terms_ = training.fit.model, training.fit.takes_terms
+        self.classifier_arms_ = self.classes_[training.fit.order]
+
+    def _scores(self, covariates: Covariates) -> Floats:
+        order = arm_codes("classifier_arms_", self.classifier_arms_, self.classes_)
+        return Classified(self.classifier_, order, self.takes_terms_)(covariates)
+
+
+def _table(covariates: Covariates, takes_terms: bool) -> Any:
+    if takes_terms:
+        return covariates.numbers()
+    if covariates.encoding.is_plain and not covariates.are_numbers():
+        # The classifier has never met a gap, and could only guess at one.
+        return covariates.like(list(covariates.numbers().T))
+    return covariates.for_models()
+
+
+def _margins(classifier: Any, order: Indices, table: Any) -> Floats:
+    """Return ``(arms - 1, n)``: each arm's score over the control's."""
+    if hasattr(classifier, "decision_function"):
+        found = np.asarray(classifier.decision_function(table), dtype=float).T
+        found = with_control(found[None]) if found.ndim == 1 else found
+        scores = np.repeat(found.min(axis=0, keepdims=True) - 1, len(order), axis=0)
+    else:
+        scores = np.zeros((len(order), table.shape[0]))
+        if hasattr(classifier, "predict_proba"):
+            found = classifier.predict_proba(table).T
+        else:
+            found = classifier.classes_[:, None] == classifier.predict(table)
+    scores[classifier.classes_] = found
+    if len(order) > 2:
+        # A tie goes to the arm that is better on average, whichever is the control.
+        scores += 1e-12 * np.arange(len(order))[:, None]
+    return from_order(scores, order)

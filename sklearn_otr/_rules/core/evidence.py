@@ -1,0 +1,44 @@
+"""What the training rows show: which single arm is best, and whether a rule beats them all."""
+
+import numpy as np
+
+from ..._constraints.knapsack import Budget
+from ..._numerics.estimate import Estimate
+from ..._numerics.policy import Policy
+from ..._numerics.significance import LEVEL, beyond_chance
+from ..._rewards.payoffs import Payoffs
+from ..._summary.verdict import ArmRanking
+
+
+def rank_arms(payoffs: Payoffs) -> ArmRanking:
+    best = int((payoffs.sampling.weight @ payoffs.benefit).argmax())
+    level = 1 - (1 - LEVEL) / (payoffs.n_arms - 1)  # Bonferroni
+    leads = [
+        payoffs.gain(payoffs.for_all(best), payoffs.for_all(arm), level)
+        for arm in range(payoffs.n_arms)
+    ]
+    return ArmRanking(best, leads)
+
+
+def training_margin(
+    payoffs: Payoffs, policy: Policy, budget: Budget, n_slopes: int, is_searched: bool
+) -> float:
+    """Return by how many standard errors the least gain over untargeted policies beats chance."""
+    n_terms, margins = (n_slopes + 1) * (payoffs.n_arms - 1), []
+    for other in payoffs.untargeted(budget):
+        gain = payoffs.gain(policy, other, LEVEL)
+        # A direct search finds luck on both sides of the boundary, and a lottery differs on both.
+        luck = 2**0.5 if is_searched and other.chances[0].max() < 1 else 1.0
+        margins.append(beyond_chance(gain.estimate, luck * gain.std_error, n_terms))
+    return min(margins)
+
+
+def lower_limit(gain: Estimate) -> float:
+    """Return how far the interval lies above zero, in standard errors."""
+    return (
+        gain.low / gain.std_error
+        if 0 < gain.std_error < np.inf
+        else np.inf
+        if gain.low > 0
+        else -np.inf
+    )

@@ -1,0 +1,84 @@
+"""Find the rule inside an estimator, and fit it there."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..._study.interface import Staged
+from ..._study.schema import Schema
+from ..._study.study import Sample
+from ..._wrappers.copies import seeded_copy
+from ..._wrappers.dropped import hidden_columns
+from ..._wrappers.fitting import fit_around
+from ..._wrappers.layers import Layers, flattened, parts, peel
+from ...exceptions import ConfoundingWarning
+from .base import BaseRule, train
+from .task import Training
+
+
+def find_rule(estimator: Any) -> Layers | None:
+    """Look inside ``estimator``, fitted or not; None if it wraps no rule of this library."""
+    layers = peel(estimator)
+    return layers if isinstance(layers.core, BaseRule) else None
+
+
+def unwrap(estimator: Any) -> Layers:
+    if (found := find_rule(estimator)) is not None:
+        return found
+    if isinstance(peel(estimator).core, Staged):
+        raise ValueError(
+            "This needs a rule for one decision, and a regime has one per stage. Pass one of its "
+            "rules, with that stage's rows and history."
+        )
+    if rules_within(estimator):
+        raise ValueError(
+            f"{type(peel(estimator).core).__name__} cannot pass a study on to the rules inside it, "
+            "as it expects one class label per row. Pass a rule, or a Pipeline or search that ends "
+            "in one. For an ensemble, give one of classifiers to WeightedOTRClassifier."
+        )
+    raise ValueError(
+        f"estimator={estimator!r} holds no treatment rule. Pass one such as "
+        "SmoothOTRClassifier(), or a Pipeline or GridSearchCV that ends in one."
+    )
+
+
+def rules_within(estimator: Any) -> list[BaseRule[Any]]:
+    """Return the rule that decides or, in a wrapper that is not known here, all that it holds."""
+    core = peel(estimator).core
+    held = [core, getattr(core, "__dict__", {})]
+    rules = [part for part in parts(held) if isinstance(part, BaseRule)]
+    return [core] if isinstance(core, BaseRule) else rules
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fitted copy of a user's estimator."""
+
+    estimator: Any
+    layers: Layers
+    training: Training[Any] | None
+    warnings: tuple[Warning, ...]
+
+
+def fit_copy(estimator: Any, sample: Sample, seed: int, keep_training: bool = False) -> Fitted:
+    copy = seeded_copy(estimator, seed)
+    training = fit_around(copy, sample, train, keep_training)
+    layers = unwrap(copy)
+    warnings = layers.core.record_.warnings
+    models = layers.core.record_.nuisances.adjusting_models
+    if models and layers.transformers and (loss := hidden_columns(layers, sample.covariates)):
+        warning = ConfoundingWarning(
+            f"The Pipeline {loss} before the {' and '.join(models)} can adjust for them, so the "
+            "results may be biased. Keep every confounder in X, and choose the rule's own columns "
+            "with rule_features."
+        )
+        warnings = (warning, *warnings)
+    return Fitted(copy, layers, training, warnings)
+
+
+def raw_schema(layers: Layers) -> Schema:
+    """Return the columns that the first transformer of a fitted rule was given, if it says."""
+    steps = flattened(layers.transformers)
+    if not steps or not hasattr(steps[0], "n_features_in_"):
+        return layers.core.record_.schema
+    names = getattr(steps[0], "feature_names_in_", None)
+    return Schema(steps[0].n_features_in_, None if names is None else tuple(map(str, names)))

@@ -1,0 +1,147 @@
+"""A rule to act on: as simple as the data allow."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._numerics.arrays import Floats
+from ..._numerics.choice import choose_arms
+from ..._numerics.design import Design, standardise, whiten
+from ..._solver.linear_fit import LinearFit, best_single_arm
+from ..._solver.misfit import measure_misfit
+from ..._solver.shrinkage import Averaged, average_models
+from ..._study.study import Study
+from ..core.pricing import meet_budget
+from ..core.task import Task, Training
+from .base import LinearRule, Traits
+from .smooth import search_by_default
+from .threshold import better_threshold
+
+_MAX_SCREENED = 10
+_NOTHING_TO_LEARN = "no column varies, or the same arm does best in every row"
+_ANSWERS = {
+    "one arm": "one arm for everybody",
+    "regression": "a shrunken regression",
+    "smoothed": "the smoothed rule",
+    "threshold": "a threshold on one column",
+}
+
+
+@dataclass(frozen=True)
+class _Answer(LinearFit):
+    kind: str = "regression"
+    reason: str = ""
+    ranking: Floats | None = None
+
+
+class AdaptiveOTRClassifier(LinearRule):
+    """A linear rule that personalises only as far as the data bear it out.
+
+    It gives one arm to everybody where the data show no more, a shrunken regression of the
+    benefit where a line fits, and the smoothed rule where a line does not. It needs no tuning,
+    and takes more columns than rows. ``anchor``, the shared parameters and the other attributes
+    are as for :class:`SmoothOTRClassifier`.
+
+    Attributes
+    ----------
+    answer_ : {"one arm", "regression", "smoothed", "threshold"}
+        Which it gave. A threshold is for a column so skewed that the others cannot use it.
+        ``summary()`` says why.
+
+    Examples
+    --------
+    >>> from sklearn_otr import AdaptiveOTRClassifier, datasets
+    >>> study = datasets.make_curved_effect(1000, random_state=0)
+    >>> AdaptiveOTRClassifier().fit(study.X, study.A, study.Y).answer_
+    'smoothed'
+    """
+
+    answer_: str
+
+    def _design(self, study: Study) -> Design:
+        # Whitening mixes the columns, but it does show which ones the others determine.
+        if study.has_few_columns and study.whitened.n_slopes < study.covariates.encoding.n_free:
+            return standardise(
+                study.covariates.numbers(), study.sampling.weight, study.whitened.columns
+            )
+        return study.standardised
+
+    def _search(self, design: Design, task: Task) -> LinearFit:
+        answer = self._by_regression(design, task)
+        if (fit := better_threshold(design, task, answer)) is None:
+            return answer
+        why = "that column is too skewed for a regression, and the threshold clearly does better"
+        return _Answer(**vars(fit), kind="threshold", reason=why)
+
+    def _by_regression(self, design: Design, task: Task) -> LinearFit:
+        study, benefit, budget = task.study, task.payoffs.benefit, task.budget
+        averaged = average_models(design, benefit, study.sampling, budget.is_set)
+        no_modifier, why = float(averaged.probability[0]), _chance_of_variation(averaged)
+        answer = _Answer(design, averaged.theta, reason=why, ranking=averaged.theta)
+        price = meet_budget(answer, task).price if budget.is_set else 0.0
+        tested = study.whitened if study.has_few_columns else _screened(study, design, averaged)
+        charges = budget.prices * price
+        misfit = measure_misfit(tested, benefit, study.sampling, charges)
+        if (
+            tested.n_slopes
+            and misfit.calls_for_search(no_modifier)
+            and _personalises(fit := search_by_default(tested, task))
+        ):
+            why = f"a line does not fit the effect near its boundary (p = {misfit.p_value:.1g})"
+            if not misfit.is_clear:
+                why = why.replace("does not", "may not") + ", and a search of so few terms is safe"
+            return _Answer(**vars(fit), kind="smoothed", reason=why)
+        single = best_single_arm(benefit, len(design.matrix), design.weight).theta
+        if no_modifier > 0.5 and budget.affordable[choose_arms(single[:, :1])[0]]:
+            answer = replace(answer, theta=single, kind="one arm")
+        elif price:
+            answer = replace(answer, reason=f"the budget must be shared out, and {why}")
+        elif not _personalises(answer):
+            answer = replace(
+                answer, kind="one arm", reason=f"the best arm stays the same, though {why}"
+            )
+        else:
+            which = "all columns" if averaged.probability[2] > averaged.probability[1] else "one"
+            answer = replace(answer, reason=f"{why}, most likely with {which}, and a line fits it")
+        return meet_budget(answer, task) if budget.is_set else answer
+
+    def _budgeted_fit(self, design: Design, task: Task, free: LinearFit) -> LinearFit:
+        return self._search(design, task)
+
+    def _ranking(self, fit: LinearFit, task: Task) -> Floats:
+        if isinstance(fit, _Answer) and fit.ranking is not None:
+            return fit.ranking
+        return super()._ranking(fit, task)
+
+    def _explanation(self, fit: LinearFit) -> str:
+        kind, reason = (
+            (fit.kind, fit.reason) if isinstance(fit, _Answer) else ("one arm", _NOTHING_TO_LEARN)
+        )
+        return f"The adaptive rule chose {_ANSWERS[kind]}, because {reason}."
+
+    def _publish(self, training: Training[LinearFit]) -> None:
+        super()._publish(training)
+        fit = training.fit
+        self.answer_ = fit.kind if isinstance(fit, _Answer) else "one arm"
+
+    def _traits(self) -> Traits:
+        return Traits(workers="threads", is_shrunken=True)
+
+
+def _personalises(fit: LinearFit) -> bool:
+    return bool(np.ptp(choose_arms(fit.scores)))
+
+
+def _chance_of_variation(averaged: Averaged) -> str:
+    chance = 1 - averaged.probability[0]
+    shown = "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"
+    return f"the probability that the effect varies is {shown}, from a prior of 67%"
+
+
+def _screened(study: Study, design: Design, averaged: Averaged) -> Design:
+    """Among very many columns, keep the few that the regression leans on."""
+    strength = np.abs(averaged.theta[:, 1:]).max(axis=0)
+    strongest = np.argsort(-strength, kind="stable")[:_MAX_SCREENED]
+    clear = strongest[strength[strongest] > 0.3 * strength.max()]
+    columns = np.sort(design.columns[clear if averaged.probability[0] < 0.5 else clear[:0]])
+    return whiten(study.covariates.numbers(), study.sampling.weight, columns)

@@ -1,0 +1,79 @@
+"""From a solver's rule to one in the user's units, with the evidence for it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._numerics.arrays import Floats, Indices
+from ..._numerics.choice import choose_arms, linear_scores, with_control
+from ..._numerics.design import Design
+from ..._numerics.policy import Policy
+from ..._numerics.significance import LEVEL
+from ..._solver.linear_fit import LinearFit
+from ..core.evidence import lower_limit, training_margin
+from ..core.pricing import MANY_TIED, spending_of
+from ..core.record import Line, Spending
+from ..core.task import Task
+from .anchor import choose_anchor
+from .discrete import find_groups
+
+_ROUNDING = 1e-12
+_MAX_DIGITS = 10
+
+
+def draw_line(
+    fit: LinearFit, theta: Floats, arms: Indices, task: Task, is_searched: bool
+) -> tuple[Line, Spending | None, Policy]:
+    """Also return the policy: ``arms``, with a lottery if many tie for the last of a budget."""
+    design, study, payoffs = fit.design, task.study, task.payoffs
+    coef, intercept = design.in_user_units(theta)
+    effects = np.abs(coef * design.scale)
+    coef[effects < _ROUNDING * effects.max()] = 0.0
+    intercept[np.abs(intercept) < _ROUNDING * effects.max()] = 0.0
+    reach = np.ptp(with_control(coef), axis=0)
+    anchor = choose_anchor(study, design, reach, payoffs.benefit[:, 1:], task.anchor)
+    scale = 1.0 if anchor is None else float(reach[anchor])
+
+    policy, spending, told = Policy.of(arms, payoffs.n_arms), None, arms
+    scores = theta / scale @ design.matrix
+    if task.budget.is_set:
+        floor = fit.floor if np.array_equal(theta, fit.theta) else 0.0
+        spending, policy = spending_of(scores, task, fit.price, floor / scale)
+        told = ((policy.chances > 0) * (1 + task.budget.prices)).argmax(axis=1)
+
+    if anchor is None:
+        others = [arm for arm in np.flatnonzero(task.budget.affordable).tolist() if arm != arms[0]]
+        leads = (payoffs.gain(policy, payoffs.for_all(arm), LEVEL) for arm in others)
+        margin = min(map(lower_limit, leads), default=np.inf)
+    else:
+        margin = training_margin(payoffs, policy, task.budget, design.n_slopes, is_searched)
+    groups = find_groups(study.covariates.encoded, np.flatnonzero(reach), told)
+    rules = np.column_stack([intercept, coef]) / scale
+    digits = _digits_needed(reach, design)
+    if fit.price:
+        digits = _digits_to_reproduce(rules, study.covariates.numbers(), arms, digits)
+    line = Line(rules[:, 1:], rules[:, 0], anchor, digits, scale, margin, groups)
+    # Columns far from zero, such as a year, add to the rounding of a score.
+    offset = float((np.abs(line.coef) @ np.abs(design.centre)).max())
+    return replace(line, tolerance=tie_tolerance(scores) + 4e-15 * offset), spending, policy
+
+
+def tie_tolerance(scores: Floats) -> float:
+    return 10 * _ROUNDING * float(np.ptp(scores, axis=1).max())
+
+
+def _digits_needed(coef: Floats, design: Design) -> int:
+    """Columns far from zero, such as a year, magnify the rounding of their coefficients."""
+    spread = np.abs(coef) @ design.scale
+    magnification = np.abs(coef) @ np.abs(design.centre) / spread if spread else 1.0
+    return 4 + int(np.log10(max(magnification, 1.0)))
+
+
+def _digits_to_reproduce(rules: Floats, X: Floats, arms: Indices, least: int) -> int:
+    """A budget can cut through a crowd, where small terms decide."""
+    for digits in range(least, _MAX_DIGITS):
+        rounded = np.reshape([float(f"{term:.{digits}g}") for term in rules.flat], rules.shape)
+        scores = linear_scores(rounded[:, 1:], rounded[:, 0], X)
+        if np.mean(choose_arms(scores) != arms) < MANY_TIED / 2:
+            return digits
+    return max(least, _MAX_DIGITS)

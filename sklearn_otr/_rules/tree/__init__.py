@@ -1,0 +1,1 @@
+"""Exact policy trees."""
