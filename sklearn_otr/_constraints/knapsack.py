@@ -1,72 +1,16 @@
 """Spend a budget on those who gain most for their price."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats, Indices
-from .._numerics.policy import Policy
+from .._numerics.arrays import Floats, Indices
+from .._numerics.policy import CutOff, Policy
 from .._numerics.sampling import kish_size
 
 # A share that equals the budget must not be refused for its last bit.
-_ROUNDING = 1 + 1e-12
-
-
-@dataclass(frozen=True)
-class Budget:
-    """The most that may be spent per person, on average."""
-
-    limit: float  # infinite if there is none
-    prices: Floats  # (arms,)
-    # The weights of the rows on which it must hold, if those are not the study's own.
-    weight: Floats | None = None
-
-    def population(self, weight: Floats) -> Floats:
-        return weight if self.weight is None else self.weight
-
-    def among(self, rows: Bools) -> "Budget":
-        """Return the budget for a fit to some of the rows."""
-        if self.weight is None or not (total := self.weight[rows].sum()):
-            return replace(self, weight=None)
-        return replace(self, weight=self.weight[rows] / total)
-
-    @property
-    def is_set(self) -> bool:
-        return bool(np.isfinite(self.limit))
-
-    @property
-    def affordable(self) -> Bools:
-        """Which arms could be given to everybody."""
-        return self.prices <= self.limit * _ROUNDING
-
-    @property
-    def has_room(self) -> bool:
-        """Whether anybody could be given more than the cheapest arm."""
-        return bool(self.limit > self.prices.min())
-
-    @property
-    def corners(self) -> Floats:
-        """Shares ``(corners, arms)``, among which is the best way to spend without targeting.
-
-        Each is one affordable arm, or a mix of two that spends it all.
-        """
-        arms, prices = np.eye(len(self.prices)), self.prices
-        mixes = [
-            arms[low]
-            + (arms[high] - arms[low]) * (self.limit - prices[low]) / (prices[high] - prices[low])
-            for low in np.flatnonzero(prices < self.limit)
-            for high in np.flatnonzero(~self.affordable)
-        ]
-        return np.array([*arms[self.affordable], *mixes])
-
-    def spend(self, shares: Floats) -> float:
-        """Return the mean price, which rounding must not put above a limit that it meets."""
-        spend = float(shares @ self.prices)
-        return min(spend, self.limit) if self.covers(spend) else spend
-
-    def covers(self, spend: float) -> bool:
-        return spend <= self.limit * _ROUNDING
+ROUNDING = 1 + 1e-12
 
 
 @dataclass(frozen=True)
@@ -122,7 +66,7 @@ class Knapsack:
         """Return the rate of the best step that does not fit; minus infinity if all do."""
         order = self._order
         spent = self.prices.min() + np.cumsum((self._extra * weight).ravel()[order])
-        first = int(np.searchsorted(spent, limit * _ROUNDING, side="right"))
+        first = int(np.searchsorted(spent, limit * ROUNDING, side="right"))
         return float(self.rates.ravel()[order[first]]) if first < len(order) else -np.inf
 
     def charge_to_meet(self, limit: float, weight: Floats, floor: float = -np.inf) -> float:
@@ -171,11 +115,14 @@ class Knapsack:
         chances, room = self.chances(limit, floor, weight), limit - self.prices.min()
         if room <= 0 or self.marginal_rate(limit, weight) <= floor:
             return Policy(chances)
-        # A central difference, at the rate that balances its bias and its variance.
+        # Those at the cut-off are found by a central difference in the limit. A step of order
+        # n ** (-1 / 3) balances its bias and its variance.
         reach = min(float(np.ptp(self.prices)) * kish_size(weight) ** (-1 / 3) / 2, room)
         change = self.chances(limit + reach, floor, weight)
         change -= self.chances(limit - reach, floor, weight)
-        return Policy(chances, change / (weight @ change @ self.prices), self.prices)
+        return Policy(
+            chances, (CutOff(change / (weight @ change @ self.prices), self.prices[None]),)
+        )
 
     def lottery(self, limit: float, floor: float, weight: Floats) -> tuple[float, float]:
         """Return a charge at which those tied at the limit step up too, and their chance to."""
@@ -198,9 +145,11 @@ class Knapsack:
         return self.arms[np.bincount(rows[order][fits], minlength=len(lots)), np.arange(len(lots))]
 
 
-def allocate_within(scores: Floats, budget: Budget, floor: float, lots: Indices) -> Indices:
+def allocate_within(
+    scores: Floats, prices: Floats, limit: float, floor: float, lots: Indices
+) -> Indices:
     """Give whole arms. When the next step does not fit, go on with those that still do."""
-    prices, total = budget.prices, budget.limit * len(lots) * _ROUNDING
+    total = limit * len(lots) * ROUNDING
     arms, before = Knapsack.of(scores, prices).arms[0], None
     while not np.array_equal(arms, before):  # type: ignore[arg-type]
         money = max(total - prices[arms].sum(), 0.0)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._evaluation.rewards import fit_evaluation_rewards
+from .._evaluation.rewards import decision_for
 from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
 from .._numerics.seeds import RandomState, as_seed
-from .._rewards.estimators import IPW, Rewards
+from .._rewards.estimators import IPW
 from .._rewards.payoffs import Payoffs
+from .._rewards.rewards import Rewards
 from .._study.arms import arm_names
 from .._study.encoding import Encoding
 from .._study.parameters import check_confidence_level
@@ -153,10 +154,8 @@ def estimate_effects(
     sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
     schema = sample.covariates.schema
     own = schema.positions("features", features)
-    evaluation = fit_evaluation_rewards(
-        None, sample, rewards, control, True, 0.0, as_seed(random_state)
-    )
-    study, warnings = evaluation.study.narrowed(own), evaluation.warnings
+    decision = decision_for(None, sample, rewards, control, True, 0.0, as_seed(random_state))
+    study, warnings = decision.study.narrowed(own), decision.warnings
     study.covariates.numbers()
     if not can_project(study):
         message = (
@@ -167,7 +166,7 @@ def estimate_effects(
         warnings += (UserWarning(message),)
     issue(warnings)
     return effects_of(
-        study, evaluation.rewards, level, study.covariates.schema.names, schema, own, ()
+        study, decision.rewards, level, study.covariates.schema.names, schema, own, ()
     )
 
 
@@ -199,7 +198,7 @@ def effects_of(
         arm_names(study.classes),
         len(study),
         level,
-        rewards.measure,
+        rewards.measure.name,
         values,
         average,
         modifiers,
@@ -207,6 +206,7 @@ def effects_of(
         notes,
         ratios,
         study.arms.sum(axis=1).tolist(),
+        rewards.measure.ratio_name,
     )
     return Effects(
         dict(zip(labels, values, strict=True)),

@@ -9,8 +9,8 @@ from .._numerics.design import Design, whiten
 from .._numerics.estimate import Estimate, without_interval
 from .._numerics.sampling import Sampling
 from .._numerics.significance import critical_value, score_test
-from .._rewards.estimators import Rewards
 from .._rewards.payoffs import Payoffs
+from .._rewards.rewards import Rewards
 from .._rewards.variance import Variance
 from .._study.study import Study
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._evaluation.rewards import fit_evaluation_rewards
+from .._evaluation.rewards import decision_for
 from .._numerics.arrays import Bools, Floats
 from .._numerics.estimate import Estimate
 from .._numerics.folds import assign_folds
 from .._numerics.seeds import RandomState, as_seed
-from .._rewards.estimators import IPW, Rewards
+from .._rewards.estimators import IPW
 from .._rewards.group_effect import effect_in_group
+from .._rewards.rewards import Rewards
 from .._rewards.ridge import fit_ridge
 from .._rules.linear.anchor import is_continuous
 from .._study.arms import arm_names
@@ -191,9 +192,9 @@ def subgroup_effects(
     sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
     if isinstance(by, Mapping):
         check_same_index({"X": X, "by": by})
-    evaluation = fit_evaluation_rewards(None, sample, rewards, control, True, 0.0, seed)
-    issue(evaluation.warnings)
-    return subgroups_of(evaluation.study, evaluation.rewards, by, level, seed)
+    decision = decision_for(None, sample, rewards, control, True, 0.0, seed)
+    issue(decision.warnings)
+    return subgroups_of(decision.study, decision.rewards, by, level, seed)
 
 
 def subgroups_of(study: Study, rewards: Rewards, by: Any, level: float, seed: int) -> Subgroups:
@@ -224,7 +225,7 @@ def subgroups_of(study: Study, rewards: Rewards, by: Any, level: float, seed: in
         )
     average, arms = effects_in(everybody), arm_names(study.classes)
     return Subgroups(
-        counts, effects, p_values, _holm(p_values), average, arms, rewards.measure, level
+        counts, effects, p_values, _holm(p_values), average, arms, rewards.measure.name, level
     )
 
 
@@ -273,8 +274,8 @@ def _levels(column: Column, weight: Floats, is_coded: bool = False) -> Levels:
         ends = quantile_cuts(values[~gaps], weight[~gaps], 4)
         cuts = [round_threshold(end, values[values > end].min().item()) for end in ends.tolist()]
         for low, high in pairwise([-np.inf, *cuts, np.inf]):
-            words = [f"over {shown_exactly(low)}"] * (low > -np.inf)
-            words += [f"up to {shown_exactly(high)}"] * (high < np.inf)
+            words = [f"over {shown_exactly(low)}"] if low > -np.inf else []
+            words += [f"up to {shown_exactly(high)}"] if high < np.inf else []
             levels[", ".join(words)] = (values > low) & (values <= high)
     levels["(missing)" if "missing" in levels else "missing"] = gaps
     return {key: rows for key, rows in levels.items() if rows.any()}

@@ -12,12 +12,13 @@ from .._numerics.arrays import Floats
 from .._numerics.policy import Policy
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import as_seed
-from .._regimes.backward import Decision, backward
+from .._regimes.backward import backward
 from .._regimes.sequential import SequentialOTR
 from .._regimes.stages import Stage, at_stage, check_sequences, lay_out, noted, with_stages
-from .._rewards.estimators import IPW, estimate_rewards
+from .._rewards.decision import Decision, Valuation, rewards_for
+from .._rewards.estimators import IPW
 from .._rewards.preferences import Goal
-from .._rules.core.base import scores_for
+from .._rules.core.scores import scores_for
 from .._study.arms import arm_codes, check_every_arm, order_arms
 from .._study.schema import preview
 from .._study.study import Sample, with_arms
@@ -57,8 +58,9 @@ def assess_regime(regime: SequentialOTR, sample: Sample, rewards: str | IPW) -> 
             seen = fitted.seen(whole)
             scores = scores_for(rule, seen.covariates)
         kind, seed = rule.rewards if rewards == "aipw" else rewards, as_seed(rule.random_state)
-        parts.append(_Part(fitted.stage, seen, scores.row_by_row(), rule.record_.goal, kind, seed))
-    assessed = _assess(whole, parts)
+        valuation = Valuation(rule.record_.goal, fitted.stage.classes, kind, seed)
+        parts.append(_Part(fitted.stage, seen, scores.row_by_row(), valuation))
+    assessed = _stage_by_stage(whole, parts)
     # These rewards see the columns through the same transformers as those of the fit.
     piped = [warning for each in stages if each.layers.transformers for warning in each.warnings]
     assessed.warnings[:0] = [each for each in piped if isinstance(each, ConfoundingWarning)]
@@ -97,33 +99,32 @@ def assess_guideline(
             check_same_length({"X": len(whole.kept), "policy": len(arms)})
             arms = read_labels("policy", arms[whole.kept][stage.rows(whole)])
             policy = Policy.of(arm_codes("policy", arms, stage.classes), len(stage.classes))
-            parts.append(_Part(stage, stage.sample(whole), policy, goal, rewards, seed))
-    return _assess(whole, parts)
+            valuation = Valuation(goal, stage.classes, rewards, seed)
+            parts.append(_Part(stage, stage.sample(whole), policy, valuation))
+    return _stage_by_stage(whole, parts)
 
 
 class _Part(NamedTuple):
     stage: Stage
     sample: Sample
     policy: Policy
-    goal: Goal
-    rewards: str | IPW
-    seed: int
+    valuation: Valuation
 
 
-def _assess(whole: Sample, parts: Sequence[_Part]) -> Assessed:
+def _stage_by_stage(whole: Sample, parts: Sequence[_Part]) -> Assessed:
     check_sequences([part.stage for part in parts], whole)
     assessed = Assessed(whole, [], [part.policy for part in parts], [])
 
     def step(at: int, outcome: Floats) -> Floats:
-        stage, sample, policy, goal, kind, seed = parts[at]
+        stage, sample, policy, valuation = parts[at]
         with at_stage(stage.name):
             target = sample.target.copy()
             target["Y"] = outcome
             study = with_arms(replace(sample, target=target), stage.classes)
             check_every_arm(study.arm, study.classes)
-            rewards = estimate_rewards(kind, study, seed)[1]
-        assessed.decisions.insert(0, Decision(stage.name, stage.rows(whole), study, goal, rewards))
-        assessed.warnings[:0] = noted(stage.name, rewards.warnings)
+            decision = rewards_for(valuation, study)
+        assessed.decisions.insert(0, replace(decision, name=stage.name, rows=stage.rows(whole)))
+        assessed.warnings[:0] = noted(stage.name, decision.rewards.warnings)
         return assessed.decisions[0].payoffs.following(policy)
 
     if absent := [part.stage.name for part in parts if not len(part.sample)]:

@@ -1,19 +1,19 @@
-"""Rewards fitted afresh to a study, the same for every policy that is measured on it."""
+"""Read from a policy how rows are to be valued: its arms, direction, costs and budget."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from .._numerics.process import same_warning_filters
-from .._rewards.estimators import IPW, Rewards, estimate_rewards
-from .._rewards.payoffs import Payoffs
+from .._rewards.decision import Decision, Valuation, rewards_for
+from .._rewards.estimators import IPW
 from .._rewards.preferences import Goal
 from .._rules.core.wrapped import rules_within
 from .._study.arms import order_arms
 from .._study.columns import ColumnError
 from .._study.covariates import read_covariates
 from .._study.schema import preview
-from .._study.study import Sample, Study, with_arms
+from .._study.study import Sample, with_arms
 from .._wrappers.layers import peel
 from ..exceptions import ConfoundingWarning
 
@@ -27,17 +27,6 @@ _CENSORING_IGNORED = (
 )
 
 
-@dataclass(frozen=True)
-class EvaluationRewards:
-    """Each person's payoff under each arm."""
-
-    study: Study
-    goal: Goal
-    rewards: Rewards
-    payoffs: Payoffs
-    warnings: tuple[Warning, ...]
-
-
 def setting(policy: Any, name: str, given: Any, default: Any) -> Any:
     """Return what the caller gave, or else what the policy was built with."""
     if given is not None:
@@ -48,7 +37,7 @@ def setting(policy: Any, name: str, given: Any, default: Any) -> Any:
     return values[0]
 
 
-def fit_evaluation_rewards(
+def decision_for(
     policy: Any,
     sample: Sample,
     rewards: str | IPW,
@@ -56,50 +45,54 @@ def fit_evaluation_rewards(
     greater_is_better: bool | None,
     treatment_cost: Any,
     seed: int,
-) -> EvaluationRewards:
+) -> Decision:
+    """Return the rewards that value ``policy`` (fitted, fixed or None) on all columns of X."""
     goal = Goal.of(
         setting(policy, "greater_is_better", greater_is_better, True),
         setting(policy, "treatment_cost", treatment_cost, 0.0),
         setting(policy, "budget", None, None),
         setting(policy, "prices", None, None),
     )
-    control = setting(policy, "control", control, None)
-    study = with_arms(sample, order_arms(sample.target, control, goal.one_sided_option))
-    warnings: list[Warning] = []
+    classes = order_arms(
+        sample.target, setting(policy, "control", control, None), goal.one_sided_option
+    )
+    valuation = Valuation(goal, classes, rewards, seed)
     with same_warning_filters():
         try:
-            nuisances, estimated = estimate_rewards(rewards, study, seed)
+            decision = rewards_for(valuation, sample)
         except ColumnError:
             if not peel(policy).transformers:
                 raise
-            # The policy's own transformers may drop confounders, and differ between policies.
-            encoded, names = study.covariates.encoded, study.covariates.schema.names
-            left_out = [name for name, fault in zip(names, encoded.faults, strict=True) if fault]
-            numeric = replace(study, covariates=read_covariates(encoded.terms))
-            nuisances, estimated = estimate_rewards(rewards, numeric, seed)
-            if left_out:
-                kind = ConfoundingWarning if nuisances.adjusting_models else UserWarning
-                warnings.append(
-                    kind(
-                        f"The columns {preview(left_out)} cannot be encoded as they are, so the "
-                        "rewards do not adjust for them. Encode them, or leave them out of X."
-                    )
-                )
+            decision = _on_terms(valuation, sample)
+    return decision.with_warnings(list(_adjusts_for_less(decision, policy)))
+
+
+def _on_terms(valuation: Valuation, sample: Sample) -> Decision:
+    """Encode the columns for models that cannot read them.
+
+    A policy's own transformers are not used for this, as they may drop confounders.
+    """
+    encoded, names = sample.covariates.encoded, sample.covariates.schema.names
+    decision = rewards_for(valuation, replace(sample, covariates=read_covariates(encoded.terms)))
+    decision = replace(decision, study=with_arms(sample, valuation.classes))
+    left_out = [name for name, fault in zip(names, encoded.faults, strict=True) if fault]
+    if not left_out:
+        return decision
+    kind = ConfoundingWarning if decision.nuisances.adjusting_models else UserWarning
+    message = (
+        f"The columns {preview(left_out)} cannot be encoded as they are, so the rewards do not "
+        "adjust for them. Encode them, or leave them out of X."
+    )
+    return decision.with_warnings([kind(message)])
+
+
+def _adjusts_for_less(decision: Decision, policy: Any) -> Iterator[Warning]:
+    """Warn where the policy's own fit corrected a bias that these rewards do not."""
+    nuisances, study = decision.nuisances, decision.study
     own = [rule.record_.nuisances for rule in rules_within(policy) if hasattr(rule, "record_")]
     assumes_trial = nuisances.is_simple_trial and study.propensity is None
     if assumes_trial and not all(each.is_simple_trial for each in own):
-        warnings.append(ConfoundingWarning(_TRIAL_ASSUMED))
-    if (
-        study.event is not None
-        and not nuisances.censoring.has_model
-        and any(each.censoring.has_model for each in own)
-    ):
-        warnings.append(ConfoundingWarning(_CENSORING_IGNORED))
-    payoffs = estimated.payoffs(goal, study.classes)
-    return EvaluationRewards(
-        study,
-        goal,
-        estimated,
-        payoffs,
-        (*estimated.warnings, *warnings, *payoffs.variance.warnings()),
-    )
+        yield ConfoundingWarning(_TRIAL_ASSUMED)
+    has_plain_censoring = study.event is not None and not nuisances.censoring.has_model
+    if has_plain_censoring and any(each.censoring.has_model for each in own):
+        yield ConfoundingWarning(_CENSORING_IGNORED)

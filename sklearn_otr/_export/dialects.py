@@ -83,14 +83,16 @@ class Dialect:
             return str(int(value)) if self.name == "tsql" else str(value).upper()
         if not isinstance(value, str):
             # Without an exponent, a database may take it for a decimal and round it.
-            return repr(value) + "e0" * (isinstance(value, float) and "e" not in repr(value))
+            return repr(value) + (
+                "e0" if isinstance(value, float) and "e" not in repr(value) else ""
+            )
         if "\0" in value:
             raise self._refusal(column or "A", f"{value!r} has a null character. Remove it")
         if self.name in _SUBSTITUTE and "${" in value:
             head, tail = value.split("${", 1)
             return f"CONCAT({self.literal(head + '$')}, {self.literal('{' + tail)})"
         is_national = self.name in ("tsql", "fabric") and not value.isascii()
-        return "N" * is_national + str(self.exp.Literal.string(value).sql(self.given))
+        return ("N" if is_national else "") + str(self.exp.Literal.string(value).sql(self.given))
 
     def has_text(self, name: str, value: str) -> str:
         column, literal = self.column(name), self.literal(value, name)

@@ -1,7 +1,7 @@
 """From a fitted rule, and all that encodes its columns, to a formula on the raw columns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,8 @@ from .._numerics.choice import choose_arms, tie_breakers
 from .._regimes.history import History
 from .._rules.core.record import RuleRecord
 from .._rules.core.wrapped import raw_schema
-from .._rules.tree.model import Node
+from .._rules.linear.model import Line
+from .._rules.tree.model import Node, Tree
 from .._study.encoding import Category, Coding, Number
 from .._study.vectors import is_gap, pack
 from .._wrappers.layers import Layers
@@ -24,10 +25,11 @@ from .transformers import fold
 def formula_of(layers: Layers, history: History | None = None) -> Formula:
     """``history`` says what a regime's stage is given."""
     record, schema = layers.core.record_, raw_schema(layers)
-    if record.line is None and record.tree is None:
+    if (with_model := _FORMULAS.get(record.model.kind)) is None:
         raise ValueError(
             f"export_rule needs a linear rule or an exact tree, and {type(layers.core).__name__} "
-            "is not one. Use AdaptiveOTRClassifier, SmoothOTRClassifier or TreeOTRClassifier."
+            "is not one. Fit AdaptiveOTRClassifier, SmoothOTRClassifier or TreeOTRClassifier, and "
+            "see by compare_rules what that loses."
         )
     names, has_names = schema.names, schema.labels is not None
     if history is not None:
@@ -46,7 +48,7 @@ def formula_of(layers: Layers, history: History | None = None) -> Formula:
         empty = Formula(
             tuple(record.classes.tolist()), names, has_names, (0.0,) * (len(record.classes) - 1), ()
         )
-        formula = (_with_tree if record.line is None else _with_line)(empty, record, own)
+        formula = with_model(empty, record.model, record, own)
     except ColumnRefusedError as error:
         raise ValueError(
             f"The column {names[error.source]!r} cannot be exported: {error}, and fit again."
@@ -110,9 +112,10 @@ def _terms(feature: Feature, coding: Coding) -> list[Feature]:
     return list(map(term, range(len(coding.names("")))))
 
 
-def _with_line(formula: Formula, record: RuleRecord, features: Sequence[Feature]) -> Formula:
-    line, encoding = record.line, record.own_encoding
-    assert line is not None
+def _with_line(
+    formula: Formula, line: Line, record: RuleRecord, features: Sequence[Feature]
+) -> Formula:
+    encoding = record.own_encoding
     by_source: dict[int, list[tuple[Feature, Floats]]] = {}
     for at in np.unique(encoding.sources[line.coef.any(axis=0)]).tolist():
         coefs = line.coef.T[encoding.sources == at]
@@ -128,9 +131,9 @@ def _with_line(formula: Formula, record: RuleRecord, features: Sequence[Feature]
     return replace(formula, intercept=tuple(intercept.tolist()), terms=tuple(terms))
 
 
-def _with_tree(formula: Formula, record: RuleRecord, features: Sequence[Feature]) -> Formula:
-    tree = record.tree
-    assert tree is not None
+def _with_tree(
+    formula: Formula, tree: Tree, record: RuleRecord, features: Sequence[Feature]
+) -> Formula:
     arms, drawn = (choose_arms(tree.scores + shift) for shift in (0, _shift(record)[:, None]))
 
     def branch(node: Node) -> Branch:
@@ -148,10 +151,16 @@ def _with_tree(formula: Formula, record: RuleRecord, features: Sequence[Feature]
     return replace(formula, tree=branch(tree.root))
 
 
+# By the kind of model.
+_FORMULAS: dict[str, Callable[..., Formula]] = {"line": _with_line, "tree": _with_tree}
+
+
 def _shift(record: RuleRecord) -> Floats:
     """Return what winning a budget's lottery adds to each score."""
-    prices = record.goal.budget(record.classes).prices
-    return (record.spending.shift if record.spending else 0.0) * (prices[0] - prices[1:])
+    nothing = np.zeros((len(record.classes) - 1, 1))
+    return record.constraints.charged(nothing, record.spending.shift if record.spending else 0.0)[
+        :, 0
+    ]
 
 
 def _lottery(formula: Formula, record: RuleRecord) -> Lottery | None:

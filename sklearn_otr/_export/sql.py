@@ -80,9 +80,9 @@ class _Writer:
         """Return the test that the rule can decide for a row, unless it always can."""
         if term.is_text and term.missing is not None and term.other is not None:
             return None
-        tests = [self._is_gap(term)] * (term.missing is not None)
+        tests = [self._is_gap(term)] if term.missing is not None else []
         tests += [self._equals(term, value) for value, _ in term.values]
-        tests += [self._is_unlisted(term)] * (term.other is not None)
+        tests += [self._is_unlisted(term)] if term.other is not None else []
         return f"({_chain('OR', tests or ['1 = 0'])})"
 
     def _score(self, at: int) -> str:

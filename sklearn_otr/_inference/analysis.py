@@ -11,10 +11,9 @@ from .._evaluation.value.held_out import hold_out
 from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL
 from .._progress import progress_line
-from .._regimes.backward import Decision
 from .._rules.core.task import Training
 from .._rules.core.wrapped import Fitted, fit_copy
-from .._rules.linear.base import LinearRule, learn, traits_of
+from .._rules.linear.base import LinearRule, learn, line_of, traits_of
 from .._rules.linear.smooth import SmoothOTRClassifier
 from .._solver.linear_fit import LinearFit
 from .._study.study import Study
@@ -61,7 +60,7 @@ def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) ->
     rule, training, level = fitted.layers.core, fitted.training, resampling.level
     assert training is not None
     record, task = rule.record_, training.task
-    decisions = [Decision.alone(task.study, task.goal, task.rewards)]
+    decisions = [task.decision]
     folds = None if plan.cv is None else hold_out(estimator, study, plan, lambda: decisions)
     warnings = [*fitted.warnings, *task.payoffs.variance.warnings()]
     known = {type(warning) for warning in warnings}
@@ -107,8 +106,7 @@ def _of_line(
     resampled = best if traits.is_shrunken else reported
     if traits.is_shrunken:
         traits = replace(traits_of(SmoothOTRClassifier()), is_shrunken=True)
-    line, budget = resampled.line, task.budget
-    assert line is not None
+    line, budget = line_of(resampled), task.constraints
 
     helps = findings.verdict.personalise and line.anchor is not None
     weights = RandomWeights(task.study.sampling, draw, plan.seed)
@@ -145,7 +143,7 @@ def _of_line(
             job, replicates.value, replicates.mean_optimism, kind, level, fallback
         ),
         gain_bound=gain_bound(task.payoffs, best.policy if needs_best else luckiest, budget, level),
-        limits=(*map(UserWarning, traits.warnings), *filter(None, (weak, stopped))),
+        coefficient_warnings=(*map(UserWarning, traits.warnings), *filter(None, (weak, stopped))),
     )
     return conclusions, replicates
 
@@ -153,6 +151,6 @@ def _of_line(
 def _maximise_value(reported: Training[LinearFit]) -> Training[LinearFit]:
     """Fit the smoothed rule to the same rewards, on the same scale if it can be."""
     anchor = reported.task.anchor
-    if anchor is None and reported.line is not None:
-        anchor = reported.line.anchor
+    if anchor is None:
+        anchor = line_of(reported).anchor
     return learn(SmoothOTRClassifier(), replace(reported.task, anchor=anchor))

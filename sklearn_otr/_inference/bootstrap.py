@@ -14,8 +14,10 @@ from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.choice import choose_arms
 from .._numerics.process import one_blas_thread, same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
-from .._rules.core.base import BaseRule, as_labelled, own_columns, own_scores, study_for
+from .._rules.core.base import BaseRule
 from .._rules.core.description import describe
+from .._rules.core.scores import model_of, own_columns
+from .._rules.core.training import as_labelled, study_for
 from .._rules.core.wrapped import unwrap
 from .._rules.linear.base import LinearRule, public_coef, public_intercept, traits_of
 from .._rules.linear.smooth import SmoothOTRClassifier
@@ -250,7 +252,10 @@ class BootstrapOTR(Enclosing):
         self.intercept_interval_ = np.moveaxis(public_intercept(limits[..., 0]), 0, -1)
         self.value_samples_, self.optimism_ = replicates.value, replicates.mean_optimism
         self.value_interval_ = np.array([record.best_value.low, record.best_value.high])
-        self.gain_bound_, self.warnings_ = record.gain_bound, record.warnings + record.limits
+        self.gain_bound_, self.warnings_ = (
+            record.gain_bound,
+            record.warnings + record.coefficient_warnings,
+        )
         self.identified_ = any(boundary.flaw is None for boundary in boundaries)
         self.anchor_flip_rate_ = min(boundary.flip_rate for boundary in boundaries)
         self.degrees_of_freedom_ = record.interval.degrees_of_freedom
@@ -317,8 +322,8 @@ class BootstrapOTR(Enclosing):
         """
         record, (own, arms) = linear_record(self, "plausible_arms"), self._rows(X)
         goal = unwrap(self.estimator_).core.record_.goal
-        prices = goal.budget(self.classes_).prices
-        costs = goal.costs(self.classes_) + self.shadow_price_ * prices
+        (charges,) = goal.constraints(self.classes_).charges(self.shadow_price_)
+        costs = goal.costs(self.classes_) + charges
         return decisions.plausible_arms(record, own.numbers(), arms, goal.sign, costs)
 
     def boundary(self, first: Hashable, second: Hashable) -> Boundary:
@@ -357,7 +362,7 @@ class BootstrapOTR(Enclosing):
         check_is_fitted(self)
         found = unwrap(self.estimator_)
         own = own_columns(found.core, found.transform(X))
-        return own, choose_arms(own_scores(found.core, own))
+        return own, choose_arms(model_of(found.core)(own))
 
     def _template(self) -> Any:
         return SmoothOTRClassifier() if self.estimator is None else self.estimator

@@ -10,9 +10,10 @@ from .._effects.average import Effects
 from .._evaluation.value.policy_value import PolicyValue
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
-from .._rules.core.record import Line
 from .._rules.core.task import Training
 from .._rules.linear.anchor import choose_anchor
+from .._rules.linear.base import line_of
+from .._rules.linear.model import Line
 from .._solver.linear_fit import LinearFit
 from .._study.covariates import Covariates
 from .._summary.bootstrap import Terms
@@ -55,7 +56,7 @@ class Conclusions(Findings):
     has_decisions: bool  # whether the data identify the decisions
     best_value: Estimate
     gain_bound: float | None
-    limits: tuple[Warning, ...]  # about the coefficients
+    coefficient_warnings: tuple[Warning, ...]
 
     @property
     def interval(self) -> IntervalRule:
@@ -101,8 +102,7 @@ def find_boundaries(
     contested: Collection[Pair],
     needs_people_near: bool,
 ) -> dict[Pair, BoundaryRecord]:
-    task, line, design = training.task, training.line, job.fit.design
-    assert line is not None
+    task, line, design = training.task, line_of(training), job.fit.design
     X, n_arms, boundaries = task.study.covariates.numbers(), task.payoffs.n_arms, {}
     for first, second in combinations(range(n_arms), 2):
         own, anchor = between(line.rules, first, second), line.anchor

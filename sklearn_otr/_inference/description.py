@@ -12,7 +12,7 @@ from .conclusions import Conclusions, Findings
 
 
 def describe_findings(record: Findings, classes: Labels) -> BootstrapDescription:
-    coefficients, gain_bound, limits, held_out = None, None, tuple[str, ...](), None
+    coefficients, gain_bound, cautions, held_out = None, None, tuple[str, ...](), None
     if record.held_out is not None:
         held_out = _held_out(record.held_out, record.verdict.affordable, classes)
     if isinstance(record, Conclusions):
@@ -24,7 +24,7 @@ def describe_findings(record: Findings, classes: Labels) -> BootstrapDescription
             record.is_smoothed_instead,
             record.best_value,
         )
-        gain_bound, limits = record.gain_bound, tuple(map(str, record.limits))
+        gain_bound, cautions = record.gain_bound, tuple(map(str, record.coefficient_warnings))
     return BootstrapDescription(
         level=record.level,
         verdict=record.verdict,
@@ -33,7 +33,7 @@ def describe_findings(record: Findings, classes: Labels) -> BootstrapDescription
         coefficients=coefficients,
         gain_bound=gain_bound,
         warnings=tuple(map(str, record.warnings)),
-        limits=limits,
+        coefficient_warnings=cautions,
     )
 
 

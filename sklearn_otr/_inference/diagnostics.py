@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._constraints.knapsack import Budget
+from .._constraints.usage import Constraints
 from .._evaluation.value.policy_value import PolicyValue, deciding_gain
 from .._rules.core.evidence import lower_limit, rank_arms
-from .._rules.core.record import Line
 from .._rules.core.task import Training
+from .._rules.linear.model import Line
 from .._summary.verdict import Verdict
 from ..exceptions import ConfoundingWarning, WeakRuleWarning
 from .boundary import BoundaryRecord
@@ -25,14 +25,17 @@ def reach_verdict(
 ) -> Verdict:
     """Personalise if the rule beats all that ignores X: held out or, with no folds, in training."""
     task, ranking = training.task, rank_arms(training.task.payoffs)
-    margin = training.margin if held_out is None else lower_limit(deciding_gain(held_out))
+    margin = training.model.evidence if held_out is None else lower_limit(deciding_gain(held_out))
     personalise = margin > 0 and bool(np.ptp(training.policy.chances, axis=0).any())
     is_close = abs(margin) < _CLOSE and (held_out is not None or personalise)
     if not personalise:
         leads = [lead for arm, lead in enumerate(ranking.leads) if arm != ranking.best]
         is_close = is_close or abs(min(map(lower_limit, leads))) < _CLOSE / 2
     is_in_doubt = any(isinstance(warning, ConfoundingWarning) for warning in warnings)
-    is_held_out, affordable = personalise and held_out is not None, task.budget.affordable.tolist()
+    is_held_out, affordable = (
+        personalise and held_out is not None,
+        task.constraints.affordable.tolist(),
+    )
     return Verdict(personalise, is_held_out, is_close, ranking, affordable, is_in_doubt)
 
 
@@ -42,7 +45,7 @@ def weak_rule_warning(
     boundaries: Sequence[BoundaryRecord],
     names: Sequence[str],
     only_arm: object,
-    budget: Budget,
+    budget: Constraints,
 ) -> WeakRuleWarning | None:
     """``boundaries`` are those between arms that both are clearly best for somebody."""
     if line.anchor is None and budget.affordable.all():

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._constraints.knapsack import Budget
+from .._constraints.usage import Constraints
 from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.policy import Policy
 from .._numerics.sampling import Sampling
@@ -49,7 +49,7 @@ class Job:
     policy: Policy
     payoffs: Payoffs
     weights: RandomWeights
-    budget: Budget
+    constraints: Constraints
     rough: bool = True  # no interval for the coefficients will rest on the replicates
 
     @property
@@ -108,9 +108,11 @@ def _block_size(n_rows: int) -> int:
 def _run_block(job: Job, numbers: range) -> Replicates:
     multipliers = job.weights.multipliers(numbers)
     theta, converged = job.refitter.refit(multipliers, job.rough)
-    for rule, row in zip(theta, multipliers, strict=True) if job.budget.is_set else ():
+    for rule, row in zip(theta, multipliers, strict=True) if job.constraints.is_set else ():
         weight, fills = row * job.sampling.weight, job.fit.fills and bool(rule[:, 1:].any())
-        rule[...] = within_budget(rule, job.fit.design, job.budget, weight / weight.sum(), fills)[0]
+        rule[...] = within_budget(
+            rule, job.fit.design, job.constraints, weight / weight.sum(), fills
+        )[0]
     theta, arms = decide(job.fit.design, theta)
     # Dividing by the total weight keeps the origin of Y out of the spread of the value.
     total = np.dot(multipliers, job.sampling.weight)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._constraints.knapsack import Budget
+from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
 from .._numerics.policy import Policy
@@ -39,12 +39,12 @@ def best_value(
     return Estimate(mean - shift, spread, float(low), float(high))
 
 
-def best_untargeted(payoffs: Payoffs, budget: Budget) -> Policy:
+def best_untargeted(payoffs: Payoffs, budget: Constraints) -> Policy:
     means = payoffs.sampling.weight @ payoffs.benefit
     return max(payoffs.untargeted(budget), key=lambda policy: policy.chances[0] @ means)
 
 
-def gain_bound(payoffs: Payoffs, policy: Policy, budget: Budget, level: float) -> float:
+def gain_bound(payoffs: Payoffs, policy: Policy, budget: Constraints, level: float) -> float:
     """Bound the gain of the best linear rule; ``policy`` maximises the training value.
 
     That rule's training gain is at most this one's. Whom it switches is not known, so its standard

@@ -10,10 +10,11 @@ from .._inference.bootstrap import BootstrapOTR
 from .._inference.boundary import BoundaryRecord
 from .._inference.conclusions import Conclusions
 from .._numerics.estimate import Estimate
-from .._rewards.estimators import Nuisances
 from .._rewards.propensity import EstimatedPropensity, KnownPropensity, predict_arms
+from .._rewards.rewards import Nuisances
 from .._rules.core.base import BaseRule
-from .._rules.core.record import Line, RuleRecord
+from .._rules.core.record import RuleRecord
+from .._rules.linear.model import Line
 from .._study.schema import Schema
 from .._summary.bootstrap import Terms
 from .._summary.verdict import Verdict
@@ -95,7 +96,7 @@ def _conclusions(state: dict[str, Any]) -> Conclusions:
     personalise = is_identified or (is_held_out and rule.anchor_ is not None)
     verdict = Verdict(personalise, is_held_out, False, None, [True, True])
     terms = Terms(
-        rule.record_.line.rules,
+        rule.record_.model.rules,
         np.column_stack([state["intercept_samples_"], state["coef_samples_"]])[:, None],
         np.vstack([state["intercept_interval_"], state["coef_interval_"]])[None],
         rule.anchor_,

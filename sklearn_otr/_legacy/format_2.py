@@ -8,10 +8,10 @@ import numpy as np
 from .._effects.average import Effects
 from .._evaluation.targeting.curve import TargetingCurve
 from .._inference.bootstrap import BootstrapOTR
+from .._rewards.measure import measure_for
 from .._rewards.ridge import LinearOutcome
 from .._rules.core.base import BaseRule
 from .._study.encoding import Encoding, Unreadable
-from .._summary.numbers import outcome_name
 from .records import rename_fields
 
 _RENAMED_FIELDS = {"cautions": "warnings", "borders": "boundaries", "shortening": "scale"}
@@ -26,7 +26,7 @@ def upgrade(item: Any) -> None:
         vars(item.record_)["level"] = state["record_"].interval.level
     elif isinstance(item, Effects):
         record, description = item.record, vars(item.record.description)
-        description["measure"] = outcome_name(description.pop("horizon"))
+        description["measure"] = measure_for(description.pop("horizon")).name
         vars(record)["encoding"] = Encoding.of_complete_numbers(len(record.projection.centre))
     elif isinstance(item, TargetingCurve):
         share = item.share
@@ -37,19 +37,19 @@ def upgrade(item: Any) -> None:
 def _add_encoding(rule: BaseRule[Any]) -> None:
     """Before 0.3.0 a rule kept no means, so it cannot fill a gap."""
     record = rule.record_
-    state, count = vars(record), record.schema.n_features
+    state, count, line = vars(record), record.schema.n_features, vars(record)["line"]
     # A user's classifier may have read text or gaps itself, unless a default model saw them too.
     has_ridge = any(isinstance(model, LinearOutcome) for model in record.nuisances.outcome)
-    is_numeric = record.line is not None or has_ridge
+    is_numeric = line is not None or has_ridge
     state["encoding"] = (
         Encoding.of_complete_numbers(count) if is_numeric else Encoding((Unreadable(),) * count)
     )
-    state["measure"] = outcome_name(record.nuisances.censoring.horizon)
+    state["measure"] = measure_for(record.nuisances.censoring.horizon).name
     if record.spending and (with_lottery := vars(record.spending).pop("shares")) is not None:
         state["shares"] = with_lottery
-    if record.line is not None:
+    if line is not None:
         rule.coef_names_ = np.array(record.schema.names, dtype=object)
-        vars(record.line)["tolerance"] = 1e-13 * float(np.abs(record.line.intercept).max())
+        vars(line)["tolerance"] = 1e-13 * float(np.abs(line.intercept).max())
 
 
 def _rename_within(record: Any) -> None:

@@ -17,12 +17,14 @@ from .._plots.rule_display import RuleDisplay
 from .._plots.value_curve_display import ValueCurveDisplay
 from .._regimes.induction import FittedStage, RegimeRecord
 from .._rewards.preferences import Goal
+from .._rewards.rewards import Nuisances
 from .._rules.comparators.nonsmooth import NonsmoothOTRClassifier
 from .._rules.comparators.qlearning import QLearningOTRClassifier
 from .._rules.comparators.surrogate import HingeOTRClassifier, LogisticOTRClassifier
 from .._rules.comparators.weighted import Classified, WeightedOTRClassifier
-from .._rules.core.record import Groups, Line, RuleRecord, Spending
+from .._rules.core.record import RuleRecord, Spending
 from .._rules.linear.adaptive import AdaptiveOTRClassifier
+from .._rules.linear.model import Groups, Line
 from .._rules.linear.smooth import SmoothOTRClassifier
 from .._rules.tree.classifier import TreeOTRClassifier
 from .._rules.tree.model import Split, Tree
@@ -47,6 +49,7 @@ _MOVED: dict[str, list[Any]] = {
     "_report.coefficient_display": [CoefficientDisplay],
     "_report.rule_display": [RuleDisplay],
     "_report.value_curve_display": [ValueCurveDisplay],
+    "_rewards.estimators": [Nuisances],
     "_rewards.goal": [Goal],
     "_rules.adaptive": [AdaptiveOTRClassifier],
     "_rules.nonsmooth": [NonsmoothOTRClassifier],

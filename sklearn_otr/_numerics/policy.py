@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,13 +10,19 @@ from .arrays import Floats, Indices
 from .choice import indicators
 
 
+class CutOff(NamedTuple):
+    """A limit that was met on the rows being valued, so that its cut-off is an estimate too."""
+
+    change: Floats  # (n, arms): how the chances would change for one more unit of the limit
+    usage: Floats  # (n, arms), or (1, arms) if it is the same for everybody
+
+
 @dataclass(frozen=True)
 class Policy:
-    """The arms that some rows get. ``margin`` is set if a budget's cut-off was set on them."""
+    """The arms that some rows get."""
 
     chances: Floats  # (n, arms)
-    margin: Floats | None = None  # (n, arms): the change in the chances per unit of budget
-    prices: Floats | None = None  # (arms,)
+    cut_offs: tuple[CutOff, ...] = ()
     fold_covariance: float = 0.0  # a further variance of its value, if the folds' rules disagree
 
     @classmethod
@@ -30,15 +36,22 @@ class Policy:
     @classmethod
     def gather(cls, parts: Iterable[tuple[Indices, "Policy"]], shape: tuple[int, ...]) -> Self:
         """Join the policies of disjoint rows; any other row gets zeros."""
-        chances, margin, prices = np.zeros(shape, order="F"), np.zeros(shape, order="F"), None
+        chances, cut_offs = np.zeros(shape, order="F"), list[CutOff]()
         for rows, part in parts:
             chances[rows] = part.chances
-            if part.margin is not None:
-                margin[rows], prices = part.margin, part.prices
-        return cls(chances, None if prices is None else margin, prices)
+            for at, (change, usage) in enumerate(part.cut_offs):
+                if at == len(cut_offs):
+                    cut_offs.append(CutOff(np.zeros(shape, order="F"), usage))
+                cut_offs[at].change[rows] = change
+        return cls(chances, tuple(cut_offs))
 
     def charges(self, benefit: Floats, weight: Floats) -> Floats:
-        """Return each arm's price times the shadow price: what those at the cut-off gain a unit."""
-        if self.margin is None or self.prices is None:
-            return np.zeros(self.chances.shape[1])
-        return self.prices * float(np.einsum("i,ia,ia->", weight, self.margin, benefit))
+        """Return each arm's usage times the shadow price, which is the gain at the cut-off."""
+        charges = np.zeros((1, self.chances.shape[1]))
+        for change, usage in self.cut_offs:
+            charges = charges + usage * np.einsum("i,ia,ia->", weight, change, benefit)
+        return charges
+
+    def charge_by_row(self, benefit: Floats, weight: Floats) -> Floats | float:
+        """Return the benefit that each row's usage takes from those at the cut-off."""
+        return np.vecdot(self.chances, self.charges(benefit, weight)) if self.cut_offs else 0.0

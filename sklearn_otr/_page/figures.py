@@ -35,7 +35,6 @@ class Figure(NamedTuple):
 
 def figures_of(result: BootstrapOTR, study: Study, subgroups: Subgroups) -> Iterator[Figure]:
     record, table = unwrap(result).core.record_, study.covariates.table
-    draw: Callable[..., Display]
     if subgroups.counts:
         caption = (
             "A difference between subgroups is shown by its test, and not by one interval's "
@@ -48,27 +47,9 @@ def figures_of(result: BootstrapOTR, study: Study, subgroups: Subgroups) -> Iter
                 "regression on other people."
             )
         yield Figure("Effects by subgroup", caption, _svg(SubgroupDisplay(subgroups).plot))
-    if result.verdict_ == "personalise" and record.tree is not None:
-        draw = partial(TreeDisplay.from_estimator, result, feature_names=result.record_.names)
-        yield Figure("The rule", "Follow the branches from the left to a person's arm.", _svg(draw))
-    elif result.verdict_ == "personalise":
-        # The adaptive rule's band would be that of another rule.
-        has_intervals = (
-            isinstance(result.record_, Conclusions) and not result.record_.is_smoothed_instead
-        )
-        shown = result if has_intervals and result.identified_ else result.estimator_
-        draw = partial(RuleDisplay.from_estimator, shown, table, binned=True)
-        yield Figure(
-            "Who gets which arm",
-            "The columns shown are those that decide most recommendations.",
-            _svg(draw),
-        )
-        if shown is result and len(record.classes) == 2 and len(record.own_terms) > 1:
-            draw = partial(CoefficientDisplay.from_estimator, result)
-            yield Figure(
-                "The coefficients", "Scaled so that the columns can be compared.", _svg(draw)
-            )
-    if not record.goal.budget(record.classes).affordable.all() and result.held_out_ is not None:
+    if result.verdict_ == "personalise":
+        yield from _RULE_FIGURES.get(record.model.kind, _map_of_arms)(result, table)
+    if not record.constraints.affordable.all() and result.held_out_ is not None:
         estimator = SmoothOTRClassifier() if result.estimator is None else result.estimator
         curve = cross_val_targeting(
             estimator, table, study.target, random_state=result.random_state
@@ -82,6 +63,36 @@ def figures_of(result: BootstrapOTR, study: Study, subgroups: Subgroups) -> Iter
             caption,
             _svg(partial(ValueCurveDisplay.from_curve, curve)),
         )
+
+
+def _tree(result: BootstrapOTR, table: Any) -> Iterator[Figure]:
+    draw = partial(TreeDisplay.from_estimator, result, feature_names=result.record_.names)
+    yield Figure("The rule", "Follow the branches from the left to a person's arm.", _svg(draw))
+
+
+def _map_of_arms(result: BootstrapOTR, table: Any) -> Iterator[Figure]:
+    shown = result if _has_band(result) else result.estimator_
+    draw = partial(RuleDisplay.from_estimator, shown, table, binned=True)
+    caption = "The columns shown are those that decide most recommendations."
+    yield Figure("Who gets which arm", caption, _svg(draw))
+
+
+def _line(result: BootstrapOTR, table: Any) -> Iterator[Figure]:
+    yield from _map_of_arms(result, table)
+    record = unwrap(result).core.record_
+    if _has_band(result) and len(record.classes) == 2 and len(record.own_terms) > 1:
+        draw = partial(CoefficientDisplay.from_estimator, result)
+        yield Figure("The coefficients", "Scaled so that the columns can be compared.", _svg(draw))
+
+
+def _has_band(result: BootstrapOTR) -> bool:
+    """The adaptive rule has none of its own: its replicates are those of the smoothed rule."""
+    record = result.record_
+    return isinstance(record, Conclusions) and not record.is_smoothed_instead and result.identified_
+
+
+# By the kind of model. Any other kind gets the map of its arms.
+_RULE_FIGURES = {"tree": _tree, "line": _line}
 
 
 def _svg(draw: Callable[..., Display]) -> str:

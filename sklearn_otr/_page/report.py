@@ -16,7 +16,7 @@ from .._effects.subgroups import Subgroups, subgroups_of
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import as_seed
-from .._rewards.estimators import Rewards, estimate_rewards
+from .._rewards.decision import Decision, Valuation, rewards_for
 from .._rewards.payoffs import Payoffs
 from .._rules.core.wrapped import unwrap
 from .._study.study import Study, read_sample, with_arms
@@ -119,10 +119,10 @@ def make_report(
     sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
     study, seed = with_arms(sample, result.classes_), as_seed(result.random_state)
     with withheld(), same_warning_filters():
-        rewards = _rewards_of_the_fit(result, study)
-        subgroups = subgroups_of(study, rewards, by, result.record_.level, seed)
+        decision = _checked_decision(result, study)
+        subgroups = subgroups_of(study, decision.rewards, by, result.record_.level, seed)
         figures = list(figures_of(result, study, subgroups))
-    summary, methods = result.summary(), methods_of(result, study)
+    summary, methods = result.summary(), methods_of(result, decision)
     source = files(__package__).joinpath("template.html").read_text(encoding="utf-8")
     render = partial(
         jinja2.Template(source, autoescape=True).render,
@@ -136,7 +136,7 @@ def make_report(
     return Report(summary, subgroups, methods, render(is_page=True), render(is_page=False))
 
 
-def _rewards_of_the_fit(result: BootstrapOTR, study: Study) -> Rewards:
+def _checked_decision(result: BootstrapOTR, study: Study) -> Decision:
     """A fit keeps no rows, so its rewards are made again. They must give the same arms' values."""
     layers, effects = unwrap(result), result.effects_
     rule, remedy = (
@@ -153,7 +153,11 @@ def _rewards_of_the_fit(result: BootstrapOTR, study: Study) -> Rewards:
         )
     seen = replace(study, covariates=layers.transform(study.covariates))
     rule.record_.schema.check(seen.covariates.schema, "the result")
-    rewards = estimate_rewards(rule.rewards, seen, as_seed(rule.random_state))[1]
+    record = rule.record_
+    decision = rewards_for(
+        Valuation(record.goal, record.classes, rule.rewards, as_seed(rule.random_state)), seen
+    )
+    rewards = decision.rewards
     plain = Payoffs.of(rewards.by_arm, rewards.variance, 1.0, np.zeros(len(study.classes)))
     # Some transformers, such as TargetEncoder, treat the rows of their fit differently. And an
     # earlier release had other standard errors.
@@ -163,4 +167,4 @@ def _rewards_of_the_fit(result: BootstrapOTR, study: Study) -> Rewards:
         gap = max(abs(now.estimate - then.estimate), abs(now.std_error - then.std_error))
         if gap > slack * then.std_error + 1e-12 * abs(then.estimate):
             raise ValueError(f"This is not the study that the result was fitted to. {remedy}")
-    return replace(rewards, measure=rule.record_.measure)
+    return replace(decision, rewards=replace(rewards, measure=record.nuisances.measure))

@@ -144,7 +144,7 @@ class RuleDisplay(Display):
         counts, n_shown = None, int((~np.isnan(people).any(axis=0)).sum())
         if len(covariates) > _MAX_PEOPLE if binned is None else binned:
             people, treat, counts = count_in_cells(list(axes.values()), treat)
-            notes += ["The area of a mark is its number of people."] * (len(axes) == 2)
+            notes += ["The area of a mark is its number of people."] if len(axes) == 2 else []
             n_shown = int(counts.sum())
         if n_hidden := len(covariates) - n_shown:
             notes.append(f"{n_hidden:,} people in sparse parts are not drawn.")
@@ -289,6 +289,6 @@ def _evidence(estimator: Any, points: Any) -> tuple[Floats | None, bool, list[st
         band = np.column_stack([np.where(unsettled, -1.0, 1.0), np.ones(len(unsettled))])
         band *= 1.0 if record.has_decisions else np.inf
     is_drawn = np.isfinite(band).all() and ((band[:, 0] < 0) & (band[:, 1] > 0)).any()
-    whose = " for the smoothed rule" * record.is_smoothed_instead
+    whose = " for the smoothed rule" if record.is_smoothed_instead else ""
     note = f"The band is from pointwise {100 * record.level:g}% intervals{whose}."
-    return band, exploratory, [note] * bool(is_drawn)
+    return band, exploratory, ([note] if is_drawn else [])

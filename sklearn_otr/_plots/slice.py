@@ -63,7 +63,9 @@ class Axis:
     def ticks(self) -> list[str] | None:
         if self.levels is None:
             return None
-        return [_text(level) for level in self.levels] + ["missing"] * (self.gap is not None)
+        return [_text(level) for level in self.levels] + (
+            ["missing"] if self.gap is not None else []
+        )
 
     def grid(self, count: int) -> Floats:
         return np.linspace(*self.ends, count)
@@ -126,8 +128,8 @@ def slice_through(covariates: Covariates, axes: dict[int, Axis]) -> tuple[Floats
 def held_values(covariates: Covariates, positions: Sequence[int], limit: int = 8) -> str:
     columns, names = covariates.columns(), covariates.schema.names
     held = [f"{names[at]} = {_text(_typical(columns[at])[0])}" for at in positions[:limit]]
-    held += [f"{len(positions) - limit} more at their medians"] * (len(positions) > limit)
-    return f"The boundary is drawn at {', '.join(held)}." * bool(held)
+    held += [f"{len(positions) - limit} more at their medians"] if len(positions) > limit else []
+    return f"The boundary is drawn at {', '.join(held)}." if held else ""
 
 
 def _text(value: Any) -> str:

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._rules.core.description import describe
+from .._rules.core.description import naming_of
 from .._rules.core.wrapped import raw_schema, unwrap
-from .._rules.tree.model import conditions, paths
+from .._rules.tree.model import Tree, conditions, paths
 from .._summary.numbers import listed
-from .._summary.rule import segment_effects
+from .._summary.segments import segment_effects
 from .display import LITERAL, Display, colour, shortened, wrapped
 
 
@@ -52,27 +52,27 @@ class TreeDisplay(Display):
         """Plot a fitted :class:`TreeOTRClassifier`, or what wraps one."""
         layers = unwrap(estimator)
         check_is_fitted(layers.core)
-        if (tree := (record := layers.core.record_).tree) is None:
+        if not isinstance(tree := (record := layers.core.record_).model, Tree):
             raise ValueError(
                 f"TreeDisplay needs a TreeOTRClassifier, not {type(layers.core).__name__}. Use "
                 "RuleDisplay for other rules."
             )
         if feature_names is None:
             feature_names = layers.column_names(raw_schema(layers), record.schema)
-        rule = describe("", record, feature_names)
-        own = [str(feature_names[at]) for at in record.own_positions]
+        naming = naming_of(record, feature_names)
+        segments = tree.segments(naming)
         branches = [
-            [conditions((step,), record.own_encoding, own)[0] for step in path]
+            [conditions((step,), naming.encoding, naming.columns)[0] for step in path]
             for path in paths(tree.root)
         ]
         leaves = [
             f"{wrapped(each.arm, 24)}\n{each.share:.1%} of people\n"
-            + wrapped(f"effect{'s' * (len(effects) > 1)} {', '.join(effects)}", 24)
-            for each, effects in zip(rule.segments, segment_effects(rule), strict=True)
+            + wrapped(f"effect{'s' if len(effects) > 1 else ''} {', '.join(effects)}", 24)
+            for each, effects in zip(segments, segment_effects(segments), strict=True)
         ]
         caption = (
-            f"Effects are those of {listed(rule.arms[1:])} against {rule.arms[0]} on the "
-            f"{rule.measure}. They are optimistic, being from the rows of the fit."
+            f"Effects are those of {listed(naming.arms[1:])} against {naming.arms[0]} on the "
+            f"{record.measure}. They are optimistic, being from the rows of the fit."
         )
         arms = tree.chances.argmax(axis=1).tolist()
         return cls(branches=branches, leaves=leaves, arms=arms, caption=caption).plot(ax)

@@ -1,18 +1,16 @@
 """The value of treating more and more people."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._evaluation.targeting.curve import TargetingCurve
+from .._evaluation.targeting.value_curve import value_curve
 from .._numerics.arrays import Floats
-from .._numerics.policy import Policy
-from .._rules.core.base import assess, training_rows_warning
 from .._rules.core.wrapped import unwrap
-from .._study.arms import arm_names, check_every_arm
+from .._study.arms import arm_names
 from .._study.parameters import check_confidence_level
 from .._study.study import read_sample
 from .._study.target import read_target
@@ -117,30 +115,15 @@ class ValueCurveDisplay(Display):
                 "A value curve compares two arms. For more, give targeting_curve this rule, and "
                 "draw the result with from_curve."
             )
-        study, rewards, payoffs = assess(found.core, read_sample(covariates, target))
-        check_every_arm(study.arm, study.classes)
-        reused = training_rows_warning(found.core, study.covariates, study)
-        issue([*rewards.warnings, *payoffs.variance.warnings(), *reused])
-        # The shares and the censoring weights come from other rows.
-        payoffs = replace(
-            payoffs, variance=replace(payoffs.variance, has_own_shares=False, follow_up=None)
-        )
-        sampling, score = study.sampling, found.core.decision_function(study.covariates)
-        cuts = [np.inf, 0.0, *sampling.quantiles(score, np.linspace(0.01, 0.99, 99)), -np.inf]
-        # People with equal scores are treated together, so some shares cannot be had.
-        by_share = {sampling.mean(score > cut): cut for cut in cuts}
-        share = np.array(sorted(by_share))
-        curve = [payoffs.value(Policy.of((score > by_share[at]) * 1, 2), level) for at in share]
+        curve = value_curve(found.core, read_sample(covariates, target), level)
+        issue(curve.warnings)
         return cls(
-            share=share,
-            value=np.array([point.estimate for point in curve]),
-            interval=np.array([(point.low, point.high) for point in curve]),
-            rule=(
-                sampling.mean(score > 0),
-                sampling.mean(payoffs.following(Policy.of((score > 0) * 1, 2))),
-            ),
-            arms=arm_names(study.classes),
-            greater_is_better=payoffs.sign > 0,
+            share=curve.share,
+            value=np.array([point.estimate for point in curve.values]),
+            interval=np.array([(point.low, point.high) for point in curve.values]),
+            rule=curve.rule,
+            arms=arm_names(found.core.classes_),
+            greater_is_better=found.core.record_.goal.sign > 0,
             measure=describe_value(found.core.record_),
             level=level,
         ).plot(ax)
@@ -155,12 +138,15 @@ class ValueCurveDisplay(Display):
         shade, is_first = colour(len(earlier["curve"])), not earlier["curve"]
         # A legend leaves out any label that starts with an underscore.
         name = self.name or "Highest scores treated first"
-        name = " " * name.startswith("_") + name
+        name = f" {name}" if name.startswith("_") else name
         ax.plot(self.share, self.value, color=shade, label=name, gid="curve")
         level = "" if self.level is None else f"{100 * self.level:g}% "
         band = {"color": shade, "alpha": 0.15, "linewidth": 0}
         ax.fill_between(
-            self.share, *self.interval.T, label=f"Pointwise {level}interval" * is_first, **band
+            self.share,
+            *self.interval.T,
+            label=(f"Pointwise {level}interval" if is_first else ""),
+            **band,
         )
         across, plain, label = self.share[[0, -1]], self.value[[0, -1]], "Treated at random"
         axis = f"Share given {self.arms[1]} rather than {self.arms[0]}"
@@ -176,7 +162,9 @@ class ValueCurveDisplay(Display):
             look = {"color": "0.4" if is_first else shade, "gid": "lottery"}
             ax.plot(across, plain, "--", label=label * is_first, **look)
         if self.rule is not None:
-            ax.plot(*self.rule, "o", color=ORANGE, clip_on=False, label="The rule" * is_first)
+            ax.plot(
+                *self.rule, "o", color=ORANGE, clip_on=False, label=("The rule" if is_first else "")
+            )
         ax.set_xlim(*self.share[[0, -1]])
         ax.set_xlabel(axis, **LITERAL)
         better = "higher" if self.greater_is_better else "lower"

@@ -1,54 +1,16 @@
 """Go back through a study's decisions, and forward. A single decision is the case of one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from .._constraints.knapsack import Budget
 from .._numerics.arrays import Floats, Indices
 from .._numerics.policy import Policy
 from .._numerics.sampling import Sampling
-from .._rewards.estimators import Rewards
+from .._rewards.decision import Decision
 from .._rewards.payoffs import Payoffs
-from .._rewards.preferences import Goal
-from .._study.study import Sample, Study
-
-
-@dataclass
-class Decision:
-    """One stage's study and rewards, from which any policy's payoffs follow."""
-
-    name: str | None  # None unless it belongs to a regime
-    rows: Indices  # who faced it
-    study: Study
-    goal: Goal
-    rewards: Rewards
-    _latest: tuple[Floats, Payoffs] | None = None
-
-    @classmethod
-    def alone(cls, study: Study, goal: Goal, rewards: Rewards) -> Self:
-        return cls(None, np.arange(len(study)), study, goal, rewards)
-
-    @property
-    def budget(self) -> Budget:
-        return self.goal.budget(self.study.classes)
-
-    @cached_property
-    def payoffs(self) -> Payoffs:
-        return self.rewards.payoffs(self.goal, self.study.classes)
-
-    def payoffs_for(self, outcome: Floats) -> Payoffs:
-        """Each way of going on from here gives another outcome, which needs models of its own."""
-        if np.array_equal(outcome, self.study.outcome, equal_nan=True):
-            return self.payoffs
-        if self._latest is None or not np.array_equal(outcome, self._latest[0], equal_nan=True):
-            assert self.rewards.for_outcome is not None
-            rewards = self.rewards.for_outcome(outcome)
-            self._latest = outcome, rewards.payoffs(self.goal, self.study.classes)
-        return self._latest[1]
+from .._study.study import Sample
 
 
 def backward(

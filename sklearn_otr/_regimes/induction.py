@@ -10,14 +10,15 @@ from sklearn.base import clone
 
 from .._numerics.arrays import Floats
 from .._numerics.policy import Policy
-from .._rules.core.base import goal_of
+from .._rewards.decision import Decision
 from .._rules.core.pricing import search_price
 from .._rules.core.task import Training
+from .._rules.core.training import goal_of
 from .._rules.core.wrapped import fit_copy, unwrap
 from .._study.schema import is_list
 from .._study.study import Sample
 from .._wrappers.layers import Layers
-from .backward import Decision, backward, follow, follower_weights, forward, shares_among
+from .backward import backward, follow, follower_weights, forward, shares_among
 from .stages import Stage, at_stage, noted
 
 # A regime's spend can turn sharply with the price, as earlier stages change course.
@@ -92,7 +93,7 @@ class _Induction:
     def budgeted(self) -> list[int]:
         """The later stages whose budget leaves a choice."""
         pairs = zip(self.estimators, self.stages, strict=True)
-        budgets = [goal_of(unwrap(each).core).budget(stage.classes) for each, stage in pairs]
+        budgets = [goal_of(unwrap(each).core).constraints(stage.classes) for each, stage in pairs]
         return [
             at
             for at, each in enumerate(budgets)
@@ -102,11 +103,11 @@ class _Induction:
     def fit(self, at: int, outcome: Floats, **budgeting: Any) -> _StageFit:
         stage = self.stages[at]
         with at_stage(stage.name):
-            sample = replace(stage.sample(self.whole, outcome), **budgeting)
-            copy = fit_copy(self.estimators[at], sample, 0, keep_training=True)
+            sample = stage.sample(self.whole, outcome)
+            copy = fit_copy(self.estimators[at], sample, 0, keep_training=True, **budgeting)
         assert copy.training is not None
         task, warnings = copy.training.task, tuple(noted(stage.name, copy.warnings))
-        decision = Decision(stage.name, stage.rows(self.whole), task.study, task.goal, task.rewards)
+        decision = replace(task.decision, name=stage.name, rows=stage.rows(self.whole))
         return _StageFit(FittedStage(stage, copy.estimator, warnings), copy.training, decision)
 
     def at_prices(self, prices: Mapping[int, float]) -> list[_StageFit]:
@@ -128,11 +129,11 @@ class _Induction:
             fits = self.at_prices(prices | {at: price})
             weight = follower_weights(self.whole, *_unzip(fits))[at]
             shares = shares_among(weight, fits[at].training.policy)
-            return fits, float(np.nan_to_num(shares) @ fits[at].decision.budget.prices)
+            return fits, fits[at].decision.constraints.spend(np.nan_to_num(shares))
 
         free = fit_at(0.0)[0][at]
-        budget = free.decision.budget
-        tried = search_price(fit_at, replace(free.training.task, budget=budget), _PRICE_FITS)
+        budget = free.decision.constraints
+        tried = search_price(fit_at, replace(free.training.task, constraints=budget), _PRICE_FITS)
         nearest = {budget.covers(each.spend): each for each in tried}.values()
         finished = [(each.price, self.within_budgets(each.fit)) for each in nearest]
         return max(finished, key=lambda each: free.decision.goal.sign * self.value(each[1]))

@@ -10,8 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._numerics.arrays import Floats, Labels
 from .._numerics.process import same_warning_filters
-from .._rules.core.base import arms_for, assess, recommend, scores_for
+from .._rewards.decision import Decision
 from .._rules.core.description import describe
+from .._rules.core.scores import scores_for
+from .._rules.core.training import arms_for
 from .._rules.core.wrapped import unwrap
 from .._study.arms import arm_names
 from .._study.covariates import Covariates, named_columns, read_covariates
@@ -25,7 +27,7 @@ from .._summary.layout import Summary
 from .._summary.numbers import listed
 from .._summary.regime import StageDescription, summarise_regime
 from .._warnings import issue
-from .backward import Decision, backward
+from .backward import backward
 from .induction import FittedStage, RegimeRecord, fit_regime
 from .stages import Stage, at_stage, check_sequences, check_stages, lay_out, noted, with_stages
 
@@ -119,7 +121,9 @@ class SequentialOTR(Staged):
         named after their stages, or else from a data frame or dict ``A``.
         """
         fitted, history = self._history(X, stage, A)
-        return fitted.stage.classes[recommend(fitted.layers.core, fitted.layers.transform(history))]
+        return fitted.stage.classes[
+            scores_for(fitted.layers.core, fitted.layers.transform(history)).arms
+        ]
 
     def decision_function(self, X: Any, stage: str | None = None, A: Any = None) -> Floats:
         """Return the scores of that stage's rule; the arguments are those of :meth:`predict`."""
@@ -153,9 +157,10 @@ class SequentialOTR(Staged):
         def step(at: int, outcome: Floats) -> Floats:
             rule, name = stages[at].layers.core, stages[at].stage.name
             with at_stage(name):
-                study, rewards, payoffs = assess(rule, stages[at].seen(whole, outcome))
-            warnings.extend(noted(name, rewards.warnings))
-            return payoffs.following(scores_for(rule, study.covariates).row_by_row())
+                decision = rule.record_.valued(stages[at].seen(whole, outcome), type(rule).__name__)
+            warnings.extend(noted(name, decision.rewards.warnings))
+            policy = scores_for(rule, decision.study.covariates).row_by_row()
+            return decision.payoffs.following(policy)
 
         warnings: list[Warning] = []
         values = backward(whole, [each.stage.rows(whole) for each in stages], step)

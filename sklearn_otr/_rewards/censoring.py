@@ -1,4 +1,4 @@
-"""Inverse probability of censoring weights for the restricted mean, or for surviving."""
+"""Inverse probability of censoring weights, for survival times up to a horizon."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,21 +14,13 @@ from .._study.study import Study
 from ..exceptions import PositivityWarning
 from .kaplan_meier import censoring_hazard
 from .models import CrossFitter, model_input
+from .observed import Seen
 
 _SMALL_PROBABILITY = 0.05
 _CURVES_AT_ONCE = 1000
 _STORED_STEPS = 256
 _LEAST_CHANCE = 0.01  # so that one stray prediction does not set the correction
 _POWERS = (0.5, 1.5)  # a model that needs more correction than this is beyond repair
-
-
-class Observed(NamedTuple):
-    """Outcomes, with the weights that let those seen stand in for those censored."""
-
-    outcome: Floats  # (n,)
-    weight: Floats  # (n,), zero where censored
-    follow_up: tuple[Floats, Bools] | None = None  # times and events, if by Kaplan-Meier
-    is_rescaled: bool = False  # whether the weights were given a mean of one in each arm
 
 
 @dataclass(frozen=True)
@@ -38,7 +30,7 @@ class Uncensored:
     has_model = False
     horizon = None
 
-    def __call__(self, study: Study, warnings: list[Warning]) -> Observed:
+    def __call__(self, study: Study, warnings: list[Warning]) -> Seen:
         if study.event is not None:
             raise ValueError(
                 "event is given but horizon is not. Choose the time up to which survival "
@@ -47,7 +39,7 @@ class Uncensored:
         refuse_gaps(
             study, "Pass rewards=AIPW(missing_model='auto') to keep those people in the study."
         )
-        return Observed(study.outcome, np.ones(len(study)))
+        return Seen(np.ones(len(study)))
 
 
 @dataclass(frozen=True)
@@ -57,16 +49,15 @@ class Censored:
     horizon: float
     clip: float
     staying: list[Callable[[Study], Floats]]
-    survival: str = "mean"
 
     @property
     def has_model(self) -> bool:
         return not isinstance(self.staying[0], _Curve)
 
-    def __call__(self, study: Study, warnings: list[Warning]) -> Observed:
+    def __call__(self, study: Study, warnings: list[Warning]) -> Seen:
         return self.weigh(study, [model(study) for model in self.staying], warnings)
 
-    def weigh(self, study: Study, by_arm: list[Floats], warnings: list[Warning]) -> Observed:
+    def weigh(self, study: Study, by_arm: list[Floats], warnings: list[Warning]) -> Seen:
         time, seen = _restrict(study, self.horizon)
         probability = np.array(by_arm)[study.arm, np.arange(len(study))]
         limit = max(self.clip, _SMALL_PROBABILITY)
@@ -79,11 +70,7 @@ class Censored:
                     "earlier horizon."
                 )
             )
-        outcome = time
-        if self.survival == "probability":
-            outcome = 1.0 - (np.asarray(study.event) & (study.outcome <= self.horizon))
-        return Observed(
-            outcome,
+        return Seen(
             seen / np.maximum(probability, self.clip),
             None if self.has_model else (time, seen),
         )
@@ -91,7 +78,7 @@ class Censored:
 
 def fit_censoring(
     model: Any, horizon: float | None, survival: str, clip: float, fitter: CrossFitter
-) -> tuple[Uncensored | Censored, Observed]:
+) -> tuple[Uncensored | Censored, Seen]:
     """Return a source of censoring weights for new rows, and the weights of these."""
     study = fitter.study
     if horizon is None:
@@ -103,6 +90,10 @@ def fit_censoring(
     time, seen = _restrict(study, horizon)
     with unless_in_fold():
         _check_follow_up(study, horizon, seen)
+    method = "each arm's Kaplan-Meier curve, which assumes that it is unrelated to prognosis"
+    fitter.methods.append(
+        f"Censoring was weighted for by {method if model is None else fitter.described(model)}."
+    )
     staying: list[Callable[[Study], Floats]] = []
     by_arm = []
     for arm in study.arms:
@@ -117,13 +108,13 @@ def fit_censoring(
             # New rows get the average of the folds' models, which has about half the noise.
             staying.append(_Powered(average, (1 + power) / 2))
             by_arm.append(held_out**power)
-    censored = Censored(horizon, clip, staying, survival)
+    censored = Censored(horizon, clip, staying)
     return censored, censored.weigh(study, by_arm, fitter.warnings)
 
 
 def refuse_gaps(study: Study, remedy: str) -> None:
     if count := int(np.isnan(study.outcome).sum()):
-        raise ValueError(f"Y has {count} missing (NaN) value{'s' * (count > 1)}. {remedy}")
+        raise ValueError(f"Y has {counted(count, 'missing (NaN) value')}. {remedy}")
 
 
 def _restrict(study: Study, horizon: float) -> tuple[Floats, Bools]:

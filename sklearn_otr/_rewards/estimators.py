@@ -1,152 +1,26 @@
 """IPW and AIPW: from a study to each person's estimated outcome under each arm."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._numerics.arrays import Floats, Indices, Labels
+from .._numerics.arrays import Floats
 from .._study.arms import check_arm_sizes
 from .._study.fold import unless_in_fold
 from .._study.parameters import check_choice, check_count, check_number
 from .._study.study import Study
-from .._summary.numbers import outcome_name
 from .._versions import Versioned
-from .censoring import Censored, Observed, Uncensored, fit_censoring
+from .censoring import Censored, Uncensored, fit_censoring
+from .measure import measure_for
 from .missing import Missing, fit_missing, missing_notes
 from .models import CrossFitter, check_model
-from .outcome import OutcomeModels, fit_outcome
-from .payoffs import Payoffs
-from .preferences import Goal
-from .propensity import DEFAULT_CLIP, EstimatedPropensity, KnownPropensity, fit_propensity
-from .variance import Variance
-
-
-@dataclass(frozen=True)
-class Rewards:
-    """Unbiased estimates of what each person's outcome would be under each arm."""
-
-    by_arm: Floats  # (n, arms), in outcome units
-    observed: Observed
-    variance: Variance
-    warnings: tuple[Warning, ...]
-    expected: Floats  # (n, arms), from outcome models that never saw the row
-    # The same people's rewards for another outcome; None for new rows.
-    for_outcome: Callable[[Floats], "Rewards"] | None = None
-
-    measure: str = "mean outcome"  # what the mean of a reward is
-    notes: tuple[str, ...] = ()  # for a summary
-
-    @classmethod
-    def gather(cls, parts: Sequence["Rewards"], order: Indices, study: Study) -> "Rewards":
-        """Join the folds of a study; ``order`` puts their rows back."""
-
-        def joined(pieces: Iterable[Any]) -> Any:
-            return np.concatenate(list(pieces))[order]
-
-        seen, first = [part.observed for part in parts], parts[0].variance
-        observed = Observed(
-            joined(each.outcome for each in seen), joined(each.weight for each in seen)
-        )
-        follow_ups = [each.follow_up for each in seen if each.follow_up]
-        time, event = (
-            map(joined, zip(*follow_ups, strict=True))
-            if len(follow_ups) == len(seen)
-            else (None, None)
-        )
-        variance = replace(
-            first,
-            sampling=study.sampling,
-            taken=study.arms.T,
-            propensity=joined(part.variance.propensity for part in parts),
-            follow_up=None if time is None else (time, np.asarray(event)),
-            scaled_weight=observed.weight
-            if any(part.variance.scaled_weight is not None for part in parts)
-            else None,
-        )
-        return _combine(variance, observed, joined(part.expected for part in parts), [])
-
-    @cached_property
-    def without_modifiers(self) -> "Rewards":
-        """The rewards if the arms' outcome models differed by constants alone, for a score test.
-
-        Models fitted by arm take a chance slope out of the residuals, which then hide its noise.
-        """
-        weight = self.variance.sampling.weight
-        pooled = self.expected @ (weight @ self.variance.taken)
-        expected = pooled[:, None] + (weight @ self.expected - weight @ pooled)
-        return _combine(self.variance, self.observed, expected, [])
-
-    def payoffs(self, goal: Goal, classes: Labels) -> Payoffs:
-        return Payoffs.of(self.by_arm, self.variance, goal.sign, goal.costs(classes))
-
-
-@dataclass(frozen=True)
-class Nuisances:
-    """The fitted models that give rewards for new rows."""
-
-    propensity: KnownPropensity | EstimatedPropensity
-    censoring: Uncensored | Censored | Missing
-    outcome: OutcomeModels  # empty for IPW
-
-    @property
-    def is_simple_trial(self) -> bool:
-        """Whether everybody is taken to have had the same chance of treatment."""
-        return isinstance(self.propensity, KnownPropensity) and self.propensity.common is not None
-
-    @property
-    def adjusting_models(self) -> list[str]:
-        """Name the models that remove bias, and so must see every confounder."""
-        used = {
-            "propensity_model": isinstance(self.propensity, EstimatedPropensity),
-            "missing_model"
-            if isinstance(self.censoring, Missing)
-            else "censoring_model": self.censoring.has_model,
-        }
-        return [name for name, is_used in used.items() if is_used]
-
-    def rewards(self, study: Study) -> Rewards:
-        warnings: list[Warning] = []
-        propensity, observed = self.propensity(study, warnings), self.censoring(study, warnings)
-        expected = np.zeros((len(study), len(study.classes)))
-        for arm, model in enumerate(self.outcome):
-            expected[:, arm] = model(study)
-        return self.combine(study, propensity, observed, expected, warnings)
-
-    def combine(
-        self,
-        study: Study,
-        propensity: Floats,
-        observed: Observed,
-        expected: Floats,
-        warnings: list[Warning],
-    ) -> Rewards:
-        variance = Variance(
-            study.sampling,
-            study.arms.T,
-            propensity,
-            observed.weight,
-            observed.outcome,
-            has_own_shares=self.is_simple_trial and study.propensity is None,
-            follow_up=observed.follow_up,
-            scaled_weight=observed.weight if observed.is_rescaled else None,
-        )
-        return _combine(variance, observed, expected, warnings)
-
-
-def _combine(
-    weights: Variance, observed: Observed, expected: Floats, warnings: list[Warning]
-) -> Rewards:
-    """``weights`` holds the arms and propensities, and gets the residuals here."""
-    taken = weights.taken.T
-    residual = observed.weight * (observed.outcome - np.einsum("ai,ia->i", taken, expected))
-    by_arm = (expected.T + taken * (residual * weights.inverse_propensity)).T
-    variance = replace(weights, residual=residual, outcome=observed.outcome)
-    distinct = {str(warning): warning for warning in warnings}
-    return Rewards(by_arm, observed, variance, tuple(distinct.values()), expected)
+from .observed import Observed
+from .outcome import OutcomeModels, fit_outcome, outcome_method
+from .propensity import DEFAULT_CLIP, fit_propensity
+from .rewards import Nuisances, Rewards, combine
 
 
 class IPW(Versioned, BaseEstimator):
@@ -217,7 +91,7 @@ class IPW(Versioned, BaseEstimator):
         survival = check_choice("survival", self.survival, ("mean", "probability"))
         censoring: Uncensored | Censored | Missing
         if self.missing_model is None:
-            censoring, observed = fit_censoring(
+            censoring, seen = fit_censoring(
                 self.censoring_model, horizon, survival, clip or DEFAULT_CLIP, fitter
             )
         elif (horizon, self.censoring_model, survival) != (None, None, "mean"):
@@ -226,25 +100,34 @@ class IPW(Versioned, BaseEstimator):
                 "times leave it out, and censor anybody who was never followed at time 0."
             )
         else:
-            censoring, observed = fit_missing(self.missing_model, clip or DEFAULT_CLIP, fitter)
+            censoring, seen = fit_missing(self.missing_model, clip or DEFAULT_CLIP, fitter)
         assignment, propensity = fit_propensity(self.propensity_model, clip, fitter)
+        measure = measure_for(horizon, survival, study.outcome_name)
+        observed = Observed.of(measure.outcome(study), seen)
         outcome, expected = self._fit_outcome(observed, fitter)
-        nuisances = Nuisances(assignment, censoring, outcome)
+        nuisances = Nuisances(assignment, censoring, outcome, measure)
         rewards = nuisances.combine(study, propensity, observed, expected, fitter.warnings)
-        again = partial(self._for_outcome, rewards, fitter)
-        measure = outcome_name(horizon, survival, study.outcome_name)
-        rewards = replace(rewards, for_outcome=again, measure=measure, notes=missing_notes(study))
-        return nuisances, rewards
+        return nuisances, replace(
+            rewards,
+            for_outcome=partial(self._for_outcome, rewards, fitter),
+            notes=missing_notes(study),
+            methods=(*fitter.methods, self._method(fitter)),
+        )
 
     def _for_outcome(self, like: Rewards, fitter: CrossFitter, outcome: Floats) -> Rewards:
         """Fit the outcome models again, and keep the others."""
         observed = like.observed._replace(
             outcome=np.where(like.observed.weight > 0, outcome, like.observed.outcome)
         )
-        return _combine(like.variance, observed, self._fit_outcome(observed, fitter)[1], [])
+        return combine(
+            like.variance, observed, self._fit_outcome(observed, fitter)[1], like.measure
+        )
 
     def _fit_outcome(self, observed: Observed, fitter: CrossFitter) -> tuple[OutcomeModels, Floats]:
         return [], np.zeros(fitter.study.arms.T.shape)
+
+    def _method(self, fitter: CrossFitter) -> str:
+        return "Outcomes under each arm were estimated by inverse probability weighting."
 
 
 class AIPW(IPW):
@@ -296,6 +179,9 @@ class AIPW(IPW):
     def _fit_outcome(self, observed: Observed, fitter: CrossFitter) -> tuple[OutcomeModels, Floats]:
         check_model("outcome_model", self.outcome_model)
         return fit_outcome(self.outcome_model, observed, fitter)
+
+    def _method(self, fitter: CrossFitter) -> str:
+        return outcome_method(self.outcome_model, fitter)
 
 
 _BY_NAME = {"aipw": AIPW, "ipw": IPW}

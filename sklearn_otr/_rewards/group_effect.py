@@ -5,7 +5,7 @@ import numpy as np
 from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate, without_interval
 from .._study.arms import MIN_ROWS
-from .estimators import Rewards
+from .rewards import Rewards
 
 
 def effect_in_group(

@@ -15,8 +15,9 @@ from .._study.parameters import check_choice
 from .._study.study import Study
 from .._summary.numbers import listed
 from ..exceptions import PositivityWarning
-from .censoring import Observed, Uncensored
-from .models import CrossFitter, check_model
+from .censoring import Uncensored
+from .models import CrossFitter, check_model, model_name
+from .observed import Seen
 from .outcome import cross_fit_mean
 from .ridge import LinearOutcome
 
@@ -34,10 +35,10 @@ class Missing:
     has_model = True
     horizon = None
 
-    def __call__(self, study: Study, warnings: list[Warning]) -> Observed:
+    def __call__(self, study: Study, warnings: list[Warning]) -> Seen:
         return self.weigh(study, [model(study) for model in self.seen], warnings)
 
-    def weigh(self, study: Study, by_arm: list[Floats], warnings: list[Warning]) -> Observed:
+    def weigh(self, study: Study, by_arm: list[Floats], warnings: list[Warning]) -> Seen:
         is_seen, weight = ~np.isnan(study.outcome), study.sampling.weight
         if is_seen.all():
             return Uncensored()(study, warnings)
@@ -56,12 +57,10 @@ class Missing:
         inverse = is_seen / np.maximum(chances[study.arm, np.arange(len(study))], self.clip)
         # A mean of one in each arm keeps the origin of Y out of the estimates.
         inverse *= study.shares[study.arm] / (study.arms @ (weight * inverse))[study.arm]
-        # The filling has no weight, but must be a value that occurs.
-        filling = np.sort(study.outcome[is_seen])[is_seen.sum() // 2]
-        return Observed(np.where(is_seen, study.outcome, filling), inverse, is_rescaled=True)
+        return Seen(inverse, is_rescaled=True)
 
 
-def fit_missing(model: Any, clip: float, fitter: CrossFitter) -> tuple[Missing, Observed]:
+def fit_missing(model: Any, clip: float, fitter: CrossFitter) -> tuple[Missing, Seen]:
     """Return a source of weights for new rows, and the weights of these."""
     study = fitter.study
     if isinstance(model, str):
@@ -76,6 +75,12 @@ def fit_missing(model: Any, clip: float, fitter: CrossFitter) -> tuple[Missing, 
     with unless_in_fold():
         _check_enough_seen(study, MIN_ROWS)
     is_seen, models, by_arm = ~np.isnan(study.outcome) * 1.0, [], []
+    if not is_seen.all():
+        method = "penalised logistic regression" if isinstance(model, str) else model_name(model)
+        fitter.methods.append(
+            f"Missing outcomes were taken to be missing at random, and weighted for by {method} in "
+            "each arm."
+        )
     for arm in study.arms:
         weight = study.sampling.weight * arm
         fitted: Callable[[Study], Floats]
@@ -100,7 +105,7 @@ def missing_notes(study: Study) -> tuple[str, ...]:
         f"The outcome is missing for {listed(counts)}. They stay in the study, on the assumption "
         "that outcomes are missing at random given the arm and X."
     )
-    return (note,) * bool(gaps.any())
+    return (note,) if gaps.any() else ()
 
 
 def _check_enough_seen(study: Study, fewest: int) -> None:

@@ -16,6 +16,7 @@ from .._study.faults import find_faults
 from .._study.study import Study
 from .._wrappers.copies import accepting_new_levels, quiet_encoders
 from .._wrappers.fitting import fit_model, takes_weights
+from .._wrappers.layers import peel
 
 Fitted = TypeVar("Fitted")
 
@@ -51,6 +52,10 @@ def blaming(name: str, model: Any, covariates: Covariates) -> Iterator[None]:
         ) from error
 
 
+def model_name(model: Any) -> str:
+    return type(peel(model).core).__name__
+
+
 def predict_mean(model: Any, table: Any) -> Floats:
     """Return a regressor's prediction, or a 0/1 classifier's probability of 1."""
     if is_classifier(model):
@@ -66,6 +71,10 @@ class CrossFitter:
     n_folds: int
     seed: int
     warnings: list[Warning] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)  # a sentence on each model, for a report
+
+    def described(self, model: Any) -> str:
+        return f"{model_name(model)}, cross-fitted in {self.n_folds} folds"
 
     def run(
         self,

@@ -10,8 +10,9 @@ from sklearn.dummy import DummyRegressor
 
 from .._numerics.arrays import Floats, Indices
 from .._study.study import Study
-from .censoring import Observed
+from .._summary.numbers import counted
 from .models import CrossFitter, predict_rows
+from .observed import Observed
 from .ridge import fit_ridge
 
 OutcomeModels = list[Callable[[Study], Floats]]
@@ -79,3 +80,13 @@ def _fit_arm(
 
 def _predict(fitted: _Rescaled, study: Study, rows: Indices) -> Floats:
     return fitted.low + fitted.span * predict_rows(fitted.model, study, rows)
+
+
+def outcome_method(model: Any, fitter: CrossFitter) -> str:
+    unit = "row" if fitter.study.sampling.cluster is None else "cluster"
+    method = f"ridge regression, leaving out each person's own {unit}"
+    return (
+        "Outcomes under each arm were estimated by augmented inverse probability weighting, "
+        f"adjusted for {counted(fitter.study.covariates.schema.n_features, 'baseline column')} by "
+        f"{method if model is None else fitter.described(model)}."
+    )

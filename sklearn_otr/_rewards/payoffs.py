@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._constraints.knapsack import Budget
+from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
 from .._numerics.policy import Policy
@@ -45,9 +45,9 @@ class Payoffs:
         return not any((column == best).all() for column in self.benefit.T)
 
     def charged(self, charges: Floats) -> Self:
-        """Take a further cost from each arm."""
-        baseline = self.baseline - self.sign * charges[0]
-        return replace(self, baseline=baseline, benefit=self.benefit - (charges - charges[0]))
+        """Take further costs, ``(people, arms)``, from the arms."""
+        baseline = self.baseline - self.sign * charges[:, 0]
+        return replace(self, baseline=baseline, benefit=self.benefit - (charges - charges[:, :1]))
 
     def benefit_of(self, arms: Indices) -> Floats:
         """Return each row's benefit from its arm; ``arms`` is ``(..., n)``."""
@@ -65,7 +65,9 @@ class Payoffs:
 
     def influence(self, policy: Policy) -> Floats:
         """Return each row's part in the error of a policy's value."""
-        values = self.following(policy) - self.sign * self._spent(policy, self.benefit)
+        values = self.following(policy) - self.sign * policy.charge_by_row(
+            self.benefit, self.sampling.weight
+        )
         return self.variance.influence(values, policy.chances)
 
     def value(self, policy: Policy, level: float) -> Estimate:
@@ -88,7 +90,7 @@ class Payoffs:
         # Centring the benefits allows for the shares' being estimates too.
         return self._contrast(change, self.benefit - weight @ self.benefit, level, policy)
 
-    def untargeted(self, budget: Budget) -> list[Policy]:
+    def untargeted(self, budget: Constraints) -> list[Policy]:
         """Return the policies that ignore X, among which is the best within the budget."""
         return [Policy.for_all(shares, len(self.baseline)) for shares in budget.corners]
 
@@ -102,20 +104,17 @@ class Payoffs:
         extra: float = 0.0,
     ) -> Estimate:
         values, arm_weights = _row_sums(change, benefit), self.sign * change
-        spent, covariance = self._spent(policy, benefit), policy.fold_covariance
+        spent, covariance = (
+            policy.charge_by_row(benefit, self.sampling.weight),
+            policy.fold_covariance,
+        )
         if other is not None:
-            # Nothing says how the two rules' folds covary, so the most is allowed for.
+            # How the two policies' folds covary is unknown, so their standard errors are added.
             covariance = (covariance**0.5 + other.fold_covariance**0.5) ** 2 * bool(change.any())
-            spent = spent - self._spent(other, benefit)
+            spent = spent - other.charge_by_row(benefit, self.sampling.weight)
         influence = self.variance.influence(values - spent, arm_weights)
         mean = self.sampling.mean(values)
         return self.variance.interval(mean, influence, arm_weights, level, covariance + extra)
-
-    def _spent(self, policy: Policy, benefit: Floats) -> Floats | float:
-        """What is spent on one row moves the cut-off, and is lost to those at the margin."""
-        if policy.margin is None:
-            return 0.0
-        return policy.chances @ policy.charges(benefit, self.sampling.weight)
 
 
 def _row_sums(first: Floats, second: Floats) -> Floats:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._constraints.knapsack import Budget
+from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats, Labels
 from .._study.parameters import check_flag, check_number
 from .._study.schema import preview
@@ -60,14 +60,14 @@ class Goal:
             return _by_arm("treatment_cost", self.cost, classes, others=0.0)
         return _by_arm("treatment_cost", {}, classes, others=self.cost)
 
-    def budget(self, classes: Labels) -> Budget:
+    def constraints(self, classes: Labels) -> Constraints:
         prices = _by_arm("prices", self.prices or {}, classes, others=1.0)
         if self.limit is not None and self.limit < prices.min():
             raise ValueError(
                 f"budget={self.limit:g} is below the price of the cheapest arm, {prices.min():g}, "
                 "so no rule can meet it. The budget is per person, in the units of prices."
             )
-        return Budget(np.inf if self.limit is None else self.limit, prices)
+        return Constraints.of_budget(np.inf if self.limit is None else self.limit, prices)
 
 
 def _numbers(name: str, given: Mapping[Hashable, object], **limits: float) -> ByArm:
@@ -81,4 +81,4 @@ def _by_arm(name: str, given: ByArm, classes: Labels, others: float) -> Floats:
         raise ValueError(
             f"{name} names {preview(unknown)}, which are not arms in A. Use {preview(labels)}."
         )
-    return np.array([given.get(label, others * bool(at)) for at, label in enumerate(labels)])
+    return np.array([given.get(label, others if at else 0.0) for at, label in enumerate(labels)])

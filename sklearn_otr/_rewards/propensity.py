@@ -69,12 +69,20 @@ def fit_propensity(
             lambda rows: fitter.fit("propensity_model", model, rows, arm, weight),
             predict_arms,
         )
+        fitter.methods.append(
+            f"The chance of each arm was estimated by {fitter.described(model)}, so the results "
+            "assume no unmeasured confounding."
+        )
         source = EstimatedPropensity(average, least, study.sampling.n_units)
         return source, _checked(study, held_out, least, None, warnings)
     propensity = _for_all(study.shares, study) if study.propensity is None else study.propensity
     warnings += check_stated(study, propensity)
     if study.propensity is None:
+        fitter.methods.append(
+            "The arms were taken to be randomised, with chances equal to their observed shares."
+        )
         return KnownPropensity(study.shares), propensity
+    fitter.methods.append("The chance of each arm was taken as known.")
     if count := int((propensity < least).any(axis=1).sum()):
         warnings.append(
             PositivityWarning(

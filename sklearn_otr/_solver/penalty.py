@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from .._constraints.knapsack import Budget
+from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats, Indices
 from .._numerics.choice import with_control
 from .._numerics.design import Design
@@ -27,7 +27,7 @@ def choose_penalty(
     sampling: Sampling,
     settings: Settings,
     fold: Indices,
-    budget: Budget | None,
+    budget: Constraints | None,
 ) -> float:
     """Return the penalty with the best held-out smoothed value; the larger of a tie.
 
@@ -41,8 +41,10 @@ def choose_penalty(
         ]
     )
     penalties = _GRID * np.sqrt(np.log(design.n_slopes + 1) / size)
-    limits = settings.limits
-    limits = limits._replace(tol=max(limits.tol, 0.01), n_starts=min(limits.n_starts, _STARTS))
+    stopping = settings.stopping
+    stopping = stopping._replace(
+        tol=max(stopping.tol, 0.01), n_starts=min(stopping.n_starts, _STARTS)
+    )
     scores = np.zeros(len(penalties))
     for held_out in np.unique(fold)[:, None] == fold:
         part = sampling.subset(~held_out)
@@ -50,7 +52,7 @@ def choose_penalty(
         gains = (sampling.weight * net_benefit.T)[:, held_out]
         own_budget = budget.among(~held_out) if budget else None
         for position, penalty in enumerate(penalties):
-            trial = replace(settings, penalty=penalty, bias_correction=False, limits=limits)
+            trial = replace(settings, penalty=penalty, bias_correction=False, stopping=stopping)
             fit = fit_smoothed(training, benefit[~held_out], part, trial, own_budget)
             # Smoothing makes the score less noisy; a narrow kernel keeps it near the value.
             index = 2 * fit.theta @ design.matrix[:, held_out] / fit.bandwidth

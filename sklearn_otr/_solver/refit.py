@@ -11,7 +11,7 @@ from .linear_fit import from_order, one_arm_rules
 from .objective import Objective, with_unit_slopes
 from .proximal import maximise
 from .rows import DistinctRows
-from .search import Limits, Problem
+from .search import Problem, Stopping
 
 # In standard errors of the mean contrast, a rule must beat the best single arm by this much.
 _NEGLIGIBLE = 0.01
@@ -44,7 +44,7 @@ class SmoothedRefitter:
     drift: Floats | None  # how the best moves when smoothed more; None if it is not corrected
     order: Indices  # the arm at each of the objective's positions
     kernel_order: int
-    limits: Limits
+    stopping: Stopping
     undersmooths: bool
 
     def score_terms(self, first: int, second: int, rough: bool) -> Floats:
@@ -65,7 +65,7 @@ class SmoothedRefitter:
         gains = (gains if rows is None else rows.totals(gains)).astype(
             cheap.gains.dtype, copy=False
         )
-        steps = _ROUGH_STEPS if rough else self.limits.max_iter
+        steps = _ROUGH_STEPS if rough else self.stopping.max_iter
         ascend = partial(maximise, gains=gains, tol=self._tol * whole.std_error, max_iter=steps)
         values = objective.values_under(self.maxima, gains)
         ascent = ascend(objective, self.maxima[values.argmax(axis=1)], inverse=self._inverses[0])
@@ -88,13 +88,13 @@ class SmoothedRefitter:
 
     @property
     def _tol(self) -> float:
-        return min(50 * self.limits.tol, _TOL)
+        return min(50 * self.stopping.tol, _TOL)
 
     @cached_property
     def _for_intervals(self) -> "SmoothedRefitter":
         if not self.undersmooths:
             return self
-        sharper, steps = self.problem.widened(_UNDERSMOOTHING), self.limits.max_iter
+        sharper, steps = self.problem.widened(_UNDERSMOOTHING), self.stopping.max_iter
         maxima = sharper.ascend(self.maxima[:3], self._tol, steps).theta
         maxima = maxima[np.argsort(-sharper.value(maxima), kind="stable")]
         drift = sharper.widened(WIDENING).ascend(maxima[:1], self._tol, steps).theta - maxima[:1]

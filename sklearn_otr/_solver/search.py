@@ -29,7 +29,7 @@ _TOL = 0.02  # in standard errors: enough to tell which maximum a start is at
 _RIVAL = 3.0  # in standard errors: a maximum further below the best wins no bootstrap replicate
 
 
-class Limits(NamedTuple):
+class Stopping(NamedTuple):
     """How long a search may go on."""
 
     n_starts: int
@@ -99,17 +99,17 @@ class Problem:
 
 
 def search(
-    problem: Problem, rows: DistinctRows, guesses: Floats, limits: Limits
+    problem: Problem, rows: DistinctRows, guesses: Floats, stopping: Stopping
 ) -> tuple[Candidates, Problem]:
     """Return rough maxima, and the cheap stand-in for the problem on which they were found."""
     # The bandwidth shrinks as a study grows, so under a twentieth of it would show only ripples.
     for step in dict.fromkeys((int(np.clip(len(rows.examples) // _SUBSAMPLE, 1, 20)), 1)):
         rough = problem.on(rows, np.float32, step)
-        found, is_settled = _first_starts(rough, guesses, limits)
+        found, is_settled = _first_starts(rough, guesses, stopping)
         if is_settled:
             break
     else:
-        found = _further_starts(rough, found.theta, limits)
+        found = _further_starts(rough, found.theta, stopping)
     found = found.distinct(rough.objective.bandwidth)
     found = found.take(found.value >= found.value[0] - _RIVAL * rough.std_error)
     if step > 1 and len(found.theta) > 1:
@@ -119,15 +119,15 @@ def search(
     return found, rough
 
 
-def _first_starts(rough: Problem, guesses: Floats, limits: Limits) -> tuple[Candidates, bool]:
+def _first_starts(rough: Problem, guesses: Floats, stopping: Stopping) -> tuple[Candidates, bool]:
     """Return where a few starts end, and whether half of them share a clear maximum."""
-    objective, count = rough.objective, min(limits.n_starts, _FIRST_STARTS)
+    objective, count = rough.objective, min(stopping.n_starts, _FIRST_STARTS)
     more = _spread(rough, guesses, max(count - 1 - len(guesses), 0), 0)
     scanned, values = objective.scan(np.vstack([guesses, more]), rough.gains)
-    starts = np.vstack([guesses[:1], scanned])[: limits.n_starts]
+    starts = np.vstack([guesses[:1], scanned])[: stopping.n_starts]
     if not rough.is_clear(values.max()):
         return Candidates(starts, np.zeros(len(starts)), np.zeros(len(starts), np.intp)), False
-    ascent = rough.ascend(starts, max(limits.tol, _TOL), limits.max_iter)
+    ascent = rough.ascend(starts, max(stopping.tol, _TOL), stopping.max_iter)
     found = Candidates(ascent.theta, rough.value(ascent.theta), ascent.n_iter)
     is_shared = found.value > found.value.max() - 5 * _TOL * rough.std_error
     return found, bool(2 * is_shared.sum() >= len(starts))
@@ -143,28 +143,28 @@ def _spread(rough: Problem, guesses: Floats, count: int, stream: int) -> Floats:
     return spread_rules(design, moments, count, stream)
 
 
-def _further_starts(rough: Problem, starts: Floats, limits: Limits) -> Candidates:
+def _further_starts(rough: Problem, starts: Floats, stopping: Stopping) -> Candidates:
     objective, moments = rough.objective, rough.moments
-    design, count = objective.design, (limits.n_starts - len(starts)) // 2 // len(moments)
+    design, count = objective.design, (stopping.n_starts - len(starts)) // 2 // len(moments)
     if count:
         # A threshold is cheap to find, so twice as many directions are tried as are kept.
         columns = column_rules(design, moments, count)
         spread = _spread(rough, starts, 2 * count - len(columns), 1)
         scanned, values = objective.scan(np.vstack([starts[:1], columns, spread]), rough.gains)
         starts = np.vstack([starts, scanned[1 + np.argsort(-values[1:], kind="stable")[:count]]])
-    found = _successive_halving(rough, starts, limits)
+    found = _successive_halving(rough, starts, stopping)
     if not count or not len(spread):
         return found
     near = nearby_rules(design, moments, found.theta[:3], 0.5, count, 2)
-    others = _successive_halving(rough, near, limits)
+    others = _successive_halving(rough, near, stopping)
     both: Any = zip(found, others, strict=True)
     return Candidates(*map(np.concatenate, both))
 
 
-def _successive_halving(rough: Problem, starts: Floats, limits: Limits) -> Candidates:
+def _successive_halving(rough: Problem, starts: Floats, stopping: Stopping) -> Candidates:
     found = Candidates(starts, np.zeros(len(starts)), np.zeros(len(starts), np.intp))
     for steps, widening in _ROUNDS:
-        ascent = rough.widened(widening).ascend(found.theta, _TOL, min(steps, limits.max_iter))
+        ascent = rough.widened(widening).ascend(found.theta, _TOL, min(steps, stopping.max_iter))
         found = Candidates(ascent.theta, rough.value(ascent.theta), found.n_iter + ascent.n_iter)
         found = found.distinct(rough.objective.bandwidth, max(len(found.theta) // 3, 3))
     return found

@@ -5,7 +5,8 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from .._constraints.knapsack import Budget, Knapsack
+from .._constraints.knapsack import Knapsack
+from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats, Indices
 from .._numerics.choice import choose_arms
 from .._numerics.design import Design
@@ -18,8 +19,8 @@ from .objective import index_std
 from .proximal import Ascent
 from .refit import SmoothedRefitter, best_single_arms
 from .rows import DistinctRows
-from .search import Limits, Problem, search
-from .softmax import Constraint, SoftmaxObjective, arm_basis
+from .search import Problem, Stopping, search
+from .softmax import SoftBudget, SoftmaxObjective, arm_basis
 from .starts import least_squares_rules
 from .two_arms import KernelObjective
 
@@ -36,7 +37,7 @@ class Settings:
     bandwidth_constant: float
     bias_correction: bool
     penalty: float
-    limits: Limits
+    stopping: Stopping
 
 
 def fit_smoothed(
@@ -44,22 +45,22 @@ def fit_smoothed(
     benefit: Floats,
     sampling: Sampling,
     settings: Settings,
-    budget: Budget | None = None,
+    budget: Constraints | None = None,
 ) -> LinearFit:
     """Maximise the smoothed value; the design needs at least one slope."""
     problem, guesses, order, price_unit = _set_up(design, benefit, sampling, settings, budget)
     rows = DistinctRows.of(design, problem.objective.contrasts(problem.gains)[0])
-    found, rough = search(problem, rows, guesses, settings.limits)
+    found, rough = search(problem, rows, guesses, settings.stopping)
     exact = problem.on(rows, np.float64) if rows.are_few else problem
-    limits, theta, multiplier = settings.limits, found.theta[:1], 0.0
+    stopping, theta, multiplier = settings.stopping, found.theta[:1], 0.0
     if isinstance(problem.objective, SoftmaxObjective):
         # The score of an arm that nobody gets sinks for ever, gaining less and less.
-        limits = limits._replace(tol=30 * limits.tol)
+        stopping = stopping._replace(tol=30 * stopping.tol)
 
     def polish(start: Floats, widening: float = 1.0) -> Ascent:
         inverse = rough.widened(widening).inverse_curvature(start[0])
         whole = exact.widened(widening)
-        return whole.ascend(start, limits.tol, limits.max_iter, inverse=inverse, verify=True)
+        return whole.ascend(start, stopping.tol, stopping.max_iter, inverse=inverse, verify=True)
 
     for _ in range(2 * (budget is not None)):
         # The method of multipliers: charge the price that the maximum pays, and ascend again.
@@ -94,7 +95,7 @@ def fit_smoothed(
         drift,
         order,
         settings.kernel.order,
-        settings.limits,
+        settings.stopping,
         undersmooths=settings.bias_correction and isinstance(objective, SoftmaxObjective),
     )
     return LinearFit(
@@ -110,7 +111,11 @@ def fit_smoothed(
 
 
 def _set_up(
-    design: Design, benefit: Floats, sampling: Sampling, settings: Settings, budget: Budget | None
+    design: Design,
+    benefit: Floats,
+    sampling: Sampling,
+    settings: Settings,
+    budget: Constraints | None,
 ) -> tuple[Problem, Floats, Indices, float]:
     """Return the problem, its least-squares starts, its order of the arms and its unit of price."""
     n_arms, weight = benefit.shape[1], sampling.weight
@@ -126,11 +131,12 @@ def _set_up(
     gains, moments = weight * payoffs / spread, (contrasts * weight / spread) @ design.matrix.T
     constraint, unit = None, 1.0
     if budget is not None:
-        cheapest, unit = budget.prices.min(), float(np.ptp(budget.prices))
-        prices, limit = (budget.prices[order] - cheapest) / unit, (budget.limit - cheapest) / unit
+        limit, prices = budget.budget
+        cheapest, unit = prices.min(), float(np.ptp(prices))
+        prices, limit = (prices[order] - cheapest) / unit, (limit - cheapest) / unit
         knapsack = Knapsack.of(basis @ moments @ design.matrix, prices)
         population = budget.population(weight)
-        constraint = Constraint(prices, limit, max(knapsack.charge_to_meet(limit, population), 0.0))
+        constraint = SoftBudget(prices, limit, max(knapsack.charge_to_meet(limit, population), 0.0))
         moments[:, 0] -= constraint.multiplier * (basis.T @ prices) * (2 / (n_arms - 1))
         gains = np.vstack([gains, population])
     guesses = least_squares_rules(design, moments, size)

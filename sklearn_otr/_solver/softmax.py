@@ -26,7 +26,7 @@ def arm_basis(n_arms: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Constraint:
+class SoftBudget:
     """A budget, enforced by a price that rises with overspending (an augmented Lagrangian)."""
 
     prices: Floats  # (arms,), from 0 to 1
@@ -56,7 +56,7 @@ class SoftmaxObjective(Objective):
     n_arms: int
     bandwidth: float
     penalty: float = 0.0
-    constraint: Constraint | None = None
+    constraint: SoftBudget | None = None
 
     def value(self, theta: Floats, gains: Floats) -> Floats:
         total = -self.penalty_at(theta)

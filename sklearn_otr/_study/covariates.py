@@ -80,7 +80,7 @@ class Covariates:
         if faults := [each for each in self.encoded.faults if each]:
             raise ColumnError(
                 " ".join(faults[:3])
-                + f" {len(faults) - 3} more columns have faults." * (len(faults) > 3)
+                + (f" {len(faults) - 3} more columns have faults." if len(faults) > 3 else "")
             )
         return self.encoded.terms
 

@@ -30,7 +30,9 @@ class Number:
     is_marked: bool = False  # whether gaps have a term too
 
     def names(self, name: str, sentence: bool = False) -> list[str]:
-        return [name] + [f"({name} is missing)" if sentence else f"{name} missing"] * self.is_marked
+        return [name] + (
+            [f"({name} is missing)" if sentence else f"{name} missing"] if self.is_marked else []
+        )
 
     def values(self, column: Column) -> tuple[Floats, int]:
         """Also count the rows that are unlike any in the fit."""
@@ -147,7 +149,7 @@ def learn_coding(column: Column, weight: Floats) -> Number | Category:
         return Number(mean, True, bool(fewest <= gaps.sum() <= len(gaps) - fewest))
     column.check_labels()
     order = sorted(range(len(column.labels)), key=column.labels.__getitem__)
-    levels = [column.labels[at] for at in order] + [None] * bool((column.values < 0).any())
+    levels = [column.labels[at] for at in order] + ([None] if (column.values < 0).any() else [])
     # Gaps are counted first, as their code is -1.
     order = [*(at + 1 for at in order), 0][: len(levels)]
     counts, shares = (
@@ -219,13 +221,19 @@ class Encoding:
                     f"in {name}, {shown} as {coding.label(coding.groups[coding.pooled[0]])}"
                 )
         return (
-            *[
-                f"In regressions, gaps in {listed(first_few(filled))} count as the mean, and are "
-                "marked unless rare."
-            ]
-            * bool(filled),
-            *[f"Levels too rare to estimate were pooled: {'; '.join(first_few(pooled))}."]
-            * bool(pooled),
+            *(
+                [
+                    f"In regressions, gaps in {listed(first_few(filled))} count as the mean, and are "
+                    "marked unless rare."
+                ]
+                if filled
+                else []
+            ),
+            *(
+                [f"Levels too rare to estimate were pooled: {'; '.join(first_few(pooled))}."]
+                if pooled
+                else []
+            ),
         )
 
 
@@ -276,7 +284,7 @@ def encode(
                 column = Column.read(key, native)
                 coding = coding or learn_coding(column, weight)
                 values[at], count = coding.values(column)
-                new += [f"{count:,} in {key!r}"] * bool(count)
+                new += [f"{count:,} in {key!r}"] if count else []
         except ColumnError as error:
             coding, fault = coding or Unreadable(), str(error)
         codings.append(coding)
@@ -285,6 +293,6 @@ def encode(
         f"X has levels or gaps that the fit never met: {listed(new)}. Each counts as the average "
         "person's. If they are misspelt, correct them."
     )
-    return Encoded.of(given or Encoding(tuple(codings)), values.T, faults), [
-        UserWarning(message)
-    ] * bool(new)
+    return Encoded.of(given or Encoding(tuple(codings)), values.T, faults), (
+        [UserWarning(message)] if new else []
+    )

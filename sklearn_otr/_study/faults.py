@@ -29,7 +29,7 @@ class Faults:
         sentences, where = [], f"in a Pipeline in {who}"
         if count := sum(self.gaps.values()):
             sentences.append(
-                f"X has {count} missing (NaN) or infinite value{'s' * (count > 1)}, in columns "
+                f"X has {counted(count, 'missing (NaN) or infinite value')}, in columns "
                 f"{preview(list(self.gaps))}. Put a SimpleImputer {where}."
             )
         if self.dates:

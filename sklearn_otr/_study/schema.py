@@ -110,5 +110,5 @@ def is_list(value: object) -> bool:
 
 def preview(items: Sequence[Any], limit: int = 12) -> str:
     """Show the start of a list, quoted so that stray spaces can be seen."""
-    shown = [repr(item) for item in items[:limit]] + ["..."] * (len(items) > limit)
+    shown = [repr(item) for item in items[:limit]] + (["..."] if len(items) > limit else [])
     return f"[{', '.join(shown)}]"

@@ -25,9 +25,6 @@ class Sample:
     sampling: Sampling
     kept: Bools  # which of the user's rows these are
     outcome_name: str | None = field(default=None, kw_only=True)
-    # A regime sets one of these for a later stage that has a budget:
-    price: float | None = field(default=None, kw_only=True)  # a charge in place of the budget
-    population: Floats | None = field(default=None, kw_only=True)  # weights on which it must hold
 
     def __len__(self) -> int:
         return len(self.target)

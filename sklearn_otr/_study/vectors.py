@@ -76,7 +76,7 @@ def read_labels(name: str, values: Any) -> Labels:
             return outcome
     if count := int(np.count_nonzero(unusable(array))):
         raise ValueError(
-            f"{name} has {count} missing (NaN) or infinite value{'s' * (count > 1)}. Drop "
+            f"{name} has {count} missing (NaN) or infinite value{'s' if count > 1 else ''}. Drop "
             "those rows from every argument, or fill them in."
         )
     if name == "groups" and array.dtype.kind == "M":

@@ -68,7 +68,7 @@ class BootstrapDescription:
     coefficients: CoefficientsDescription | None
     gain_bound: float | None
     warnings: tuple[str, ...]  # about the study
-    limits: tuple[str, ...]  # about the coefficients
+    coefficient_warnings: tuple[str, ...]
 
 
 def summarise_bootstrap(
@@ -77,7 +77,7 @@ def summarise_bootstrap(
     blocks: list[Block] = [
         Paragraph(verdict_in_words(found.verdict, rule, found.level)),
         *(Paragraph(warning, is_warning=True) for warning in found.warnings),
-        *[Paragraph(" ".join(rule.notes))] * bool(rule.notes),
+        *([Paragraph(" ".join(rule.notes))] if rule.notes else []),
         *([] if found.effects is None else effect_blocks(found.effects)),
         *(modifier_tables(found.effects) if details and found.effects else []),
     ]
@@ -88,7 +88,7 @@ def summarise_bootstrap(
     columns = {}
     if found.coefficients is not None:
         terms = found.coefficients.terms
-        columns = {"estimate": rule.line.estimates if rule.line else terms.estimates}
+        columns = {"estimate": rule.model.line.estimates if rule.model.line else terms.estimates}
         low, high = np.moveaxis(terms.limits, -1, 0)
         columns |= {"std_error": terms.std_errors, "low": low, "high": high}
     return Summary(f"{rule.estimator}, {rule.n_rows:,} rows", blocks, *frame_of(rule, columns))
@@ -113,7 +113,11 @@ def _room_for_gain(rule: RuleDescription, found: BootstrapDescription) -> list[B
 
 def _held_out_blocks(rule: RuleDescription, found: BootstrapDescription) -> list[Block]:
     if (held_out := found.held_out) is None:
-        return [Paragraph("No held-out value was computed (cv=None).")] * found.verdict.personalise
+        return (
+            [Paragraph("No held-out value was computed (cv=None).")]
+            if found.verdict.personalise
+            else []
+        )
     if rule.is_constant:
         # Its value is in the table of the arms, whatever the folds' rules did.
         return []
@@ -122,7 +126,7 @@ def _held_out_blocks(rule: RuleDescription, found: BootstrapDescription) -> list
     size = abs(held_out.value.estimate)
     gains = [[f"Gain over {name}", with_interval(gain, size)] for name, gain in held_out.gains]
     return [
-        *[Table([["Who benefits, held out", *names], *among])] * bool(among),
+        *([Table([["Who benefits, held out", *names], *among])] if among else []),
         Table(
             [["The rule, held out", "Estimate"], ["Value", with_interval(held_out.value)], *gains]
         ),
@@ -131,7 +135,7 @@ def _held_out_blocks(rule: RuleDescription, found: BootstrapDescription) -> list
 
 
 def _rule_blocks(rule: RuleDescription, found: BootstrapDescription, details: bool) -> list[Block]:
-    is_advised, own, line = found.verdict.personalise, found.coefficients, rule.line
+    is_advised, own, line = found.verdict.personalise, found.coefficients, rule.model.line
     if own is None or line is None:
         return rule_blocks(rule, is_advised)
     has_intervals = len(rule.arms) == 2 and bool(own.boundaries) and not own.is_smoothed_instead
@@ -140,8 +144,8 @@ def _rule_blocks(rule: RuleDescription, found: BootstrapDescription, details: bo
     )
     if own.is_smoothed_instead and not details:
         return blocks
-    blocks += [Paragraph(_SMOOTHED)] * own.is_smoothed_instead
-    blocks += [Paragraph(warning, is_warning=True) for warning in found.limits]
+    blocks += [Paragraph(_SMOOTHED)] if own.is_smoothed_instead else []
+    blocks += [Paragraph(warning, is_warning=True) for warning in found.coefficient_warnings]
     for (first, second), terms in own.boundaries.items():
         title = f"Boundary, positive for {rule.arms[second]} over {rule.arms[first]}"
         blocks.append(_boundary_table("Coefficient" if len(rule.arms) == 2 else title, line, terms))

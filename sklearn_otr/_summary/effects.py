@@ -27,6 +27,7 @@ class EffectsDescription:
     notes: Sequence[str] = ()
     ratios: Sequence[Estimate] | None = None  # for a yes-or-no outcome
     counts: Sequence[int] | None = None  # of rows, by arm
+    ratio_name: str = "Risk ratio"
 
     @property
     def size(self) -> float:
@@ -44,7 +45,7 @@ def modifier_tables(effects: EffectsDescription) -> list[Block]:
     for arm, slopes in zip(effects.arms[1:], effects.modifiers, strict=True):
         rows = [[name, with_interval(slope)] for name, slope in slopes.items()]
         header = [f"Change in the effect of {arm} per unit of", "Estimate"]
-        tables += [Table([header, *rows])] * bool(rows)
+        tables += [Table([header, *rows])] if rows else []
     return tables
 
 
@@ -60,14 +61,16 @@ def effect_blocks(effects: EffectsDescription) -> list[Block]:
         ],
         ["Average effect", "", *(with_interval(each, effects.size) for each in effects.average)],
     ]
-    title = "Ratio of survival" if "surviving" in effects.measure else "Risk ratio"
+    title = effects.ratio_name
     pairs = zip(effects.arms[1:], effects.ratios or (), strict=False)
     ratios = listed([f"{with_interval(ratio)} for {arm}" for arm, ratio in pairs])
-    meaning = f"An arm's value is the {effects.measure} if everybody got it. " * (not is_short)
+    meaning = (
+        f"An arm's value is the {effects.measure} if everybody got it. " if not is_short else ""
+    )
     return [
         Table(list(map(list, zip(*columns, strict=True)))),
         Paragraph(
-            f"{title}: {ratios}. " * bool(ratios)
+            (f"{title}: {ratios}. " if ratios else "")
             + f"{meaning}Effects are against {effects.arms[0]}. {in_brackets(effects.level)}"
         ),
         Paragraph(_heterogeneity(effects)),
@@ -90,7 +93,9 @@ def _heterogeneity(effects: EffectsDescription) -> str:
                 z = abs(slope.estimate) / (slope.std_error or 1e-300)
                 strength[name] = max(strength.get(name, 0.0), z)
     clearest = sorted(strength, key=strength.__getitem__, reverse=True)[:_NAMED_MODIFIERS]
-    which = f". The clearest slopes, given the other columns, are for {listed(clearest)}" * bool(
-        clearest
+    which = (
+        f". The clearest slopes, given the other columns, are for {listed(clearest)}"
+        if clearest
+        else ""
     )
     return f"Heterogeneity: the effect varies with the columns ({p_value}){which}."

@@ -67,7 +67,10 @@ def term_table(
     header: list[str], names: Sequence[str], anchor: int | None, used: Bools, cells: list[list[str]]
 ) -> Table:
     """Lay out a row of cells for the intercept and for each column."""
-    terms = ["intercept", *(name + " (anchor)" * (at == anchor) for at, name in enumerate(names))]
+    terms = [
+        "intercept",
+        *(name + (" (anchor)" if at == anchor else "") for at, name in enumerate(names)),
+    ]
     shown = used | (len(names) <= _MAX_ROWS)
     rows = [[terms[row], *cells[row]] for row in np.flatnonzero(shown)]
     if hidden := int((~shown).sum()):

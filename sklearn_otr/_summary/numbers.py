@@ -69,16 +69,13 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def outcome_name(horizon: float | None, survival: str = "mean", name: str | None = None) -> str:
-    if horizon is None:
-        return f"mean {name or 'outcome'}"
-    what = "mean survival time up to" if survival == "mean" else "probability of surviving past"
-    return f"{what} {number(horizon)}"
-
-
 def net_of_cost(costs: Floats, arms: Sequence[str]) -> str:
     charged = np.flatnonzero(costs)
     if len(arms) == 2 and charged.tolist() == [1]:
         return f", net of a treatment cost of {number(costs[1])}"
     each = [f"{number(costs[arm])} for {arms[arm]}" for arm in charged.tolist()]
-    return f", net of costs of {listed(each)}" * bool(each)
+    return f", net of costs of {listed(each)}" if each else ""
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -33,9 +33,9 @@ def summarise_regime(
         )
         blocks.append(Paragraph(" ".join([heading, *stage.notes, *rule.notes])))
         blocks += rule_blocks(rule, rule.has_evidence)
-        if rule.line is not None:
-            terms += product([stage.name], rule.arms[1:], ["intercept", *rule.line.names])
-            estimates += rule.line.estimates.ravel().tolist()
+        if rule.model.line is not None:
+            terms += product([stage.name], rule.arms[1:], ["intercept", *rule.model.line.names])
+            estimates += rule.model.line.estimates.ravel().tolist()
     closing = (
         "cross_val_value gives the regime's held-out value, and its gain over fixed sequences."
     )

@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Floats
-from .layout import Block, Paragraph, Summary, Table
+from .layout import Block, Paragraph, Summary
 from .line import LineDescription
-from .numbers import listed, net_of_cost, to_precision, value_meaning
+from .numbers import listed, net_of_cost, value_meaning
 
 _POINTER = " To act on these data, use AdaptiveOTRClassifier, which personalises only on evidence."
 
 
 @dataclass(frozen=True)
-class Segment:
-    """The people in one leaf of a tree."""
+class ModelDescription:
+    """What a fitted model says of itself."""
 
-    conditions: Sequence[str]
-    share: float
-    arm: str  # or the arms, with their chances
-    effects: Sequence[float]  # of the other arms, on the rows of the fit
+    choice: str | None  # what follows "Recommend"; None if the model ignores X
+    blocks: Sequence[Block] = ()  # its table, if it has one
+    explanation: str | None = None  # why it took this form
+    line: LineDescription | None = None  # its coefficients, which a bootstrap gives intervals
+    frame: tuple[list[Any], dict[str, Any]] | None = None  # for to_frame, without coefficients
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,20 @@ class RuleDescription:
     n_rows: int
     arms: tuple[str, ...]  # the control first
     notes: tuple[str, ...]  # on how the data were read
-    line: LineDescription | None
-    segments: Sequence[Segment]  # of a tree
-    is_constant: bool  # whether it ignores X
+    model: ModelDescription
     shares: Floats  # (arms,)
     has_lottery: bool  # whether many tie for the last of a budget
     greater_is_better: bool
     costs: Floats  # (arms,)
     measure: str
     has_evidence: bool
-    explanation: str | None  # why the adaptive rule or the tree took this form
+
     spending: str | None
     warnings: tuple[str, ...]
+
+    @property
+    def is_constant(self) -> bool:
+        return self.model.choice is None
 
     @property
     def net_of_cost(self) -> str:
@@ -63,7 +66,7 @@ def summarise_rule(rule: RuleDescription, details: bool) -> Summary:
             "BootstrapOTR gives the rule's value on held-out rows, and a verdict on personalising."
         ),
     ]
-    columns = {"estimate": rule.line.estimates} if rule.line else {}
+    columns = {"estimate": rule.model.line.estimates} if rule.model.line else {}
     return Summary(f"{rule.estimator}, {rule.n_rows:,} rows", blocks, *frame_of(rule, columns))
 
 
@@ -78,47 +81,36 @@ def rule_blocks(
         )
         if rule.is_constant:
             opening = f"The fitted rule gives {in_words(rule)}"
-        elif rule.line and not details:
+        elif rule.model.line and not details:
             with_table = False
             opening = (
                 "Exploratory rule: the training rows alone do not show that personalising helps. "
                 f"{_shares(rule)} summary(details=True) shows it."
             )
-        opening += _POINTER * bool(rule.line and not (rule.explanation or rule.is_constant))
-    blocks: list[Block] = [Paragraph(opening)]
-    if rule.line and with_table and not rule.is_constant:
-        blocks.append(rule.line.table(rule.arms))
-    elif len(rule.segments) > 1:
-        blocks += _segment_blocks(rule)
-    return blocks + [Paragraph(text) for text in (rule.spending, rule.explanation) if text]
+        if rule.model.line and not (rule.model.explanation or rule.is_constant):
+            opening += _POINTER
+    blocks: list[Block] = [Paragraph(opening), *(rule.model.blocks if with_table else ())]
+    return blocks + [Paragraph(text) for text in (rule.spending, rule.model.explanation) if text]
 
 
 def frame_of(rule: RuleDescription, columns: dict[str, Floats]) -> tuple[list[Any], dict[str, Any]]:
     """Return the index and the columns of ``to_frame``: a row per term in each arm, or per leaf."""
-    if rule.line is None:
-        return [" and ".join(each.conditions) or "everybody" for each in rule.segments], {
-            "share": [each.share for each in rule.segments],
-            "arm": [each.arm for each in rule.segments],
-        }
-    terms: list[Any] = ["intercept", *rule.line.names]
+    if rule.model.line is None:
+        return rule.model.frame or ([], {"share": [], "arm": []})
+    terms: list[Any] = ["intercept", *rule.model.line.names]
     if len(rule.arms) > 2:
         terms = [(arm, term) for arm in rule.arms[1:] for term in terms]
     flat = {name: values.ravel() for name, values in columns.items()}
-    return terms, flat | {"anchor": np.tile(rule.line.is_anchor, len(rule.arms) - 1)}
+    return terms, flat | {"anchor": np.tile(rule.model.line.is_anchor, len(rule.arms) - 1)}
 
 
 def in_words(rule: RuleDescription) -> str:
     """Return what follows "Recommend" or "It gives"."""
-    used = np.flatnonzero(rule.shares)
     if rule.is_constant:
-        return f"{arms_by_chance(rule.arms, rule.shares)}{' for everybody' * (len(used) == 1)}."
-    which = "the arm that the classifier predicts"
-    if rule.line is not None:
-        which = rule.line.in_words(rule.arms, np.arange(2) if len(rule.arms) == 2 else used)
-    elif rule.segments:
-        which = f"an arm for each of {len(rule.segments)} segments"
-    lots = "Where the budget runs out among equals, draw lots. " * rule.has_lottery
-    return f"{which}. {lots}{_shares(rule)}"
+        arms = arms_by_chance(rule.arms, rule.shares)
+        return f"{arms} for everybody." if np.count_nonzero(rule.shares) == 1 else f"{arms}."
+    lots = "Where the budget runs out among equals, draw lots. " if rule.has_lottery else ""
+    return f"{rule.model.choice}. {lots}{_shares(rule)}"
 
 
 def arms_by_chance(arms: Sequence[str], chances: Floats) -> str:
@@ -134,23 +126,6 @@ def _shares(rule: RuleDescription) -> str:
         return f"Share treated: {rule.shares[1]:.1%}."
     pairs = list(zip(rule.arms, rule.shares, strict=True))
     text = f"Shares: {listed([f'{arm} {share:.1%}' for arm, share in pairs if share])}."
-    unused = [arm for arm, share in pairs if not share]
-    return text + f" The rule gives nobody {listed(unused, 'or')}, which is normal." * bool(unused)
-
-
-def _segment_blocks(rule: RuleDescription) -> list[Block]:
-    names = ["Effect"] if len(rule.arms) == 2 else [f"Effect of {arm}" for arm in rule.arms[1:]]
-    rows = [
-        [" and ".join(each.conditions), f"{each.share:.1%}", each.arm, *effects]
-        for each, effects in zip(rule.segments, segment_effects(rule), strict=True)
-    ]
-    note = (
-        f"These effects, against {rule.arms[0]}, are optimistic: the segments were chosen on the "
-        "same rows."
-    )
-    return [Table([["Segment", "People", "Arm", *names], *rows]), Paragraph(note)]
-
-
-def segment_effects(rule: RuleDescription) -> list[list[str]]:
-    largest = max(abs(effect) for each in rule.segments for effect in each.effects)
-    return [[to_precision(effect, largest) for effect in each.effects] for each in rule.segments]
+    if unused := [arm for arm, share in pairs if not share]:
+        text += f" The rule gives nobody {listed(unused, 'or')}, which is normal."
+    return text

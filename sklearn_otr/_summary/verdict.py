@@ -67,7 +67,7 @@ def verdict_in_words(verdict: Verdict, rule: RuleDescription, level: float) -> s
 def _single_arms(ranking: ArmRanking, verdict: Verdict, rule: RuleDescription, level: float) -> str:
     best, others = ranking.best, [arm for arm in range(len(rule.arms)) if arm != ranking.best]
     name, beaten = rule.arms[best], [arm for arm in others if arm not in ranking.rivals]
-    allowing = rule.net_of_cost + ", allowing for the number of arms" * (len(others) > 1)
+    allowing = rule.net_of_cost + (", allowing for the number of arms" if len(others) > 1 else "")
     if ranking.rivals:
         if not beaten:
             return f"the arms cannot be told apart{allowing}."

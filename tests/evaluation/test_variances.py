@@ -7,12 +7,11 @@ from scipy import optimize, special, stats
 from sklearn.base import clone
 
 import sklearn_otr as otr
-from sklearn_otr._evaluation.rewards import fit_evaluation_rewards
+from sklearn_otr._evaluation.rewards import decision_for
 from sklearn_otr._evaluation.value.policy_value import policy_value
 from sklearn_otr._numerics.estimate import Estimate, average, least
-from sklearn_otr._numerics.policy import Policy
+from sklearn_otr._numerics.policy import CutOff, Policy
 from sklearn_otr._numerics.significance import beyond_chance, score_test
-from sklearn_otr._regimes.backward import Decision
 from sklearn_otr._study.study import read_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_otr.WeakRuleWarning")
@@ -251,7 +250,7 @@ def test_a_cut_off_that_splits_people_moves_their_effect_as_the_jackknife_says()
     # Only where chances are fractions does the sign of the cut-off's term show in the variance.
     score, arm = np.linspace(-4, 4, 10 * N), np.tile(A, 10)
     sample = read_sample(score[:, None], otr.make_target(arm, (arm - 0.5) * score, propensity=0.5))
-    known = fit_evaluation_rewards(None, sample, "ipw", None, None, None, 0)
+    known = decision_for(None, sample, "ipw", None, None, None, 0)
 
     def chances(weight):
         def excess(cut):
@@ -261,8 +260,8 @@ def test_a_cut_off_that_splits_people_moves_their_effect_as_the_jackknife_says()
 
     treat = chances(np.ones(10 * N))
     margin = np.outer(treat * (1 - treat) / np.mean(treat * (1 - treat)), [-1, 1])
-    policy = Policy(np.column_stack([1 - treat, treat]), margin, np.array([0.0, 1.0]))
-    result = policy_value([(Decision.alone(known.study, known.goal, known.rewards), policy)], 0.95)
+    policy = Policy(np.column_stack([1 - treat, treat]), (CutOff(margin, np.array([[0.0, 1.0]])),))
+    result = policy_value([(known, policy)], 0.95)
     influence = numerical_influence(lambda w: np.average(score, weights=w * chances(w)), 10 * N)
     # The jackknife has no HC2 correction.
     assert result.effect_among[1][1].std_error == pytest.approx(error_from(influence), rel=0.01)

@@ -11,7 +11,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import sklearn_otr as otr
 from sklearn_otr import BootstrapOTR, SmoothOTRClassifier, datasets
-from sklearn_otr._constraints.knapsack import Budget, Knapsack, allocate_within
+from sklearn_otr._constraints.knapsack import Knapsack, allocate_within
 
 MAIN = [SmoothOTRClassifier(), otr.AdaptiveOTRClassifier(), otr.QLearningOTRClassifier()]
 LINEAR = [
@@ -47,7 +47,7 @@ def test_the_knapsack_solves_the_linear_program_and_never_overspends(seed, arms,
         knapsack.chances(budget, 0.0, np.full(30, 1 / 30)),
         best_gain(effects, prices, budget),
     )
-    allocated = allocate_within(effects.T, Budget(budget, prices), 0.0, rng.permutation(30))
+    allocated = allocate_within(effects.T, prices, budget, 0.0, rng.permutation(30))
     assert np.sum(chances * effects) / 30 == pytest.approx(best, abs=1e-6)
     assert prices[allocated].mean() <= budget + 1e-9
     assert np.choose(allocated, effects.T).mean() >= best - 6 / 30

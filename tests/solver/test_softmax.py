@@ -8,7 +8,7 @@ from sklearn_otr import datasets
 from sklearn_otr._numerics.design import whiten
 from sklearn_otr._solver.objective import with_unit_slopes
 from sklearn_otr._solver.proximal import maximise
-from sklearn_otr._solver.softmax import Constraint, SoftmaxObjective
+from sklearn_otr._solver.softmax import SoftBudget, SoftmaxObjective
 
 STUDY = datasets.make_three_arms(500, random_state=0)
 DESIGN = whiten(STUDY.X, np.full(500, 1 / 500))
@@ -16,7 +16,7 @@ GAINS = np.vstack([STUDY.effect(STUDY.X).T, np.ones(500)])[None] / 500
 START = with_unit_slopes(DESIGN, np.array([[0.3, 1, -1, -1, 0.2, -1, -0.5, 1]]))
 OBJECTIVES = [
     SoftmaxObjective(DESIGN, 3, 0.4),
-    SoftmaxObjective(DESIGN, 3, 0.4, constraint=Constraint(np.array([0, 0.5, 1]), 0.2, 0.3)),
+    SoftmaxObjective(DESIGN, 3, 0.4, constraint=SoftBudget(np.array([0, 0.5, 1]), 0.2, 0.3)),
 ]
 
 

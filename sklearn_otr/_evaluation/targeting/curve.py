@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._constraints.knapsack import Budget, Knapsack
+from ..._constraints.knapsack import Knapsack
 from ..._numerics.arrays import Floats, Indices
 from ..._numerics.estimate import Estimate
 from ..._numerics.policy import Policy
-from ..._regimes.backward import Decision
+from ..._rewards.decision import Decision
 from ..._rewards.payoffs import Payoffs
 from ..._study.arms import arm_names
 from ..._study.parameters import check_number
@@ -94,7 +94,7 @@ class TargetingCurve(Versioned):
             "Gain over treating nobody",
             "Gain over a lottery",
         ]
-        rows = [header_row + ["Best untargeted gain"] * (self.autoc is None)]
+        rows = [header_row + (["Best untargeted gain"] if self.autoc is None else [])]
         for part in _SHOWN:
             spend = float(self.spend[0] + part * np.ptp(self.spend))
             lift, line = self.over_lottery(spend), np.interp(spend, self.spend, self.untargeted)
@@ -102,9 +102,9 @@ class TargetingCurve(Versioned):
                 [
                     f"{part:.0%}" if is_share else number(spend),
                     with_interval(self.at(spend)),
-                    with_interval(lift) * bool(lift.std_error),
+                    with_interval(lift) if lift.std_error else "",
                 ]
-                + [number(float(line), 3)] * (self.autoc is None)
+                + ([number(float(line), 3)] if self.autoc is None else [])
             )
         blocks: list[Block] = [
             Table(rows),
@@ -158,8 +158,8 @@ class Ranked(NamedTuple):
 def trace_curve(
     decision: Decision, blocks: Sequence[Ranked], measure: str, level: float
 ) -> TargetingCurve:
-    payoffs, budget = decision.payoffs, decision.budget
-    prices, means = budget.prices, payoffs.sampling.weight @ payoffs.benefit
+    payoffs, constraints = decision.payoffs, decision.constraints
+    prices, means = constraints.budget[1], payoffs.sampling.weight @ payoffs.benefit
     if not np.ptp(prices):
         raise ValueError(
             "The arms all have one price, so there is no curve. Pass prices that differ."
@@ -189,7 +189,9 @@ def trace_curve(
         level,
         spend=spend,
         shares=shares,
-        untargeted=np.array([(Budget(limit, prices).corners @ means).max() for limit in spend]),
+        untargeted=np.array(
+            [(constraints.with_limits(limit).corners @ means).max() for limit in spend]
+        ),
         _std_error=band[1],
         _over_lottery=lift,
     )
@@ -214,14 +216,14 @@ def _by_knapsack(
         if not is_ranked.all():
             # The ranked rows show the gain over a lottery, and all rows the lottery's own.
             chances = shares + (policy.chances - shares) * is_ranked[:, None] / total
-            margin = None if policy.margin is None else policy.margin / total
-            policy = Policy(chances, margin, prices)
+            cut_offs = (each._replace(change=each.change / total) for each in policy.cut_offs)
+            policy = Policy(chances, tuple(cut_offs))
         gains = (
             payoffs.gain(policy, payoffs.for_all(0), level),
             payoffs.gain_over_lottery(policy, level),
         )
         points.append((shares, *map(astuple, gains)))
-        if at and policy.margin is None:
+        if at and not policy.cut_offs:
             break
     points += points[-1:] * (len(spend) - len(points))
     shares, band, lift = map(np.array, zip(*points, strict=True))

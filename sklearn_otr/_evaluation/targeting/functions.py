@@ -1,6 +1,7 @@
 """Whom to treat first: the gain from following a ranking, for each share treated."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,11 @@ from ..._numerics.process import same_warning_filters
 from ..._numerics.sampling import Sampling
 from ..._numerics.seeds import RandomState, as_seed
 from ..._numerics.significance import smallest_p_value
-from ..._regimes.backward import Decision
+from ..._rewards.decision import Decision
 from ..._rewards.estimators import IPW
 from ..._rewards.preferences import ByArm, Goal
-from ..._rules.core.base import priorities, study_for, training_rows_warning
+from ..._rules.core.scores import model_of, own_columns
+from ..._rules.core.training import study_for
 from ..._rules.core.wrapped import find_rule, fit_copy, unwrap
 from ..._study.arms import arm_codes, arm_names, order_arms
 from ..._study.covariates import named_columns
@@ -32,8 +34,9 @@ from ..._workers import Workers
 from ..._wrappers.copies import accepting_new_levels, quiet_encoders
 from ...exceptions import ConfoundingWarning
 from ..folds import Plan
-from ..rewards import fit_evaluation_rewards, setting
+from ..rewards import decision_for, setting
 from .curve import Ranked, TargetingCurve, trace_curve
+from .value_curve import training_rows_warning
 
 _SOME_ARMS = (
     "The rule has arms that these rows lack, and the arms were not assigned at random, so these "
@@ -101,19 +104,17 @@ def targeting_curve(
         if treatment_cost is None:
             cost = dict(zip(labels, record.goal.costs(record.classes)[own].tolist(), strict=True))
         if prices is None and record.goal.prices is not None:
-            prices = dict(
-                zip(labels, record.goal.budget(record.classes).prices[own].tolist(), strict=True)
-            )
-    evaluation = fit_evaluation_rewards(
+            prices = dict(zip(labels, record.constraints.budget[1][own].tolist(), strict=True))
+    decision = decision_for(
         priority, sample, rewards, classes.tolist()[0], greater_is_better, cost, seed
     )
-    study, warnings = evaluation.study, list(evaluation.warnings)
+    study, warnings = decision.study, list(decision.warnings)
     if found:
         warnings += training_rows_warning(found.core, found.transform(study.covariates), study)
         if len(classes) < len(record.classes) and not record.nuisances.is_simple_trial:
             warnings.append(ConfoundingWarning(_SOME_ARMS))
     issue(warnings)
-    decision = Decision.alone(study, _priced(evaluation.goal, prices), evaluation.rewards)
+    decision = replace(decision, goal=_priced(decision.goal, prices))
     if not sample.kept.all():
         ranked = ranked._replace(scores=ranked.scores[:, sample.kept])
     return trace_curve(decision, [ranked], _measure(decision), level)
@@ -177,9 +178,10 @@ def cross_val_targeting(
     warnings = list(first_of_each_kind([*whole.warnings, *task.payoffs.variance.warnings()]))
     if plan.is_splitter:
         scores = _read_priority(whole.estimator, study.covariates, study.classes, len(study)).scores
-        warnings += [UserWarning(_SORTED)] * _folds_differ(scores, tests, study.sampling)
+        if _folds_differ(scores, tests, study.sampling):
+            warnings.append(UserWarning(_SORTED))
     issue(warnings)
-    decision = Decision.alone(task.study, goal, task.rewards)
+    decision = replace(task.decision, goal=goal)
     return trace_curve(decision, blocks, _measure(decision), level)
 
 
@@ -216,14 +218,12 @@ def _priced(goal: Goal, prices: ByArm | None) -> Goal:
 
 def _read_priority(priority: Any, X: Any, classes: Labels, n_rows: int) -> Ranked:
     if found := find_rule(priority):
-        scores, record = (
-            with_control(priorities(found.core, found.transform(X))),
-            found.core.record_,
-        )
+        own, record = own_columns(found.core, found.transform(X)), found.core.record_
+        scores = with_control(model_of(found.core).priorities(own))
         floor = record.spending.floor if record.spending else 0.0
         if len(classes) > 2 and np.isfinite(floor):
             # Take the budget's own charge off again.
-            scores -= floor * record.goal.budget(record.classes).prices[:, None]
+            scores -= record.constraints.charges(floor).T
         return Ranked(None, scores[arm_codes("A", classes, record.classes)])
     if hasattr(priority, "fit") or callable(priority):
         raise ValueError(
@@ -249,4 +249,4 @@ def _read_priority(priority: Any, X: Any, classes: Labels, n_rows: int) -> Ranke
 def _measure(decision: Decision) -> str:
     goal, classes = decision.goal, decision.study.classes
     cost = net_of_cost(goal.costs(classes), arm_names(classes))
-    return f"{'rise' if goal.sign > 0 else 'fall'} in the {decision.rewards.measure}{cost}"
+    return f"{'rise' if goal.sign > 0 else 'fall'} in the {decision.rewards.measure.name}{cost}"

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from ..._numerics.estimate import Estimate, average
 from ..._numerics.seeds import RandomState, as_seed
-from ..._regimes.backward import Decision
 from ..._rewards.estimators import IPW
-from ..._rules.core.base import BaseRule, arms_for, goal_of
+from ..._rules.core.base import BaseRule
+from ..._rules.core.training import arms_for, goal_of
 from ..._rules.core.wrapped import unwrap
 from ..._study.arms import arm_names
 from ..._study.parameters import check_confidence_level
@@ -25,7 +25,7 @@ from ..._versions import Versioned
 from ..._warnings import first_of_each_kind, issue
 from ..._workers import Workers
 from ..folds import Plan
-from ..rewards import fit_evaluation_rewards
+from ..rewards import decision_for
 from .held_out import HeldOut, hold_out
 from .policy_value import PolicyValue
 
@@ -134,12 +134,12 @@ def compare_rules(
     _check_alike(cores, sample, kind)
     for each in rules.values():
         plan.check(each)
-    evaluation = fit_evaluation_rewards(first, sample, kind, None, None, None, seed)
-    study = evaluation.study
+    decision = decision_for(first, sample, kind, None, None, None, seed)
+    study = decision.study
 
     def valued(estimator: Any, plan: Plan) -> HeldOut:
-        decision = Decision.alone(study, goal_of(unwrap(estimator).core), evaluation.rewards)
-        return hold_out(estimator, study, plan, lambda: [decision], always=True)
+        own = replace(decision, goal=goal_of(unwrap(estimator).core))
+        return hold_out(estimator, study, plan, lambda: [own], always=True)
 
     held = {name: valued(each, plan) for name, each in rules.items()}
     count = max(len(each.draws) for each in held.values())
@@ -152,22 +152,22 @@ def compare_rules(
         spreads = np.subtract(one.fold_payoffs, other.fold_payoffs).var(axis=1, ddof=1)
         return average(
             [
-                evaluation.payoffs.gain(a.policies[0], b.policies[0], level, float(spread))
+                decision.payoffs.gain(a.policies[0], b.policies[0], level, float(spread))
                 for a, b, spread in zip(one.draws, other.draws, spreads, strict=True)
             ]
         )
 
     issue(
         first_of_each_kind(
-            [*evaluation.warnings, *(w for each in held.values() for w in each.warnings)]
+            [*decision.warnings, *(w for each in held.values() for w in each.warnings)]
         )
     )
-    goal = evaluation.goal
+    goal = decision.goal
     cost = net_of_cost(goal.costs(study.classes), arm_names(study.classes))
     return Comparison(
         {name: each.at_level(level) for name, each in held.items()},
         {(one, other): difference(one, other) for one in rules for other in rules},
-        value_meaning(evaluation.rewards.measure, cost, goal.sign > 0),
+        value_meaning(decision.rewards.measure.name, cost, goal.sign > 0),
         level,
     )
 

@@ -10,10 +10,10 @@ from ..._numerics.arrays import Labels
 from ..._numerics.policy import Policy
 from ..._numerics.sampling import codes_by_first_appearance
 from ..._numerics.seeds import RandomState, as_seed
-from ..._regimes.backward import Decision, Valued
+from ..._regimes.backward import Valued
 from ..._rewards.estimators import IPW
 from ..._rewards.preferences import ByArm, Goal
-from ..._rules.core.base import scores_for
+from ..._rules.core.scores import scores_for
 from ..._rules.core.wrapped import find_rule
 from ..._study.arms import MAX_ARMS, arm_codes
 from ..._study.covariates import named_columns
@@ -23,7 +23,7 @@ from ..._study.target import has_stages, read_target
 from ..._study.vectors import check_same_index, check_same_length, read_labels
 from ..._warnings import issue
 from ..regimes import Assessed, assess_guideline, assess_regime, find_regime
-from ..rewards import fit_evaluation_rewards, setting
+from ..rewards import decision_for, setting
 from .policy_value import PolicyValue
 from .sequences import few_followers_warning, value_of
 
@@ -105,10 +105,10 @@ def evaluate_policy(
                 "decision needs a one-dimensional A and no stages."
             )
         recommended = _recommendations(policy, X, len(target))
-        evaluation = fit_evaluation_rewards(
+        decision = decision_for(
             policy, sample, rewards, control, greater_is_better, treatment_cost, seed
         )
-        study = evaluation.study
+        study = decision.study
         own = Policy.of(
             arm_codes("policy", recommended[study.kept], study.classes), len(study.classes)
         )
@@ -116,8 +116,8 @@ def evaluate_policy(
         if found and (spending := found.core.record_.spending) and spending.chance:
             chances = scores_for(found.core, found.transform(study.covariates)).row_by_row().chances
             own = Policy(chances[:, arm_codes("A", study.classes, found.core.classes_)])
-        decision = Decision.alone(study, evaluation.goal, evaluation.rewards)
-        assessed = Assessed(study, [decision], [own], list(evaluation.warnings))
+
+        assessed = Assessed(study, [decision], [own], list(decision.warnings))
     result = value_of(assessed.whole, [Valued(assessed.decisions, assessed.policies)], level)
     issue([*assessed.warnings, *few_followers_warning(result)])
     return result

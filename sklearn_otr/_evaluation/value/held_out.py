@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import Floats, Indices
-from ..._numerics.choice import choose_arms
 from ..._numerics.policy import Policy
 from ..._numerics.process import same_warning_filters
 from ..._numerics.sampling import Sampling
 from ..._numerics.significance import LEVEL
 from ..._progress import progress_line
-from ..._regimes.backward import Decision, Valued, follow, forward
+from ..._regimes.backward import Valued, follow, forward
 from ..._regimes.sequential import checked, train_regime
-from ..._rewards.estimators import Rewards
-from ..._rewards.preferences import Goal
-from ..._rules.core.base import BaseRule, Scores, assess, scores_for, study_for
+from ..._rewards.decision import Decision
+from ..._rewards.rewards import Rewards
+from ..._rules.core.base import BaseRule
+from ..._rules.core.scores import Scores, scores_for
+from ..._rules.core.training import study_for
 from ..._rules.core.wrapped import fit_copy, unwrap
 from ..._study.fold import in_fold, unless_in_fold
 from ..._study.study import Sample, Study
@@ -51,7 +52,7 @@ class HeldOut:
 
 class _Fold(NamedTuple):
     scores: list[Scores]  # by stage, for all who faced it
-    tested: tuple[Goal, Rewards] | None  # of the test rows, if the fold's own models can value them
+    tested: Decision | None  # of the test rows, if the fold's own models can value them
     warnings: tuple[Warning, ...]
 
 
@@ -71,7 +72,7 @@ def fit_decisions(estimator: Any, whole: Sample, seed: int) -> list[Decision]:
             return fit_around(seeded_copy(estimator, seed), whole, train_regime, True) or []
         training = fit_copy(estimator, whole, seed, keep_training=True).training
     assert training is not None
-    return [Decision.alone(training.task.study, training.task.goal, training.task.rewards)]
+    return [training.task.decision]
 
 
 def hold_out(
@@ -120,8 +121,9 @@ def _fit_fold(
         if test is not None and not failed:
             rule, seen, rows = stages[-1]
             with unless_in_fold():
-                rewards = assess(rule, seen.subset(np.flatnonzero(np.isin(rows, test))))[1]
-                return _Fold(scores, (rule.record_.goal, rewards), warnings + rewards.warnings)
+                part = seen.subset(np.flatnonzero(np.isin(rows, test)))
+                tested = rule.record_.valued(part, type(rule).__name__)
+                return _Fold(scores, tested, warnings + tested.rewards.warnings)
         return _Fold(scores, None, warnings)
 
 
@@ -158,16 +160,17 @@ def _decisions(
     is_priced = any(each.spending and each.spending.price for each in last)
     if (
         len(tested) < len(folds)
-        or any(goal != tested[0][0] for goal, _ in tested)
-        or not (is_priced or np.ptp([choose_arms(each.over_control) for each in last]))
+        or any(each.goal != tested[0].goal for each in tested)
+        or not (is_priced or np.ptp([each.arms for each in last]))
     ):
         return shared()
-    goal, rewards = tested[0]
     *earlier, final = (
-        [Decision.alone(whole, goal, rewards)] if isinstance(whole, Study) else shared()
+        [replace(tested[0], study=whole, rows=np.arange(len(whole)))]
+        if isinstance(whole, Study)
+        else shared()
     )
     order = np.argsort(np.argsort(fold_of[final.rows], kind="stable"))
-    rewards = Rewards.gather([each for _, each in tested], order, final.study)
+    rewards = Rewards.gather([each.rewards for each in tested], order, final.study)
     return [*earlier, replace(final, rewards=rewards)]
 
 

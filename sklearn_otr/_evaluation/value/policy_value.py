@@ -9,7 +9,7 @@ import numpy as np
 from ..._numerics.arrays import Floats
 from ..._numerics.estimate import Estimate, average, least
 from ..._numerics.policy import Policy
-from ..._regimes.backward import Decision
+from ..._rewards.decision import Decision
 from ..._rewards.group_effect import effect_in_group
 from ..._summary.numbers import listed
 from ..._versions import Versioned
@@ -126,7 +126,7 @@ def deciding_gain(result: PolicyValue) -> Estimate:
 def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> PolicyValue:
     """Value a rule for one decision, over one or more draws of the folds."""
     first = draws[0][0]
-    payoffs, budget, labels = first.payoffs, first.budget, first.study.classes.tolist()
+    payoffs, budget, labels = first.payoffs, first.constraints, first.study.classes.tolist()
 
     def gain_over(other: Policy) -> Estimate:
         return average([each.payoffs.gain(policy, other, level) for each, policy in draws])
@@ -145,7 +145,7 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
         gain_over_lottery=average(
             [each.payoffs.gain_over_lottery(policy, level) for each, policy in draws]
         ),
-        budget=budget.limit if budget.is_set else None,
+        budget=budget.budget[0] if budget.is_set else None,
         gain_over_untargeted=untargeted,
         effect_among={
             labels[at]: dict(
@@ -178,7 +178,7 @@ def _effects_among(
         moved, extra = np.zeros(len(weight)), 0.0
         for each in policies:
             extra += each.fold_covariance / share**2 / len(policies)
-            if each.margin is not None and each.prices is not None:
-                at_cut = (weight * each.margin[:, recommended]) @ deviation / share
-                moved -= at_cut * (each.chances @ each.prices) / len(policies)
+            for change, usage in each.cut_offs:
+                at_cut = (weight * change[:, recommended]) @ deviation / share
+                moved -= at_cut * np.vecdot(each.chances, usage) / len(policies)
         yield effect_in_group(rewards, members, arm, level, moved, extra)

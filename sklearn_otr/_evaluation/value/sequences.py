@@ -11,7 +11,8 @@ from ..._numerics.arrays import Bools, Floats, Labels
 from ..._numerics.estimate import Estimate, average, without_interval
 from ..._numerics.policy import Policy
 from ..._numerics.sampling import Sampling
-from ..._regimes.backward import Decision, Valued, follow, follower_weights, shares_among
+from ..._regimes.backward import Valued, follow, follower_weights, shares_among
+from ..._rewards.decision import Decision
 from ..._rewards.variance import Variance
 from ..._study.arms import MIN_ROWS
 from ..._study.study import Sample
@@ -90,7 +91,7 @@ class _Course:
             if weight.any():
                 arm_weights = (weight / own.sampling.weight)[:, None] * policy.chances
                 among = weight / weight.sum()
-                spent = policy.chances @ policy.charges(own.benefit, among)
+                spent = np.vecdot(policy.chances, policy.charges(own.benefit, among))
                 influence[decision.rows] += own.variance.nuisance_influence(arm_weights)
                 influence[decision.rows] -= own.sign * weight * (spent - among @ spent)
         return cls(whole.sampling, decisions, policies, values, influence, weights)

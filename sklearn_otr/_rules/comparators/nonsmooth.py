@@ -48,6 +48,9 @@ class NonsmoothOTRClassifier(LinearRule):
         )
         return Traits(warnings=(warning,), needs_people_near=True, maximises_value=True)
 
+    def _method(self) -> str:
+        return "the linear one with the highest estimated value (Zhang et al. 2012)"
+
 
 def _evolve(design: Design, benefit: Floats, seed: int, weight: Floats) -> Solution:
     shape, order = (benefit.shape[1] - 1, len(design.matrix)), np.arange(2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._numerics.arrays import Bools, Floats
 from ..._numerics.design import Design
-from ..._rewards.censoring import Observed
+from ..._rewards.observed import Observed
 from ..._solver.linear_fit import LinearFit, Solution, fit_by, regress
 from ..core.pricing import meet_budget
 from ..core.task import Task
@@ -32,7 +32,7 @@ class QLearningOTRClassifier(LinearRule):
 
     def _search(self, design: Design, task: Task) -> LinearFit:
         study, sign, costs = task.study, task.goal.sign, task.goal.costs(task.study.classes)
-        costs = costs + task.price * task.budget.prices
+        costs = costs + task.constraints.charges(task.price)[0]
         solve = partial(_regress, design, study.arms, task.rewards.observed, sign, costs)
         if task.adjusts_for_more:
             solve = partial(regress, design, task.payoffs.benefit)
@@ -43,6 +43,9 @@ class QLearningOTRClassifier(LinearRule):
 
     def _traits(self) -> Traits:
         return Traits(workers="threads")
+
+    def _method(self) -> str:
+        return "linear, and was fitted by least squares"
 
 
 def _regress(

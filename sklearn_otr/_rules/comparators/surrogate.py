@@ -112,6 +112,9 @@ class HingeOTRClassifier(_SurrogateRule):
             return LinearSVC(C=C, dual=False, intercept_scaling=3.0, tol=1e-8)
         return LinearSVC(C=C, loss="hinge", intercept_scaling=3.0, tol=1e-3, max_iter=1_000_000)
 
+    def _method(self) -> str:
+        return "linear, and was fitted by weighted classification with a hinge loss"
+
 
 class LogisticOTRClassifier(_SurrogateRule):
     """Weighted logistic regression: minimise ``mean(|g| * log(1 + exp(-sign(g) z)))``.
@@ -129,3 +132,6 @@ class LogisticOTRClassifier(_SurrogateRule):
 
     def _classifier(self, C: float, n_arms: int) -> Any:
         return LogisticRegression(C=C, tol=1e-8, max_iter=1000)
+
+    def _method(self) -> str:
+        return "linear, and was fitted by weighted logistic regression"

@@ -3,26 +3,27 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.dummy import DummyClassifier
 
-from ..._constraints.knapsack import Knapsack
 from ..._numerics.arrays import Floats, Indices
 from ..._numerics.choice import choose_arms, with_control
 from ..._numerics.sampling import Sampling
 from ..._numerics.seeds import RandomState
 from ..._rewards.estimators import IPW
-from ..._rewards.models import blaming, check_model
+from ..._rewards.models import blaming, check_model, model_name
 from ..._rewards.preferences import ByArm
 from ..._solver.linear_fit import from_order
 from ..._study.arms import arm_codes
 from ..._study.columns import ColumnError
 from ..._study.covariates import Covariates, take_rows
+from ..._summary.rule import ModelDescription
 from ..._wrappers.fitting import fit_model, takes_weights
 from ..core.base import BaseRule
+from ..core.model import Model, Naming
 from ..core.pricing import best_within_budget
 from ..core.record import Spending
 from ..core.task import Task, Training
@@ -30,15 +31,21 @@ from .reduction import as_examples
 
 
 @dataclass(frozen=True)
-class Classified:
+class Classified(Model):
     """A fitted classifier."""
 
     model: Any
     order: Indices  # the arm of each of its classes
     takes_terms: bool = False  # whether it could not read the columns as they are
 
+    kind: ClassVar[str] = "classifier"
+
     def __call__(self, covariates: Covariates) -> Floats:
         return _margins(self.model, self.order, _table(covariates, self.takes_terms))
+
+    def describe(self, naming: Naming) -> ModelDescription:
+        varies = np.count_nonzero(naming.shares) > 1
+        return ModelDescription("the arm that the classifier predicts" if varies else None)
 
 
 class WeightedOTRClassifier(BaseRule[Classified]):
@@ -116,7 +123,7 @@ class WeightedOTRClassifier(BaseRule[Classified]):
             )
 
     def _learn(self, task: Task) -> Training[Classified]:
-        if not task.budget.is_set:
+        if not task.constraints.is_set:
             return self._classify(task)
 
         def fit_at(price: float) -> tuple[Training[Classified], float]:
@@ -130,7 +137,7 @@ class WeightedOTRClassifier(BaseRule[Classified]):
         if price:
             # A tree treats whole leaves, so allocate may have much left for the next best.
             scores = training.fit(task.study.covariates)
-            knapsack = Knapsack.of(with_control(scores), task.budget.prices)
+            knapsack = task.constraints.knapsack(scores)
             floor = knapsack.best_floor(task.payoffs.benefit, task.study.sampling.weight)
         return replace(training, task=task, spending=Spending(price, floor))
 
@@ -140,7 +147,7 @@ class WeightedOTRClassifier(BaseRule[Classified]):
         except ColumnError:
             fit = self._fit_classifier(task, True, task.study.sampling.weight)
         refit = partial(self._fit_classifier, task, fit.takes_terms)
-        return Training(task, fit, choose_arms(fit(task.study.covariates)), refit=refit)
+        return Training(task, fit, choose_arms(fit(task.study.covariates)), fit, refit=refit)
 
     def _fit_classifier(self, task: Task, takes_terms: bool, weight: Floats) -> Classified:
         study, benefit = task.study, task.payoffs.benefit
@@ -165,9 +172,12 @@ class WeightedOTRClassifier(BaseRule[Classified]):
         self.classifier_, self.takes_terms_ = training.fit.model, training.fit.takes_terms
         self.classifier_arms_ = self.classes_[training.fit.order]
 
-    def _scores(self, covariates: Covariates) -> Floats:
+    def _model(self) -> Classified:
         order = arm_codes("classifier_arms_", self.classifier_arms_, self.classes_)
-        return Classified(self.classifier_, order, self.takes_terms_)(covariates)
+        return Classified(self.classifier_, order, self.takes_terms_)
+
+    def _method(self) -> str:
+        return f"fitted by weighted classification with {model_name(self.classifier)}"
 
 
 def _table(covariates: Covariates, takes_terms: bool) -> Any:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._constraints.knapsack import Budget
+from ..._constraints.usage import Constraints
 from ..._numerics.estimate import Estimate
 from ..._numerics.policy import Policy
 from ..._numerics.significance import LEVEL, beyond_chance
@@ -20,8 +20,8 @@ def rank_arms(payoffs: Payoffs) -> ArmRanking:
     return ArmRanking(best, leads)
 
 
-def training_margin(
-    payoffs: Payoffs, policy: Policy, budget: Budget, n_slopes: int, is_searched: bool
+def training_evidence(
+    payoffs: Payoffs, policy: Policy, budget: Constraints, n_slopes: int, is_searched: bool
 ) -> float:
     """Return by how many standard errors the least gain over untargeted policies beats chance."""
     n_terms, margins = (n_slopes + 1) * (payoffs.n_arms - 1), []
@@ -35,10 +35,6 @@ def training_margin(
 
 def lower_limit(gain: Estimate) -> float:
     """Return how far the interval lies above zero, in standard errors."""
-    return (
-        gain.low / gain.std_error
-        if 0 < gain.std_error < np.inf
-        else np.inf
-        if gain.low > 0
-        else -np.inf
-    )
+    if 0 < gain.std_error < np.inf:
+        return gain.low / gain.std_error
+    return np.inf if gain.low > 0 else -np.inf

@@ -12,7 +12,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from scipy.special import ndtri
 
-from ..._constraints.knapsack import Budget, Knapsack
+from ..._constraints.knapsack import Knapsack
+from ..._constraints.usage import Constraints
 from ..._numerics.arrays import Floats
 from ..._numerics.choice import choose_arms, indicators, with_control
 from ..._numerics.design import Design
@@ -37,7 +38,7 @@ class Priced(NamedTuple, Generic[Fit]):
 
 def prohibitive_price(task: Task) -> float:
     """Return a price at which nobody gains from more than the cheapest arms."""
-    steps = np.diff(np.unique(task.budget.prices))
+    steps = np.diff(np.unique(task.constraints.usage))
     return float(2 * np.ptp(task.payoffs.benefit) / steps.min(initial=np.inf))
 
 
@@ -47,8 +48,7 @@ def regression_price(task: Task) -> float:
     theta = mean_benefits(benefit, 1, design.weight).theta
     if design.n_slopes:
         theta = average_models(design, benefit, task.study.sampling, must_rank=True).theta
-    knapsack = Knapsack.of(with_control(theta @ design.matrix), task.budget.prices)
-    return max(knapsack.marginal_rate(task.budget.limit, task.population), 0.0)
+    return task.constraints.shadow_price(theta @ design.matrix, task.population)
 
 
 def search_price(
@@ -59,11 +59,12 @@ def search_price(
     If the effects are normal, the probit of the spend is linear in the price, so that is
     interpolated. The search goes beyond ``n_fits`` only while every fit has overspent.
     """
-    budget, tried = task.budget, [Priced(0.0, *fit_at(0.0))]
+    budget, tried = task.constraints, [Priced(0.0, *fit_at(0.0))]
     if budget.covers(tried[0].spend):
         return tried
-    least, span = budget.prices.min(), float(np.ptp(budget.prices))
-    aim = np.clip((budget.limit - least) / span, 1e-3, 1 - 1e-3)
+    limit, prices = budget.budget
+    least, span = prices.min(), float(np.ptp(prices))
+    aim = np.clip((limit - least) / span, 1e-3, 1 - 1e-3)
 
     def excess(each: Priced[Fit]) -> float:
         return float(
@@ -97,7 +98,7 @@ def fit_at_shadow_price(
 
     first, *priced = search_price(fit_at, task)
     if varied := [each for each in priced if np.ptp(choose_arms(each.fit.scores))]:
-        price, rule, _ = min(varied, key=lambda each: abs(each.spend - task.budget.limit))
+        price, rule, _ = min(varied, key=lambda each: abs(each.spend - task.constraints.limits[0]))
     else:
         # Every price gives everybody one arm, but least squares still ranks people.
         benefit, price = task.payoffs.benefit, priced[0].price
@@ -110,28 +111,30 @@ def meet_budget(fit: LinearFit, task: Task, wanted: float | None = None) -> Line
 
     If that is not given, the scores are benefits in outcome units, and show the price themselves.
     """
-    budget, fills = task.budget, wanted is not None and fit.price > 0
+    budget, fills = task.constraints, wanted is not None and fit.price > 0
     theta, charge, knapsack = within_budget(fit.theta, fit.design, budget, task.population, fills)
     floor = 0.0
     if fills and wanted is not None:
-        floor = min(knapsack.charge_to_meet(max(wanted, budget.limit), task.population), charge)
+        floor = min(knapsack.charge_to_meet(max(wanted, budget.limits[0]), task.population), charge)
     price = charge if wanted is None else fit.price
     return replace(fit, theta=theta, price=price, floor=floor - charge, fills=fills)
 
 
 def within_budget(
-    theta: Floats, design: Design, budget: Budget, weight: Floats, fills: bool
+    theta: Floats, design: Design, budget: Constraints, weight: Floats, fills: bool
 ) -> tuple[Floats, float, Knapsack]:
     """Return a rule that meets the budget, the charge on its scores, and their knapsack."""
-    if not budget.has_room:
-        # No charge is high enough for every new row.
-        arms = np.flatnonzero(budget.affordable)
-        theta = from_order(only_arms(with_control(theta), arms), np.arange(len(budget.prices)))
-    knapsack = Knapsack.of(with_control(theta @ design.matrix), budget.prices)
-    charge = knapsack.charge_to_meet(budget.limit, weight, -np.inf if fills else 0.0)
+    if not budget.is_open.all():
+        # A closed arm must be left out, as no charge is high enough for every new row.
+        (is_open,) = budget.is_open
+        theta = from_order(
+            only_arms(with_control(theta), np.flatnonzero(is_open)), np.arange(len(is_open))
+        )
+    knapsack = budget.knapsack(theta @ design.matrix)
+    charge = knapsack.charge_to_meet(budget.limits[0], weight, -np.inf if fills else 0.0)
     charge = charge if np.isfinite(charge) else 0.0
     moved = theta.copy()
-    moved[:, 0] -= charge * (budget.prices[1:] - budget.prices[0])
+    moved[:, :1] = budget.charged(theta[:, :1], charge)
     return moved, charge, knapsack
 
 
@@ -139,15 +142,15 @@ def best_within_budget(
     fit_at: Callable[[float], tuple[Fit, float]], gain: Callable[[Fit], float], task: Task
 ) -> tuple[float, Fit]:
     """Return the best fit that meets the budget, for a learner with no intercept to move."""
-    tried = search_price(fit_at, task) if task.budget.has_room else []
-    if within := [each for each in tried[::-1] if task.budget.covers(each.spend)]:
+    tried = search_price(fit_at, task) if task.constraints.has_room else []
+    if within := [each for each in tried[::-1] if task.constraints.covers(each.spend)]:
         return max(within, key=lambda each: gain(each.fit))[:2]
     return regression_price(task), fit_at(prohibitive_price(task))[0]
 
 
 def spending_of(scores: Floats, task: Task, price: float, floor: float) -> tuple[Spending, Policy]:
     """Say how scores that are already charged meet the budget, with a lottery if many tie."""
-    knapsack, limit = Knapsack.of(with_control(scores), task.budget.prices), task.budget.limit
+    knapsack, limit = task.constraints.knapsack(scores), task.constraints.limits[0]
     policy, arms = knapsack.policy(limit, floor, task.population), choose_arms(scores)
     by_lot = policy.chances[np.arange(len(arms)), arms] < 1 - 1e-12
     if by_lot.sum() > 1 and (tied := float(task.population @ by_lot)) > MANY_TIED:
@@ -155,6 +158,4 @@ def spending_of(scores: Floats, task: Task, price: float, floor: float) -> tuple
         return Spending(
             price, floor, tied, shift, chance, float(task.population @ (arms > 0))
         ), policy
-    return Spending(price, floor), replace(
-        policy, chances=indicators(arms, len(task.budget.prices))
-    )
+    return Spending(price, floor), replace(policy, chances=indicators(arms, task.payoffs.n_arms))

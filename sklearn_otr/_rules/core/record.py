@@ -1,52 +1,20 @@
-"""What a fitted rule knows. Later stages read this, and never a rule's private parts."""
+"""What a fitted rule knows, for the packages that value, describe and export it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..._numerics.arrays import Floats, Indices, Labels
-from ..._rewards.estimators import Nuisances
+from ..._constraints.usage import Constraints
+from ..._numerics.arrays import Floats, Labels
+from ..._rewards.decision import Decision, Valuation, rewards_for
 from ..._rewards.preferences import Goal
+from ..._rewards.rewards import Nuisances
 from ..._study.encoding import Encoding, Unreadable
 from ..._study.schema import Schema
-from ..tree.model import Tree
-
-# Among the values of a group: a gap, and any number.
-MISSING, PRESENT = np.inf, -np.inf
-
-
-@dataclass(frozen=True)
-class Groups:
-    """A rule on a few discrete columns: each combination that occurs, and its arm."""
-
-    columns: Indices  # (c,)
-    values: Floats  # (groups, c): numbers, or the terms of a category
-    arms: Indices  # (groups,)
-
-
-@dataclass(frozen=True)
-class Line:
-    """A linear rule on the terms of its own columns, in their units."""
-
-    coef: Floats  # (arms - 1, own terms), over the control
-    intercept: Floats  # (arms - 1,)
-    anchor: int | None  # among its own terms
-    digits: int  # significant digits that a sentence needs to be the same rule
-    scale: float  # what the solver's rule was divided by
-    # By how many standard errors its training gain exceeds what a search finds by chance; for
-    # one arm, by how many its interval clears the other arms. Positive is evidence.
-    margin: float
-    groups: Groups | None = None
-    ranking: Floats | None = None  # (arms - 1, 1 + own terms), if the rule has no slopes
-    explanation: str | None = None
-    tolerance: float = 0.0  # scores closer than this differ by rounding alone
-
-    @property
-    def rules(self) -> Floats:
-        """``(arms - 1, 1 + own terms)``, the intercept first."""
-        return np.column_stack([self.intercept, self.coef])
+from ..._study.study import Sample
+from .model import Model
 
 
 @dataclass(frozen=True)
@@ -74,13 +42,22 @@ class RuleRecord:
     value: float
     shares: Floats  # (arms,), recommended for the training rows
     warnings: tuple[Warning, ...]
-    line: Line | None  # None unless the rule is linear
+    model: Model
     spending: Spending | None = None  # None without a budget
     fingerprints: tuple[int, ...] = ()  # by arm, of the training rows
     encoding: Encoding = field(kw_only=True)  # of all of X
     measure: str = field(kw_only=True)  # what the value is
     notes: tuple[str, ...] = ()  # about the outcomes
-    tree: Tree | None = None
+
+    @property
+    def constraints(self) -> Constraints:
+        return self.goal.constraints(self.classes)
+
+    def valued(self, sample: Sample, who: str) -> Decision:
+        """Return the rewards of new rows by the models of the fit; ``who`` is for errors."""
+        self.schema.check(sample.covariates.schema, who)
+        seen = replace(sample, covariates=sample.covariates.coded_as(self.encoding))
+        return rewards_for(Valuation(self.goal, self.classes, self.nuisances), seen)
 
     @property
     def own_positions(self) -> list[int]:

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
 
-import numpy as np
-
-from ..._constraints.knapsack import Budget
+from ..._constraints.usage import Constraints
 from ..._numerics.arrays import Floats, Indices
+from ..._numerics.choice import indicators
 from ..._numerics.policy import Policy
-from ..._rewards.estimators import Rewards
+from ..._rewards.decision import Decision
 from ..._rewards.payoffs import Payoffs
 from ..._rewards.preferences import Goal
+from ..._rewards.rewards import Rewards
 from ..._study.covariates import Covariates
 from ..._study.study import Study
-from ..tree.model import Tree
-from .record import Line, Spending
+from .model import Model
+from .record import Spending
 
 Fit = TypeVar("Fit")
 
@@ -26,36 +26,44 @@ class Task:
     """All that a rule learns from."""
 
     study: Study  # with the rule's own columns alone
-    rewards: Rewards
-    payoffs: Payoffs
-    goal: Goal
+    decision: Decision  # on all the columns
+    payoffs: Payoffs  # the decision's, less any charge for usage
     seed: int
-    budget: Budget
-    anchor: int | None = None  # the position among those columns that the user named
-    adjusts_for_more: bool = False  # whether the rewards' models use columns that it does not
-
+    constraints: Constraints
+    anchor: int | None = None  # the position among the rule's columns that the user named
+    adjusts_for_more: bool = False  # whether the rewards' models use columns that the rule may not
     price: float = 0.0  # of a unit of spend, already taken from the payoffs
 
     @property
+    def rewards(self) -> Rewards:
+        return self.decision.rewards
+
+    @property
+    def goal(self) -> Goal:
+        return self.decision.goal
+
+    @property
     def population(self) -> Floats:
-        """The weights of the rows on which the budget must hold."""
-        return self.budget.population(self.study.sampling.weight)
+        """The weights of the rows on which the limits must hold."""
+        return self.constraints.population(self.study.sampling.weight)
 
     def spend(self, arms: Indices) -> float:
-        return float(self.population @ self.budget.prices[arms])
+        used = self.constraints.used(indicators(arms, self.payoffs.n_arms))
+        return float(used[0] @ self.population)
 
     def at_price(self, price: float) -> "Task":
         """Return the task with a charge for spending in place of its budget."""
-        payoffs = self.payoffs.charged(price * self.budget.prices) if price else self.payoffs
-        budget = replace(self.budget, limit=np.inf)
-        return replace(self, payoffs=payoffs, budget=budget, price=self.price + price)
+        payoffs = self.payoffs.charged(self.constraints.charges(price)) if price else self.payoffs
+        return replace(
+            self, payoffs=payoffs, constraints=self.constraints.lifted(), price=self.price + price
+        )
 
     def among_affordable_arms(self) -> "Task":
         """Return the task with no budget, in which an arm that nobody can be given never wins.
 
-        Such an arm copies a free one, less a little, so it adds no noise to the search.
+        Such an arm gets the mean benefit of the others, less a constant, so as to add no noise.
         """
-        benefit, is_free = self.payoffs.benefit.copy(order="F"), self.budget.affordable
+        benefit, is_free = self.payoffs.benefit.copy(order="F"), self.constraints.affordable
         free = benefit[:, is_free]
         benefit[:, ~is_free] = free.mean(axis=1, keepdims=True) - free.std()
         payoffs = replace(self.payoffs, benefit=benefit - benefit[:, :1])
@@ -67,21 +75,14 @@ class Training(Generic[Fit]):
     """What a rule learnt, with the training rows that the fitted rule does not keep."""
 
     task: Task
-    fit: Fit
+    fit: Fit  # whatever the rule needs for its attributes and its replicates
     arms: Indices  # (n,), its recommendations
-    line: Line | None = None
+    model: Model
     warnings: tuple[Warning, ...] = ()
     spending: Spending | None = None
     budgeted: Policy | None = None  # if a budget's cut-off was set on these rows
     # Unless it is linear: from other row weights to what scores the rule's own columns.
     refit: Callable[[Floats], Callable[[Covariates], Floats]] | None = None
-    tree: Tree | None = None
-
-    @property
-    def margin(self) -> float:
-        """By how many standard errors its gain exceeds what a search finds by chance, if known."""
-        found = self.line or self.tree
-        return found.margin if found else -np.inf
 
     @cached_property
     def policy(self) -> Policy:

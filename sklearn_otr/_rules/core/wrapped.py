@@ -1,6 +1,7 @@
 """Find the rule inside an estimator, and fit it there."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ..._study.interface import Staged
@@ -11,8 +12,9 @@ from ..._wrappers.dropped import hidden_columns
 from ..._wrappers.fitting import fit_around
 from ..._wrappers.layers import Layers, flattened, parts, peel
 from ...exceptions import ConfoundingWarning
-from .base import BaseRule, train
+from .base import BaseRule
 from .task import Training
+from .training import train
 
 
 def find_rule(estimator: Any) -> Layers | None:
@@ -59,9 +61,12 @@ class Fitted:
     warnings: tuple[Warning, ...]
 
 
-def fit_copy(estimator: Any, sample: Sample, seed: int, keep_training: bool = False) -> Fitted:
+def fit_copy(
+    estimator: Any, sample: Sample, seed: int, keep_training: bool = False, **budgeting: Any
+) -> Fitted:
+    """Fit a seeded copy; ``budgeting`` is passed on to ``train``."""
     copy = seeded_copy(estimator, seed)
-    training = fit_around(copy, sample, train, keep_training)
+    training = fit_around(copy, sample, partial(train, **budgeting), keep_training)
     layers = unwrap(copy)
     warnings = layers.core.record_.warnings
     models = layers.core.record_.nuisances.adjusting_models
@@ -82,3 +87,7 @@ def raw_schema(layers: Layers) -> Schema:
         return layers.core.record_.schema
     names = getattr(steps[0], "feature_names_in_", None)
     return Schema(steps[0].n_features_in_, None if names is None else tuple(map(str, names)))
+
+
+def method_of(rule: BaseRule[Any]) -> str:
+    return rule._method()

@@ -74,13 +74,13 @@ class AdaptiveOTRClassifier(LinearRule):
         return _Answer(**vars(fit), kind="threshold", reason=why)
 
     def _by_regression(self, design: Design, task: Task) -> LinearFit:
-        study, benefit, budget = task.study, task.payoffs.benefit, task.budget
+        study, benefit, budget = task.study, task.payoffs.benefit, task.constraints
         averaged = average_models(design, benefit, study.sampling, budget.is_set)
         no_modifier, why = float(averaged.probability[0]), _chance_of_variation(averaged)
         answer = _Answer(design, averaged.theta, reason=why, ranking=averaged.theta)
         price = meet_budget(answer, task).price if budget.is_set else 0.0
         tested = study.whitened if study.has_few_columns else _screened(study, design, averaged)
-        charges = budget.prices * price
+        charges = budget.charges(price)[0]
         misfit = measure_misfit(tested, benefit, study.sampling, charges)
         if (
             tested.n_slopes
@@ -126,6 +126,12 @@ class AdaptiveOTRClassifier(LinearRule):
 
     def _traits(self) -> Traits:
         return Traits(workers="threads", is_shrunken=True)
+
+    def _method(self) -> str:
+        return (
+            "linear, and was chosen among one arm for everybody, a shrunken regression of the "
+            "benefit, a threshold on one column and the smoothed estimator of Wu and Wang (2021)"
+        )
 
 
 def _personalises(fit: LinearFit) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ..._numerics.arrays import Floats, Labels
-from ..._numerics.choice import choose_arms, linear_scores, with_control, with_ties_settled
+from ..._numerics.choice import choose_arms, with_control, with_ties_settled
 from ..._numerics.design import Design
 from ..._numerics.seeds import RandomState
 from ..._rewards.estimators import IPW
@@ -23,13 +23,13 @@ from ..._solver.linear_fit import (
     one_arm_rules,
     regress,
 )
-from ..._study.covariates import Covariates
 from ..._study.study import Study
 from ..core.base import BaseRule
 from ..core.pricing import fit_at_shadow_price, meet_budget, regression_price
 from ..core.task import Task, Training
 from .anchor import named_anchor
 from .diagnostics import covariate_warnings
+from .model import Line
 from .scaling import draw_line, tie_tolerance
 
 
@@ -85,12 +85,12 @@ class LinearRule(BaseRule[LinearFit]):
         own.covariates.numbers()
         return named_anchor(self.anchor, study, own)
 
-    def _scores(self, covariates: Covariates) -> Floats:
-        others = slice(1 - len(self.classes_), None)
+    def _model(self) -> Line:
+        # As in scikit-learn's linear models, predictions follow coef_ if a user changes it.
+        others, line = slice(1 - len(self.classes_), None), self.record_.model
+        assert isinstance(line, Line)
         coef = np.atleast_2d(self.coef_)[others, self.record_.own_terms]
-        scores = linear_scores(coef, np.atleast_1d(self.intercept_)[others], covariates.numbers())
-        assert self.record_.line is not None
-        return with_ties_settled(scores, self.record_.line.tolerance)
+        return replace(line, coef=coef, intercept=np.atleast_1d(self.intercept_)[others])
 
     def _learn(self, task: Task) -> Training[LinearFit]:
         design = self._design(task.study)
@@ -98,7 +98,7 @@ class LinearRule(BaseRule[LinearFit]):
         scores = fit.scores
         arms = choose_arms(with_ties_settled(scores, tie_tolerance(scores)))
         theta = fit.theta if np.ptp(arms) else one_arm_rules(arms[:1], fit.theta.shape)[0]
-        if fit.price and task.budget.has_room:
+        if fit.price and task.constraints.has_room:
             # Even if ties leave nobody treated, allocate needs the order of the scores.
             theta = fit.theta
         is_searched = bool(fit.bandwidth) or self._traits().needs_people_near
@@ -111,7 +111,7 @@ class LinearRule(BaseRule[LinearFit]):
         return Training(task, fit, arms, line, warnings, spending, policy)
 
     def _fit(self, design: Design, task: Task) -> LinearFit:
-        budget = task.budget
+        budget = task.constraints
         if not budget.affordable.all() and not (design.n_slopes and budget.has_room):
             return self._fit_without_choice(design, task)
         free = self._free_fit(design, task.at_price(0.0))
@@ -132,15 +132,14 @@ class LinearRule(BaseRule[LinearFit]):
     def _fit_without_choice(self, design: Design, task: Task) -> LinearFit:
         """Meet a budget where no column varies, or only the cheapest arms can be afforded."""
         benefit = task.payoffs.benefit
-        if design.n_slopes and task.budget.affordable.sum() > 1:
+        if design.n_slopes and task.constraints.affordable.sum() > 1:
             fit = self._free_fit(design, task.among_affordable_arms())
         else:
             fit = fit_by(partial(mean_benefits, benefit, len(design.matrix)), design, benefit)
         return replace(meet_budget(fit, task), price=regression_price(task))
 
     def _publish(self, training: Training[LinearFit]) -> None:
-        record, line = self.record_, training.line
-        assert line is not None
+        record, line = self.record_, line_of(training)
         self.coef_ = public_coef(record.widen(line.coef))
         self.intercept_ = public_intercept(line.intercept)
         self.anchor_ = None if line.anchor is None else record.own_terms[line.anchor]
@@ -184,6 +183,11 @@ class LinearRule(BaseRule[LinearFit]):
 def learn(rule: LinearRule, task: Task) -> Training[LinearFit]:
     """Learn from rewards that are already estimated, and leave ``rule`` unfitted."""
     return rule._learn(task)
+
+
+def line_of(training: Training[LinearFit]) -> Line:
+    assert isinstance(training.model, Line)
+    return training.model
 
 
 def traits_of(rule: LinearRule) -> Traits:

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._numerics.arrays import Indices
 from ..._study.encoding import Category, Encoded
-from ..core.record import MISSING, PRESENT, Groups
 from .anchor import is_continuous
+from .model import MISSING, PRESENT, Groups
 
 _MAX_COLUMNS, _MAX_GROUPS = 6, 16
 

@@ -10,12 +10,13 @@ from ..._numerics.design import Design
 from ..._numerics.policy import Policy
 from ..._numerics.significance import LEVEL
 from ..._solver.linear_fit import LinearFit
-from ..core.evidence import lower_limit, training_margin
+from ..core.evidence import lower_limit, training_evidence
 from ..core.pricing import MANY_TIED, spending_of
-from ..core.record import Line, Spending
+from ..core.record import Spending
 from ..core.task import Task
 from .anchor import choose_anchor
 from .discrete import find_groups
+from .model import Line
 
 _ROUNDING = 1e-12
 _MAX_DIGITS = 10
@@ -36,23 +37,27 @@ def draw_line(
 
     policy, spending, told = Policy.of(arms, payoffs.n_arms), None, arms
     scores = theta / scale @ design.matrix
-    if task.budget.is_set:
+    if task.constraints.is_set:
         floor = fit.floor if np.array_equal(theta, fit.theta) else 0.0
         spending, policy = spending_of(scores, task, fit.price, floor / scale)
-        told = ((policy.chances > 0) * (1 + task.budget.prices)).argmax(axis=1)
+        told = ((policy.chances > 0) * (1 + task.constraints.charges(1.0))).argmax(axis=1)
 
     if anchor is None:
-        others = [arm for arm in np.flatnonzero(task.budget.affordable).tolist() if arm != arms[0]]
+        others = [
+            arm for arm in np.flatnonzero(task.constraints.affordable).tolist() if arm != arms[0]
+        ]
         leads = (payoffs.gain(policy, payoffs.for_all(arm), LEVEL) for arm in others)
-        margin = min(map(lower_limit, leads), default=np.inf)
+        evidence = min(map(lower_limit, leads), default=np.inf)
     else:
-        margin = training_margin(payoffs, policy, task.budget, design.n_slopes, is_searched)
+        evidence = training_evidence(
+            payoffs, policy, task.constraints, design.n_slopes, is_searched
+        )
     groups = find_groups(study.covariates.encoded, np.flatnonzero(reach), told)
     rules = np.column_stack([intercept, coef]) / scale
     digits = _digits_needed(reach, design)
     if fit.price:
         digits = _digits_to_reproduce(rules, study.covariates.numbers(), arms, digits)
-    line = Line(rules[:, 1:], rules[:, 0], anchor, digits, scale, margin, groups)
+    line = Line(rules[:, 1:], rules[:, 0], anchor, digits, scale, evidence, groups)
     # Columns far from zero, such as a year, add to the rounding of a score.
     offset = float((np.abs(line.coef) @ np.abs(design.centre)).max())
     return replace(line, tolerance=tie_tolerance(scores) + 4e-15 * offset), spending, policy

@@ -13,13 +13,13 @@ from ..._solver.kernels import KERNELS
 from ..._solver.linear_fit import LinearFit
 from ..._solver.overtreatment import treat_fewest
 from ..._solver.penalty import choose_penalty
-from ..._solver.search import Limits
+from ..._solver.search import Stopping
 from ..._solver.smoothed import Settings, fit_smoothed
 from ..._study.parameters import check_choice, check_count, check_flag, check_number
 from ..._study.study import Study
 from ..core.pricing import meet_budget, regression_price
 from ..core.task import Task, Training
-from .base import LinearRule, Traits
+from .base import LinearRule, Traits, line_of
 
 _PENALTY_FOLDS = 5
 
@@ -191,7 +191,7 @@ class SmoothOTRClassifier(LinearRule):
             bandwidth_constant=constant,
             bias_correction=check_flag("bias_correction", self.bias_correction),
             penalty=penalty,
-            limits=Limits(
+            stopping=Stopping(
                 check_count("n_starts", self.n_starts, 1),
                 check_number("tol", self.tol, above=0),
                 check_count("max_iter", self.max_iter, 1),
@@ -228,7 +228,7 @@ class SmoothOTRClassifier(LinearRule):
         fold = assign_folds(
             task.study.arm, sampling, min(_PENALTY_FOLDS, sampling.n_units), task.seed
         )
-        budget = task.budget if task.budget.is_set else None
+        budget = task.constraints if task.constraints.is_set else None
         charged = task.at_price(regression_price(task)) if budget else task
         penalty = choose_penalty(
             design, task.payoffs.benefit, charged.payoffs.benefit, sampling, settings, fold, budget
@@ -247,13 +247,14 @@ class SmoothOTRClassifier(LinearRule):
     def _budgeted_fit(self, design: Design, task: Task, free: LinearFit) -> LinearFit:
         """The objective finds the shadow price itself, so replicates find their own too."""
         settings = self._tuned(design, task)
-        fit = fit_smoothed(design, task.payoffs.benefit, task.study.sampling, settings, task.budget)
+        fit = fit_smoothed(
+            design, task.payoffs.benefit, task.study.sampling, settings, task.constraints
+        )
         return meet_budget(fit, task, task.spend(choose_arms(free.scores)))
 
     def _publish(self, training: Training[LinearFit]) -> None:
         super()._publish(training)
-        assert training.line is not None
-        self.bandwidth_ = training.fit.bandwidth / training.line.scale
+        self.bandwidth_ = training.fit.bandwidth / line_of(training).scale
         self.l1_penalty_ = training.fit.penalty or self._settings().penalty
 
     def _traits(self) -> Traits:
@@ -275,6 +276,14 @@ class SmoothOTRClassifier(LinearRule):
             needs_people_near=True,
             maximises_value=not warnings,
         )
+
+    def _method(self) -> str:
+        text = "the linear one with the highest smoothed value (Wu and Wang 2021)"
+        if self.l1_penalty_:
+            text += ", with a lasso penalty"
+        if self.avoid_overtreatment:
+            text += ", moved so as to treat fewer people"
+        return text
 
 
 def search_by_default(design: Design, task: Task) -> LinearFit:

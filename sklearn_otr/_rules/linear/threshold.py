@@ -37,7 +37,7 @@ def better_threshold(design: Design, task: Task, rival: LinearFit) -> LinearFit 
     rules[above, [0, 1 + int(at)]] = -threshold, 1.0
     theta = from_order(only_arms(rules, np.array([below, above])), np.arange(payoffs.n_arms))
     fit = LinearFit(design, theta, price=rival.price)
-    if task.budget.is_set:
+    if task.constraints.is_set:
         fit = meet_budget(fit, task, task.spend(choose_arms(fit.scores)))
     own, other = (Policy.of(choose_arms(each.scores), payoffs.n_arms) for each in (fit, rival))
     gain = payoffs.gain(own, other, LEVEL)

@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._constraints.knapsack import Knapsack
 from ..._numerics.arrays import Floats, Indices
-from ..._numerics.choice import choose_arms, with_control
+from ..._numerics.choice import choose_arms
 from ..._numerics.policy import Policy
 from ..._numerics.seeds import RandomState
 from ..._rewards.estimators import IPW
 from ..._rewards.preferences import ByArm
 from ..._solver.tree_search import Shape, TreeSearch, count_splits, whole_gains
-from ..._study.covariates import Covariates
 from ..._study.encoding import FEWEST_ROWS
 from ..._study.parameters import check_choice, check_count, check_number
 from ..._study.study import Study
-from ..core.base import BaseRule, own_columns
-from ..core.evidence import training_margin
+from ..._summary.numbers import number
+from ..core.base import BaseRule
+from ..core.evidence import training_evidence
 from ..core.pricing import prohibitive_price, search_price, spending_of
 from ..core.record import Spending
+from ..core.scores import own_columns
 from ..core.task import Task, Training
 from .model import Tree
 from .splits import Binned
@@ -110,8 +110,8 @@ class TreeOTRClassifier(BaseRule[Tree]):
     def apply(self, X: Any) -> Indices:
         """Return each row's leaf, numbered from zero in the order of the summary."""
         own = own_columns(self, X)
-        assert self.record_.tree is not None
-        return self.record_.tree.apply(own)
+        assert isinstance(self.record_.model, Tree)
+        return self.record_.model.apply(own)
 
     def _check_parameters(self) -> None:
         if check_count("max_depth", self.max_depth, 1) > 3:
@@ -146,17 +146,21 @@ class TreeOTRClassifier(BaseRule[Tree]):
         effects = [np.bincount(leaf, weight * (each - by_arm[0])) for each in by_arm[1:]]
         # Naming a split takes about as many yes-or-no choices as it gives chances to fit noise.
         n_terms = (len(tree.shares) - 1) * int(np.log2(4 * binned.n_choices + 1))
-        margin = training_margin(task.payoffs, policy, task.budget, n_terms, is_searched=True)
-        tree = replace(tree, margin=margin, effects=np.array(effects) / tree.shares)
+        evidence = training_evidence(
+            task.payoffs, policy, task.constraints, n_terms, is_searched=True
+        )
+        tree = replace(tree, evidence=evidence, effects=np.array(effects) / tree.shares)
         arms, refit = choose_arms(tree.scores)[leaf], partial(grower.refit, grown.price)
-        return Training(task, tree, arms, None, (), spending, policy, refit, tree)
+        return Training(task, tree, arms, tree, (), spending, policy, refit)
 
     def _publish(self, training: Training[Tree]) -> None:
         self.n_leaves_, self.penalty_ = len(training.fit.shares), training.fit.penalty
 
-    def _scores(self, covariates: Covariates) -> Floats:
-        assert self.record_.tree is not None
-        return self.record_.tree(covariates)
+    def _method(self) -> str:
+        text = f"the best tree of depth at most {self.max_depth} over the binned columns"
+        if self.penalty_:
+            text += f", with a penalty of {number(self.penalty_, 2)} for each split"
+        return text
 
 
 class _Grown(NamedTuple):
@@ -182,8 +186,8 @@ class _Grower:
         search = TreeSearch(self.binned.splits, gains, self.min_leaf)
         if self.penalty is not None:
             return _Grown(search.best(self.depth, self.penalty / unit)[1], self.penalty, price)
-        # The luck of k splits grows as the root of k, and a later split has fewer people at stake.
-        # So a tree that beats that luck as a whole pays half for each.
+        # What k splits gain in noise grows as the root of k. So if the whole tree clearly beats
+        # that, each split need pay only half of the penalty for a single one.
         lighter = self._luck / 2
         gain, shape = search.best(self.depth, lighter / unit)
         count = count_splits(shape)
@@ -204,9 +208,9 @@ class _Grower:
 
     def within_budget(self) -> _Grown:
         task, weight = self.task, self.task.study.sampling.weight
-        if not task.budget.is_set:
+        if not task.constraints.is_set:
             return self.grow(0.0, weight)
-        if not task.budget.has_room:
+        if not task.constraints.has_room:
             return self.grow(prohibitive_price(task), weight)
 
         def fit_at(price: float) -> tuple[_Grown, float]:
@@ -229,15 +233,15 @@ class _Grower:
 
     def finished(self, grown: _Grown, weight: Floats) -> tuple[Tree, Spending | None, Policy]:
         """Give the leaves their arms, and merge two that a budget leaves alike."""
-        task, budget = self.task, self.task.budget
+        task, budget = self.task, self.task.constraints
         leaf, scores = self._leaf_means(grown.shape, weight)
         policy, spending = Policy.of(choose_arms(scores)[leaf], task.payoffs.n_arms), None
         if budget.is_set:
-            task = replace(task, budget=replace(budget, weight=budget.population(weight)))
-            knapsack = Knapsack.of(with_control(scores[:, leaf]), budget.prices)
-            price = max(knapsack.marginal_rate(budget.limit, task.population), 0.0)
-            charge = max(knapsack.charge_to_meet(budget.limit, task.population, 0.0), 0.0)
-            scores = scores - charge * (budget.prices[1:] - budget.prices[0])[:, None]
+            task = replace(task, constraints=replace(budget, weight=budget.population(weight)))
+            knapsack, limit = budget.knapsack(scores[:, leaf]), budget.limits[0]
+            price = max(knapsack.marginal_rate(limit, task.population), 0.0)
+            charge = max(knapsack.charge_to_meet(limit, task.population, 0.0), 0.0)
+            scores = budget.charged(scores, charge)
             spending, policy = spending_of(scores[:, leaf], task, price, -charge)
         chances = policy.chances[np.unique(leaf, return_index=True)[1]]
         if (merged := _merged(grown.shape, iter(chances.tolist()))[0]) != grown.shape:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from ..._study.binning import shown_exactly
 from ..._study.covariates import Covariates
 from ..._study.encoding import Category, Coding, Encoding, Number
 from ..._summary.numbers import listed
+from ..._summary.rule import ModelDescription, arms_by_chance
+from ..._summary.segments import Segment, segment_blocks, segment_frame
+from ..core.model import Model, Naming
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ Route: TypeAlias = tuple[tuple[Split, bool], ...]
 
 
 @dataclass(frozen=True)
-class Tree:
+class Tree(Model):
     """Its arrays have an axis over the leaves."""
 
     root: Node
@@ -42,9 +45,11 @@ class Tree:
     shares: Floats
     chances: Floats  # (leaves, arms), which are not whole where a budget runs out
     penalty: float
-    margin: float = -np.inf  # as for a line
+    evidence: float = -np.inf
     effects: Floats | None = None  # (arms - 1, leaves), on the rows of the fit
     ranked: tuple[int, ...] = ()  # the categories that had too many levels to try every split
+
+    kind: ClassVar[str] = "tree"
 
     def apply(self, covariates: Covariates) -> Indices:
         covariates.numbers()
@@ -60,6 +65,39 @@ class Tree:
 
     def __call__(self, covariates: Covariates) -> Floats:
         return self.scores[:, self.apply(covariates)]
+
+    def segments(self, naming: Naming) -> list[Segment]:
+        assert self.effects is not None
+        encoding, names, arms, _ = naming
+        leaves = zip(
+            paths(self.root),
+            self.shares.tolist(),
+            self.chances,
+            self.effects.T.tolist(),
+            strict=True,
+        )
+        return [
+            Segment(
+                conditions(path, encoding, names), share, arms_by_chance(arms, chances), effects
+            )
+            for path, share, chances, effects in leaves
+        ]
+
+    def describe(self, naming: Naming) -> ModelDescription:
+        segments, explanation = self.segments(naming), None
+        if self.ranked:
+            explanation = (
+                f"The levels of {listed([naming.columns[at] for at in self.ranked])} are too many "
+                "to try every split, so they were cut in order of their average effects."
+            )
+        if len(segments) == 1:
+            return ModelDescription(None, explanation=explanation, frame=segment_frame(segments))
+        return ModelDescription(
+            f"an arm for each of {len(segments)} segments",
+            segment_blocks(segments, naming.arms),
+            explanation,
+            frame=segment_frame(segments),
+        )
 
 
 def paths(node: Node) -> list[Route]:

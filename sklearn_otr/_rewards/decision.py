@@ -1,0 +1,77 @@
+"""The one route from rows to their rewards: say how to value them, and get a ``Decision``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .._constraints.usage import Constraints
+from .._numerics.arrays import Floats, Indices, Labels
+from .._study.study import Sample, Study, with_arms
+from .estimators import IPW, estimate_rewards
+from .payoffs import Payoffs
+from .preferences import Goal
+from .rewards import Nuisances, Rewards
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """How some rows are to be valued."""
+
+    goal: Goal
+    classes: Labels  # the control first
+    models: str | IPW | Nuisances  # to be cross-fitted to the rows, or already fitted to others
+    seed: int = 0
+
+
+@dataclass
+class Decision:
+    """A study of one decision with its rewards, from which any policy's payoffs follow."""
+
+    study: Study
+    goal: Goal
+    rewards: Rewards
+    nuisances: Nuisances  # the models behind the rewards
+    rows: Indices  # who faced it, among the rows of the whole study
+    name: str | None = None  # of the stage, in a regime
+    _latest: tuple[Floats, Payoffs] | None = field(default=None, init=False)
+
+    @property
+    def constraints(self) -> Constraints:
+        return self.goal.constraints(self.study.classes)
+
+    @property
+    def warnings(self) -> tuple[Warning, ...]:
+        """Those about the models, and those about any interval that is made from the rewards."""
+        return (*self.rewards.warnings, *self.rewards.variance.warnings())
+
+    def with_warnings(self, warnings: Sequence[Warning]) -> Self:
+        return replace(
+            self, rewards=replace(self.rewards, warnings=(*self.rewards.warnings, *warnings))
+        )
+
+    @cached_property
+    def payoffs(self) -> Payoffs:
+        return self.rewards.payoffs(self.goal, self.study.classes)
+
+    def payoffs_for(self, outcome: Floats) -> Payoffs:
+        """Return the payoffs for another outcome, such as a regime's reward from later stages."""
+        if np.array_equal(outcome, self.study.outcome, equal_nan=True):
+            return self.payoffs
+        if self._latest is None or not np.array_equal(outcome, self._latest[0], equal_nan=True):
+            assert self.rewards.for_outcome is not None
+            rewards = self.rewards.for_outcome(outcome)
+            self._latest = outcome, rewards.payoffs(self.goal, self.study.classes)
+        return self._latest[1]
+
+
+def rewards_for(valuation: Valuation, sample: Sample) -> Decision:
+    """Return the rewards of some rows, from models that did not see a row's own outcome."""
+    study, models = with_arms(sample, valuation.classes), valuation.models
+    if isinstance(models, Nuisances):
+        nuisances, rewards = models, models.rewards(study)
+    else:
+        nuisances, rewards = estimate_rewards(models, study, valuation.seed)
+    return Decision(study, valuation.goal, rewards, nuisances, np.arange(len(study)))

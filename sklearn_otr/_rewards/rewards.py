@@ -1,0 +1,148 @@
+"""Each person's estimated outcome under each arm, and the fitted models that give it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import Floats, Indices, Labels
+from .._study.study import Study
+from .censoring import Censored, Uncensored
+from .measure import Measure
+from .missing import Missing
+from .observed import Observed
+from .outcome import OutcomeModels
+from .payoffs import Payoffs
+from .preferences import Goal
+from .propensity import EstimatedPropensity, KnownPropensity
+from .variance import Variance
+
+
+@dataclass(frozen=True)
+class Rewards:
+    """Unbiased estimates of what each person's outcome would be under each arm."""
+
+    by_arm: Floats  # (n, arms), in outcome units
+    observed: Observed
+    variance: Variance
+    warnings: tuple[Warning, ...]
+    expected: Floats  # (n, arms), from outcome models that never saw the row
+    measure: Measure  # what the mean of a reward is
+    # The same people's rewards for another outcome; None for new rows.
+    for_outcome: Callable[[Floats], "Rewards"] | None = None
+
+    notes: tuple[str, ...] = ()  # for a summary
+    methods: tuple[str, ...] = ()  # for a report
+
+    @classmethod
+    def gather(cls, parts: Sequence["Rewards"], order: Indices, study: Study) -> "Rewards":
+        """Join the folds of a study; ``order`` puts their rows back."""
+
+        def joined(pieces: Iterable[Any]) -> Any:
+            return np.concatenate(list(pieces))[order]
+
+        seen, first = [part.observed for part in parts], parts[0].variance
+        observed = Observed(
+            joined(each.outcome for each in seen), joined(each.weight for each in seen)
+        )
+        follow_ups = [each.follow_up for each in seen if each.follow_up]
+        time, event = (
+            map(joined, zip(*follow_ups, strict=True))
+            if len(follow_ups) == len(seen)
+            else (None, None)
+        )
+        variance = replace(
+            first,
+            sampling=study.sampling,
+            taken=study.arms.T,
+            propensity=joined(part.variance.propensity for part in parts),
+            follow_up=None if time is None else (time, np.asarray(event)),
+            scaled_weight=observed.weight
+            if any(part.variance.scaled_weight is not None for part in parts)
+            else None,
+        )
+        return combine(
+            variance, observed, joined(part.expected for part in parts), parts[0].measure
+        )
+
+    @cached_property
+    def without_modifiers(self) -> "Rewards":
+        """The rewards if the arms' outcome models differed by constants alone, for a score test.
+
+        Models fitted by arm take a chance slope out of the residuals, which then hide its noise.
+        """
+        weight = self.variance.sampling.weight
+        pooled = self.expected @ (weight @ self.variance.taken)
+        expected = pooled[:, None] + (weight @ self.expected - weight @ pooled)
+        return combine(self.variance, self.observed, expected, self.measure)
+
+    def payoffs(self, goal: Goal, classes: Labels) -> Payoffs:
+        return Payoffs.of(self.by_arm, self.variance, goal.sign, goal.costs(classes))
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """The fitted models that give rewards for new rows."""
+
+    propensity: KnownPropensity | EstimatedPropensity
+    censoring: Uncensored | Censored | Missing
+    outcome: OutcomeModels  # empty for IPW
+    measure: Measure
+
+    @property
+    def is_simple_trial(self) -> bool:
+        """Whether everybody is taken to have had the same chance of treatment."""
+        return isinstance(self.propensity, KnownPropensity) and self.propensity.common is not None
+
+    @property
+    def adjusting_models(self) -> list[str]:
+        """Name the models that remove bias, and so must see every confounder."""
+        used = {
+            "propensity_model": isinstance(self.propensity, EstimatedPropensity),
+            "missing_model"
+            if isinstance(self.censoring, Missing)
+            else "censoring_model": self.censoring.has_model,
+        }
+        return [name for name, is_used in used.items() if is_used]
+
+    def rewards(self, study: Study) -> Rewards:
+        warnings: list[Warning] = []
+        propensity, seen = self.propensity(study, warnings), self.censoring(study, warnings)
+        observed = Observed.of(self.measure.outcome(study), seen)
+        expected = np.zeros((len(study), len(study.classes)))
+        for arm, model in enumerate(self.outcome):
+            expected[:, arm] = model(study)
+        return self.combine(study, propensity, observed, expected, warnings)
+
+    def combine(
+        self,
+        study: Study,
+        propensity: Floats,
+        observed: Observed,
+        expected: Floats,
+        warnings: list[Warning],
+    ) -> Rewards:
+        variance = Variance(
+            study.sampling,
+            study.arms.T,
+            propensity,
+            observed.weight,
+            observed.outcome,
+            has_own_shares=self.is_simple_trial and study.propensity is None,
+            follow_up=observed.follow_up,
+            scaled_weight=observed.weight if observed.is_rescaled else None,
+        )
+        distinct = {str(warning): warning for warning in warnings}
+        rewards = combine(variance, observed, expected, self.measure)
+        return replace(rewards, warnings=tuple(distinct.values()))
+
+
+def combine(weights: Variance, observed: Observed, expected: Floats, measure: Measure) -> Rewards:
+    """Apply the AIPW formula. Of ``weights``, only the arms and their probabilities are read."""
+    taken = weights.taken.T
+    residual = observed.weight * (observed.outcome - np.einsum("ai,ia->i", taken, expected))
+    by_arm = (expected.T + taken * (residual * weights.inverse_propensity)).T
+    variance = replace(weights, residual=residual, outcome=observed.outcome)
+    return Rewards(by_arm, observed, variance, (), expected, measure)

@@ -1,0 +1,43 @@
+"""What every kind of fitted model gives: its scores, a ranking and its own description."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ..._numerics.arrays import Floats
+from ..._study.covariates import Covariates
+from ..._study.encoding import Encoding
+from ..._summary.rule import ModelDescription
+
+
+class Naming(NamedTuple):
+    """The user's words for a rule's own columns and its arms."""
+
+    encoding: Encoding
+    columns: Sequence[str]
+    arms: Sequence[str]
+    shares: Floats  # (arms,), recommended for the training rows
+
+
+class Model(ABC):
+    """The part of a fitted rule that turns its own columns into scores."""
+
+    # Names the figure that a report draws, and the formula that an export writes, if any.
+    kind: ClassVar[str]
+    # By how many standard errors its training gain exceeds what a search finds by chance.
+    # Positive is evidence for personalising.
+    evidence: float = -np.inf
+
+    @abstractmethod
+    def __call__(self, covariates: Covariates) -> Floats:
+        """Return ``(arms - 1, n)``: each arm's score over the control's. The highest wins."""
+
+    def priorities(self, covariates: Covariates) -> Floats:
+        """Return scores that rank people, even if the model gives them all one arm."""
+        return self(covariates)
+
+    @abstractmethod
+    def describe(self, naming: Naming) -> ModelDescription:
+        """Say what a summary should."""

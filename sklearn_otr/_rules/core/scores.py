@@ -1,0 +1,72 @@
+"""Apply a fitted rule to rows: their scores, and the arms that follow within any budget."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ..._constraints.usage import Constraints
+from ..._numerics.arrays import Floats, Indices, Labels
+from ..._numerics.choice import choose_arms, indicators
+from ..._numerics.policy import Policy
+from ..._study.covariates import Covariates, read_covariates
+from .model import Model
+from .record import Spending
+
+if TYPE_CHECKING:
+    from .base import BaseRule
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A rule's scores for some rows, with all else that decides their arms."""
+
+    over_control: Floats  # (arms - 1, n)
+    classes: Labels
+    constraints: Constraints
+    spending: Spending | None
+
+    @property
+    def arms(self) -> Indices:
+        """Each row's arm, as ``predict`` gives it."""
+        return choose_arms(self.over_control)
+
+    def row_by_row(self) -> Policy:
+        """Return the arms of ``predict``, with the fit's lottery for those who tie at a budget."""
+        chances = indicators(self.arms, len(self.classes))
+        if self.spending and self.spending.chance:
+            drawn = choose_arms(self.constraints.charged(self.over_control, self.spending.shift))
+            chances += self.spending.chance * (indicators(drawn, len(self.classes)) - chances)
+        return Policy(chances)
+
+    def allocated(self, rows: Indices | slice, weight: Floats) -> Policy:
+        """Return the chances of ``allocate`` among some rows; ``weight`` covers all."""
+        scores, weight = self.over_control[:, rows], weight[rows]
+        if self.spending is None or not weight.any():
+            return Policy.of(choose_arms(scores), len(self.classes))
+        return self.constraints.policy(scores, self.spending.floor, weight / weight.sum())
+
+    def drawn(self, seed: int) -> Indices:
+        """Return whole arms that meet the limits on these rows."""
+        if self.spending is None:
+            return self.arms
+        lots = np.random.default_rng(seed).permutation(self.over_control.shape[1])
+        return self.constraints.allocate(self.over_control, self.spending.floor, lots)
+
+
+def own_columns(rule: "BaseRule[Any]", X: Any) -> Covariates:
+    """Return the columns that a fitted rule uses, coded as in its fit."""
+    check_is_fitted(rule)
+    covariates, record = read_covariates(X), rule.record_
+    own = record.schema.find(record.own, covariates.schema, type(rule).__name__)
+    return covariates.select(own).coded_as(record.own_encoding)
+
+
+def model_of(rule: "BaseRule[Any]") -> Model:
+    return rule._model()
+
+
+def scores_for(rule: "BaseRule[Any]", X: Any) -> Scores:
+    own, record = own_columns(rule, X), rule.record_
+    return Scores(model_of(rule)(own), record.classes, record.constraints, record.spending)
