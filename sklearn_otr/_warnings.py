@@ -1,5 +1,6 @@
 """Issue the warnings that the stages collect, once and at the user's line."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -7,6 +8,9 @@ from warnings import warn
 
 # Unlike warnings.catch_warnings, a context variable is safe in joblib's threads.
 _withheld = ContextVar("withheld", default=False)
+
+# Numbers that are no part of a name, lists of rows or columns, and the plurals that go with them.
+_FIGURES = re.compile(r"(?<![\w'])-?\d[\d.,e+-]*|\[[^]]*\]|s\b")
 
 
 def issue(warnings: Iterable[Warning]) -> None:
@@ -26,9 +30,9 @@ def withheld() -> Iterator[None]:
         _withheld.reset(token)
 
 
-def first_of_each_kind(warnings: Iterable[Warning]) -> tuple[Warning, ...]:
-    """Drop the repeats that come from fitting the same thing in several folds."""
-    first: dict[type[Warning], Warning] = {}
+def distinct(warnings: Iterable[Warning]) -> tuple[Warning, ...]:
+    """Keep the first of those that differ only in their figures, as the folds' warnings do."""
+    first: dict[tuple[type[Warning], str], Warning] = {}
     for warning in warnings:
-        first.setdefault(type(warning), warning)
+        first.setdefault((type(warning), _FIGURES.sub("", str(warning))), warning)
     return tuple(first.values())

@@ -63,3 +63,9 @@ def test_packages_leave_each_others_private_attributes_alone(layer):
 
 def test_the_check_of_private_attributes_can_fail():
     assert list(private_attributes_of_others("rule._fit(self._x)", set())) == ["rule._fit"]
+
+
+def test_rewards_come_by_one_route():
+    files = Path(sklearn_otr.__file__).parent.rglob("*.py")
+    callers = [file.name for file in files if re.search(r"= estimate_rewards\(", file.read_text())]
+    assert callers == ["decision.py"]

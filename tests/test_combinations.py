@@ -39,7 +39,10 @@ def test_each_change_changes_only_what_it_should(name):
         if design.has("nonsmooth", "stages"):
             # Their folds take long, so one fit stands in for them.
             estimator.fit(X, **study)
-            return estimator.value_, [0.0]
+            rules = estimator.rules_.values() if design.has("stages") else [estimator]
+            shares = [rule.share_treated_ for rule in rules]
+            assert any(shares)
+            return estimator.value_, shares
         found = otr.cross_val_value(estimator, X, **study, cv=2, n_repeats=1)
         gain = found.gain_over_treat_none
         return found.value.estimate, [found.share_treated, gain.estimate, *astuple(gain)[1:2]]

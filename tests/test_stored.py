@@ -5,6 +5,7 @@ and score that the release gave for them.
 """
 
 import pickle
+import re
 import runpy
 import warnings
 from pathlib import Path
@@ -106,12 +107,27 @@ def test_stored_combinations_answer_alike_and_can_be_stored_again(file):
             for question, answer in answers.items():
                 compare = assert_allclose if np.asarray(answer).dtype.kind == "f" else assert_equal
                 compare(asked[question](), answer, err_msg=f"{name}: {question}")
-            assert str(
-                item.summary() if hasattr(item, "fit") and hasattr(item, "summary") else item
-            )
+            assert_describes_itself(item)
 
 
 def test_the_stored_tree_and_its_lottery_give_the_stored_arms():
     people, text = pd.read_csv(STORED / "rule-0.3.0.csv"), (STORED / "rule-0.3.0.json").read_bytes()
     assert_equal(PortableRule.from_json(text).predict(people, "lot"), people.arm.to_numpy())
     assert people.arm.nunique() == 2
+
+
+def assert_describes_itself(item):
+    """A summary may be reworded, but must give the figures that the object holds."""
+    is_fitted = hasattr(item, "fit") and hasattr(item, "summary")
+    text = " ".join(str(item.summary() if is_fitted else item).split())
+    numbers = np.array(re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", text.replace(",", "")), float)
+    effects = getattr(item, "effects_", item)
+    figures = [each.estimate for each in getattr(effects, "arm_values", {}).values()]
+    if is_fitted and hasattr(item, "share_treated_") and 0 < list(item.shares_.values())[-1] < 1:
+        figures.append(100 * list(item.shares_.values())[-1])
+    if hasattr(item, "gain_over"):
+        figures.append(item.value.estimate)
+    for figure in figures:
+        assert np.isclose(numbers, figure, rtol=0.02, atol=0.006).any(), (figure, text)
+    if hasattr(item, "verdict_"):
+        assert ("Verdict: personalise" in text) == (item.verdict_ == "personalise")

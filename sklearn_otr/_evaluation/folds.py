@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._study.parameters import check_choice, check_count
+from .._study.schema import preview
 from .._study.splitter import TreatmentKFold
-from .._study.study import Sample
+from .._study.study import Sample, Study
 from .._workers import Workers
 from .._wrappers.copies import check_refittable
 from .._wrappers.splits import Splits, leaks, split_rows
@@ -61,4 +62,16 @@ class Plan:
                 "cv puts a row or a cluster of groups in both the training and the test rows of a "
                 "fold. Use TreatmentKFold, which keeps clusters whole."
             )
+        if isinstance(sample, Study):
+            _check_training_arms(sample, splits)
         return [(train, test) for train, test in splits if len(test)]
+
+
+def _check_training_arms(study: Study, splits: Splits) -> None:
+    for train, _ in splits:
+        if absent := study.classes[~study.arms[:, train].any(axis=1)].tolist():
+            raise ValueError(
+                f"cv holds out every row of the arms {preview(absent)} at once, so no rule can be "
+                "learnt from the rest. Use a number of folds, or TreatmentKFold, with at least "
+                "two rows or clusters in each arm."
+            )

@@ -1,6 +1,7 @@
 """Rewards fitted afresh to a study with several decisions, for a regime that is already made."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from .._regimes.backward import backward
 from .._regimes.sequential import SequentialOTR
 from .._regimes.stages import Stage, at_stage, check_sequences, lay_out, noted, with_stages
 from .._rewards.decision import Decision, Valuation, rewards_for
-from .._rewards.estimators import IPW
+from .._rewards.estimators import AIPW, IPW, rewards_object
 from .._rewards.preferences import Goal
 from .._rules.core.scores import scores_for
 from .._study.arms import arm_codes, check_every_arm, order_arms
@@ -37,6 +38,19 @@ def find_regime(estimator: Any) -> SequentialOTR | None:
             "Give each stage a Pipeline of its own."
         )
     return layers.core
+
+
+def with_plain_outcome_models(regime: SequentialOTR) -> SequentialOTR:
+    """Return a copy that is valued by the default AIPW, as any other regime would be.
+
+    Each stage keeps the models that remove bias, and its horizon.
+    """
+    copy = deepcopy(regime)
+    for fitted in copy.record_.stages:
+        rule = fitted.layers.core
+        own = rewards_object(rule.rewards).get_params(deep=False)
+        rule.rewards, rule.random_state = AIPW(**own | {"outcome_model": None}), None
+    return copy
 
 
 class Assessed(NamedTuple):

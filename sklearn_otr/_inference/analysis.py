@@ -1,22 +1,25 @@
 """The steps of a bootstrap analysis, in order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._effects.average import effects_of
+from .._effects.average import Effects, effects_of
 from .._evaluation.folds import Plan
 from .._evaluation.value.held_out import hold_out
 from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL
 from .._progress import progress_line
-from .._rules.core.task import Training
+from .._rewards.decision import Decision
+from .._rules.core.task import Task, Training
 from .._rules.core.wrapped import Fitted, fit_copy
 from .._rules.linear.base import LinearRule, learn, line_of, traits_of
 from .._rules.linear.smooth import SmoothOTRClassifier
 from .._solver.linear_fit import LinearFit
 from .._study.study import Study
+from .._warnings import distinct
 from . import diagnostics
 from .conclusions import (
     Conclusions,
@@ -60,27 +63,22 @@ def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) ->
     rule, training, level = fitted.layers.core, fitted.training, resampling.level
     assert training is not None
     record, task = rule.record_, training.task
-    decisions = [task.decision]
-    folds = None if plan.cv is None else hold_out(estimator, study, plan, lambda: decisions)
+    decision = fitted.decision(study)
+    folds = None if plan.cv is None else hold_out(estimator, study, plan, lambda: [decision])
     warnings = [*fitted.warnings, *task.payoffs.variance.warnings()]
-    known = {type(warning) for warning in warnings}
-    warnings += [
-        type(warning)(f"In a fold of the held-out value: {warning}")
-        for warning in (folds.warnings if folds else ())
-        if type(warning) not in known
-    ]
+    further = distinct([*warnings, *(folds.warnings if folds else ())])[len(distinct(warnings)) :]
+    warnings += [type(each)(f"In a fold of the held-out value: {each}") for each in further]
     tested = folds.at_level(LEVEL) if folds else None
     names = fitted.layers.column_names(study.covariates.schema, record.schema)
-    own_names, transformers = [names[at] for at in record.own_positions], fitted.layers.transformers
+
     findings = Findings(
         names,
         level,
         folds.at_level(level) if folds and level != LEVEL else tested,
-        diagnostics.reach_verdict(training, tested, warnings),
-        effects_of(
-            task.study, task.rewards, level, own_names, record.schema, record.own, transformers
-        ),
+        diagnostics.reach_verdict(training, decision.payoffs, tested, warnings),
+        _effects(fitted, task, decision, names, level),
         tuple(warnings),
+        checksum=study.checksum,
     )
     n_repeats = len(folds.draws) if folds else 0
     if isinstance(rule, LinearRule):
@@ -89,6 +87,24 @@ def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) ->
     weights = RandomWeights(task.study.sampling, resampling.draw, plan.seed)
     rules = run_refits(training.refit, weights, resampling.n_replicates, plan.workers, plan.verbose)
     return Analysis(fitted, n_repeats, Refits(**vars(findings), rules=rules), None)
+
+
+def _effects(
+    fitted: Fitted, task: Task, decision: Decision, names: Sequence[str], level: float
+) -> Effects:
+    """The modifiers are the rule's columns, or the raw ones if the outcome shaped those."""
+    if decision is task.decision:
+        record, steps = fitted.layers.core.record_, fitted.layers.transformers
+        own_names = [names[at] for at in record.own_positions]
+        return effects_of(
+            task.study, task.rewards, level, own_names, record.schema, record.own, steps
+        )
+    raw = decision.study.covariates
+    own = tuple(at for at, fault in enumerate(raw.encoded.faults) if not fault) or None
+    study = decision.study.narrowed(own)
+    return effects_of(
+        study, decision.rewards, level, study.covariates.schema.names, raw.schema, own, ()
+    )
 
 
 def _of_line(

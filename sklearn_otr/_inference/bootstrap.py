@@ -32,7 +32,7 @@ from .._summary.layout import Summary
 from .._warnings import issue
 from .._workers import Workers
 from .._wrappers.copies import check_refittable
-from .._wrappers.layers import is_frozen_core, peel
+from .._wrappers.layers import is_frozen_core, peel, predictions_of
 from . import decisions
 from .analysis import Analysis, Resampling, analyse
 from .boundary import Boundary
@@ -264,7 +264,7 @@ class BootstrapOTR(Enclosing):
     def predict(self, X: Any) -> Labels:
         """Return the arm that the fitted rule recommends for each row of ``X``."""
         check_is_fitted(self)
-        return np.asarray(self.estimator_.predict(X))
+        return np.asarray(predictions_of(self.estimator_, X))
 
     def allocate(self, X: Any, random_state: RandomState = None) -> Labels:
         """Return arms that never exceed the budget, as :meth:`SmoothOTRClassifier.allocate`."""
@@ -275,7 +275,8 @@ class BootstrapOTR(Enclosing):
     def decision_function(self, X: Any) -> Floats:
         """Return the fitted rule's score per row of ``X``; positive means the treated arm."""
         check_is_fitted(self)
-        return np.asarray(self.estimator_.decision_function(X))
+        found = unwrap(self.estimator_)
+        return found.core.decision_function(found.transform(X))
 
     def score(
         self,
@@ -324,7 +325,8 @@ class BootstrapOTR(Enclosing):
         goal = unwrap(self.estimator_).core.record_.goal
         (charges,) = goal.constraints(self.classes_).charges(self.shadow_price_)
         costs = goal.costs(self.classes_) + charges
-        return decisions.plausible_arms(record, own.numbers(), arms, goal.sign, costs)
+        modifiers = own.numbers() if record.effects is None else record.effects.record.numbers(X)
+        return decisions.plausible_arms(record, own.numbers(), modifiers, arms, goal.sign, costs)
 
     def boundary(self, first: Hashable, second: Hashable) -> Boundary:
         """Return the line between two arms, positive where ``second`` is better."""

@@ -1,7 +1,7 @@
 """From replicates to the intervals, verdict and warnings that the bootstrap reports."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
@@ -35,6 +35,7 @@ class Findings:
     verdict: Verdict
     effects: Effects | None
     warnings: tuple[Warning, ...]  # about the study
+    checksum: int | None = field(default=None, kw_only=True)  # None before release 0.4.0
 
 
 @dataclass(frozen=True)

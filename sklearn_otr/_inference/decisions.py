@@ -37,7 +37,7 @@ def agreement(record: Conclusions, X: Floats, arms: Indices) -> Floats:
 
 
 def plausible_arms(
-    record: Conclusions, X: Floats, arms: Indices, sign: float, costs: Floats
+    record: Conclusions, X: Floats, modifiers: Floats, arms: Indices, sign: float, costs: Floats
 ) -> Bools:
     """Rule an arm out where another clearly scores higher; ``arms`` are always kept."""
     n_arms = len(costs)
@@ -58,7 +58,9 @@ def plausible_arms(
                 # Replicates seldom revive an arm that the fit left out, so the effects must agree.
                 contrast = sign * (np.eye(n_arms)[leader] - np.eye(n_arms)[arm])[1:]
                 level = boundary.interval.level
-                limits = record.effects.record.projection.limits(X[rows[led]], contrast, level)
+                limits = record.effects.record.projection.limits(
+                    modifiers[rows[led]], contrast, level
+                )
                 beaten &= limits[:, 0] > costs[leader] - costs[arm]
             plausible[rows[led], arm] = ~beaten
     plausible[np.arange(len(X)), arms] = True

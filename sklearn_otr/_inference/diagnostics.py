@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._constraints.usage import Constraints
 from .._evaluation.value.policy_value import PolicyValue, deciding_gain
+from .._rewards.payoffs import Payoffs
 from .._rules.core.evidence import lower_limit, rank_arms
 from .._rules.core.task import Training
 from .._rules.linear.model import Line
@@ -21,16 +22,19 @@ _UNBOUNDED = "The intervals for the coefficients are unbounded."
 
 
 def reach_verdict(
-    training: Training[Any], held_out: PolicyValue | None, warnings: Sequence[Warning]
+    training: Training[Any],
+    payoffs: Payoffs,
+    held_out: PolicyValue | None,
+    warnings: Sequence[Warning],
 ) -> Verdict:
     """Personalise if the rule beats all that ignores X: held out or, with no folds, in training."""
-    task, ranking = training.task, rank_arms(training.task.payoffs)
+    task, ranking = training.task, rank_arms(payoffs, training.task.constraints)
     margin = training.model.evidence if held_out is None else lower_limit(deciding_gain(held_out))
     personalise = margin > 0 and bool(np.ptp(training.policy.chances, axis=0).any())
     is_close = abs(margin) < _CLOSE and (held_out is not None or personalise)
     if not personalise:
         leads = [lead for arm, lead in enumerate(ranking.leads) if arm != ranking.best]
-        is_close = is_close or abs(min(map(lower_limit, leads))) < _CLOSE / 2
+        is_close = is_close or abs(min(map(lower_limit, leads), default=np.inf)) < _CLOSE / 2
     is_in_doubt = any(isinstance(warning, ConfoundingWarning) for warning in warnings)
     is_held_out, affordable = (
         personalise and held_out is not None,

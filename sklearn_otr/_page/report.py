@@ -16,9 +16,9 @@ from .._effects.subgroups import Subgroups, subgroups_of
 from .._inference.bootstrap import BootstrapOTR
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import as_seed
-from .._rewards.decision import Decision, Valuation, rewards_for
+from .._rewards.decision import Decision
 from .._rewards.payoffs import Payoffs
-from .._rules.core.wrapped import unwrap
+from .._rules.core.wrapped import decision_of_fit, unwrap
 from .._study.study import Study, read_sample, with_arms
 from .._study.target import read_target
 from .._study.vectors import check_same_index
@@ -151,12 +151,16 @@ def _checked_decision(result: BootstrapOTR, study: Study) -> Decision:
             f"The result was fitted to {rule.record_.n_rows:,} rows, not these {len(study):,}. "
             f"{remedy}"
         )
+    record, checksum = rule.record_, result.record_.checksum
     seen = replace(study, covariates=layers.transform(study.covariates))
-    rule.record_.schema.check(seen.covariates.schema, "the result")
-    record = rule.record_
-    decision = rewards_for(
-        Valuation(record.goal, record.classes, rule.rewards, as_seed(rule.random_state)), seen
-    )
+    record.schema.check(seen.covariates.schema, "the result")
+    if checksum is None:
+        # Earlier releases valued the arms on the transformed columns, whatever the transformers.
+        decision = decision_of_fit(replace(layers, transformers=()), seen)
+    elif checksum == study.checksum:
+        decision = decision_of_fit(layers, study)
+    else:
+        raise ValueError(f"This is not the study that the result was fitted to. {remedy}")
     rewards = decision.rewards
     plain = Payoffs.of(rewards.by_arm, rewards.variance, 1.0, np.zeros(len(study.classes)))
     # Some transformers, such as TargetEncoder, treat the rows of their fit differently. And an

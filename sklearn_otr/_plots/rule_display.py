@@ -274,7 +274,7 @@ def _evidence(estimator: Any, points: Any) -> tuple[Floats | None, bool, list[st
     verdict, is_constant = record.verdict, np.count_nonzero(rule.record_.shares) == 1
     exploratory = not (verdict.personalise or (verdict.kind == "one arm" and is_constant))
     if verdict.kind == "one arm" and verdict.ranking is not None:
-        best = arm_names(estimator.classes_)[verdict.ranking.best]
+        best = verdict.ranking.names(arm_names(estimator.classes_))[verdict.ranking.best]
         return (
             None,
             exploratory,

@@ -75,7 +75,9 @@ class SubgroupDisplay(Display):
         for arm, average in enumerate(found.average.values()):
             label = f"{shortened(found.arms[arm + 1], 24)}, everybody"
             look = {"color": colour(arm), "linestyle": "--", "linewidth": 0.8, "zorder": 0}
-            ax.axvline(average.estimate, label=f" {label}" if label.startswith("_") else label, **look)
+            ax.axvline(
+                average.estimate, label=f" {label}" if label.startswith("_") else label, **look
+            )
         ax.set_ylim(len(right) - 0.3, -0.7)
         ax.set_yticks([row for row, _, _ in left], [text for _, text, _ in left], **LITERAL)
         for label, (_, _, is_name) in zip(ax.get_yticklabels(), left, strict=True):

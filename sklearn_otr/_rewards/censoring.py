@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from .._numerics.arrays import Bools, Floats, Indices
 from .._study.fold import unless_in_fold
 from .._study.study import Study
+from .._summary.numbers import counted
 from ..exceptions import PositivityWarning
 from .kaplan_meier import censoring_hazard
 from .models import CrossFitter, model_input

@@ -3,14 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats, Indices, Labels
+from .._numerics.folds import assign_folds
 from .._study.study import Sample, Study, with_arms
-from .estimators import IPW, estimate_rewards
+from .._warnings import withheld
+from .._wrappers.copies import quiet_encoders
+from .._wrappers.layers import transform
+from .._wrappers.steps import refitted
+from .estimators import IPW, estimate_rewards, rewards_object
 from .payoffs import Payoffs
 from .preferences import Goal
 from .rewards import Nuisances, Rewards
@@ -24,6 +29,8 @@ class Valuation:
     classes: Labels  # the control first
     models: str | IPW | Nuisances  # to be cross-fitted to the rows, or already fitted to others
     seed: int = 0
+    # Transformers that use the outcome. They stand before the models, and are cross-fitted too.
+    steps: tuple[Any, ...] = ()
 
 
 @dataclass
@@ -72,6 +79,23 @@ def rewards_for(valuation: Valuation, sample: Sample) -> Decision:
     study, models = with_arms(sample, valuation.classes), valuation.models
     if isinstance(models, Nuisances):
         nuisances, rewards = models, models.rewards(study)
+    elif valuation.steps:
+        nuisances, rewards = _behind_steps(models, study, valuation.steps, valuation.seed)
     else:
         nuisances, rewards = estimate_rewards(models, study, valuation.seed)
     return Decision(study, valuation.goal, rewards, nuisances, np.arange(len(study)))
+
+
+def _behind_steps(
+    models: str | IPW, study: Study, steps: tuple[Any, ...], seed: int
+) -> tuple[Nuisances, Rewards]:
+    """Give each fold the rewards from columns that were chosen or coded without it."""
+    count = min(rewards_object(models).cv, study.sampling.n_units)
+    fold, views = assign_folds(study.arm, study.sampling, count, seed), []
+    for number in range(count):
+        others = study.subset(np.flatnonzero(fold != number))
+        with quiet_encoders(), withheld():
+            columns = transform(refitted(steps, others, others.outcome), study.covariates)
+        nuisances, rewards = estimate_rewards(models, replace(study, covariates=columns), seed)
+        views.append(rewards)
+    return nuisances, Rewards.by_fold(views, fold)

@@ -94,6 +94,20 @@ class Payoffs:
         """Return the policies that ignore X, among which is the best within the budget."""
         return [Policy.for_all(shares, len(self.baseline)) for shares in budget.corners]
 
+    def gain_over_mix(
+        self, policy: Policy, budget: Constraints, shares: Floats, level: float
+    ) -> Estimate:
+        """Compare with arms given at random in ``shares``, which spend as much as the policy."""
+        weight, (_, prices), mixed = self.sampling.weight, budget.budget, np.flatnonzero(shares)
+        other, moved = Policy.for_all(shares, len(weight)), None
+        if len(mixed) == 2:
+            # The policy's spend is an estimate, except on the rows where its budget binds.
+            rate = np.diff(weight @ self.benefit[:, mixed]) / np.diff(prices[mixed])
+            bound = sum(weight @ np.vecdot(change, usage) for change, usage in policy.cut_offs)
+            moved = rate * (1 - bound) * (policy.chances @ prices)
+        change = policy.chances - other.chances
+        return self._contrast(change, self.benefit, level, policy, other, moved=moved)
+
     def _contrast(
         self,
         change: Floats,
@@ -102,7 +116,11 @@ class Payoffs:
         policy: Policy,
         other: Policy | None = None,
         extra: float = 0.0,
+        moved: Floats | None = None,
     ) -> Estimate:
+        """``moved`` is what each row adds to the comparator's value, by way of an estimate."""
+        if np.abs(change).max() < 1e-9:
+            return Estimate(0.0, 0.0, 0.0, 0.0)  # the same policy, but for rounding
         values, arm_weights = _row_sums(change, benefit), self.sign * change
         spent, covariance = (
             policy.charge_by_row(benefit, self.sampling.weight),
@@ -110,8 +128,10 @@ class Payoffs:
         )
         if other is not None:
             # How the two policies' folds covary is unknown, so their standard errors are added.
-            covariance = (covariance**0.5 + other.fold_covariance**0.5) ** 2 * bool(change.any())
+            covariance = (covariance**0.5 + other.fold_covariance**0.5) ** 2
             spent = spent - other.charge_by_row(benefit, self.sampling.weight)
+        if moved is not None:
+            spent = spent + moved
         influence = self.variance.influence(values - spent, arm_weights)
         mean = self.sampling.mean(values)
         return self.variance.interval(mean, influence, arm_weights, level, covariance + extra)

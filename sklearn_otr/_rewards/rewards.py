@@ -9,6 +9,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats, Indices, Labels
 from .._study.study import Study
+from .._warnings import distinct
 from .censoring import Censored, Uncensored
 from .measure import Measure
 from .missing import Missing
@@ -65,6 +66,35 @@ class Rewards:
         )
         return combine(
             variance, observed, joined(part.expected for part in parts), parts[0].measure
+        )
+
+    @classmethod
+    def by_fold(cls, views: Sequence["Rewards"], fold: Indices) -> "Rewards":
+        """Take each row from its fold's entry of ``views``, each of which covers all the rows."""
+
+        def own(pieces: Iterable[Floats]) -> Floats:
+            return np.array(list(pieces))[fold, np.arange(len(fold))]
+
+        def for_outcome(outcome: Floats) -> "Rewards":
+            refits = [each.for_outcome(outcome) for each in views if each.for_outcome]
+            return cls.by_fold(refits, fold)
+
+        first = views[0]
+        observed = first.observed._replace(
+            outcome=own(each.observed.outcome for each in views),
+            weight=own(each.observed.weight for each in views),
+        )
+        variance = replace(
+            first.variance,
+            propensity=own(each.variance.propensity for each in views),
+            scaled_weight=observed.weight if observed.is_rescaled else None,
+        )
+        return replace(
+            combine(variance, observed, own(each.expected for each in views), first.measure),
+            warnings=distinct(warning for each in views for warning in each.warnings),
+            for_outcome=for_outcome,
+            notes=first.notes,
+            methods=first.methods,
         )
 
     @cached_property
@@ -134,9 +164,9 @@ class Nuisances:
             follow_up=observed.follow_up,
             scaled_weight=observed.weight if observed.is_rescaled else None,
         )
-        distinct = {str(warning): warning for warning in warnings}
+        by_text = {str(warning): warning for warning in warnings}
         rewards = combine(variance, observed, expected, self.measure)
-        return replace(rewards, warnings=tuple(distinct.values()))
+        return replace(rewards, warnings=tuple(by_text.values()))
 
 
 def combine(weights: Variance, observed: Observed, expected: Floats, measure: Measure) -> Rewards:

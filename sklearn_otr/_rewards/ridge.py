@@ -1,6 +1,7 @@
 """The default outcome model: ridge regression with exact leave-one-out predictions."""
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,6 +14,8 @@ _PENALTIES = np.geomspace(1e-6, 1e6, 49)
 _UNPENALISED = 100.0
 # Keeps the update finite where one unit alone determines a coefficient.
 _ONE = 1 + 1e-10
+
+_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -33,24 +36,44 @@ def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutc
     rows. scikit-learn's ``RidgeCV`` does the like for rows, but not for clusters.
     """
     study.covariates.numbers()
+    if study.design.rotation is not None:
+        return _fit(study, outcome, weight, ())
+    # Columns are picked by the outcome, so each fold gets those picked without it. The folds
+    # mostly agree, and then one fit serves them all.
+    fit = cache(partial(_fit, study, outcome, weight))
+    count = min(_FOLDS, study.sampling.n_units)
+    fold, prediction = study.folds(count, 0), np.empty(len(study))
+    for number in range(count):
+        rows = fold == number
+        prediction[rows] = fit(_clear_predictors(study, outcome, weight * ~rows))[1][rows]
+    return fit(_clear_predictors(study, outcome, weight))[0], prediction
+
+
+def _centred(study: Study, outcome: Floats, weight: Floats) -> tuple[Floats, Floats, float]:
+    """Return the terms and outcomes, centred and times the root weights, and their size."""
+    rows, columns = np.flatnonzero(weight > 0), study.design.matrix[1:]
+    weight = weight / weight.sum()
+    root, scaled = np.sqrt(weight[rows]), columns.take(rows, axis=1)
+    scaled -= (columns @ weight)[:, None]
+    scaled *= root
+    size = study.sampling.subset(rows).effective_size(outcome[rows])
+    return scaled, root * (outcome[rows] - weight @ outcome), size
+
+
+def _fit(
+    study: Study, outcome: Floats, weight: Floats, unpenalised: tuple[int, ...]
+) -> tuple[LinearOutcome, Floats]:
     design, rows = study.design, np.flatnonzero(weight > 0)
     weight = weight / weight.sum()
     own_weight, own_outcome = weight[rows], outcome[rows]
-    root = np.sqrt(own_weight)
     centre, level = design.matrix[1:] @ weight, weight @ outcome
-    scaled = design.matrix[1:].take(rows, axis=1)
-    scaled -= centre[:, None]
-    scaled *= root
-    deviation = root * (own_outcome - level)
-
-    size = study.sampling.subset(rows).effective_size(own_outcome)
+    scaled, deviation, size = _centred(study, outcome, weight)
     stretch = np.ones(design.n_slopes)
-    if design.rotation is None:
-        stretch[_clear_predictors(scaled, deviation, size)] = _UNPENALISED
+    stretch[list(unpenalised)] = _UNPENALISED
     variances, axes = _principal_axes(scaled * stretch[:, None])
     axes *= stretch
     moments = axes @ (scaled @ deviation)
-    shrunk = variances + _best_penalty(variances, moments, deviation @ deviation, size)
+    shrunk = variances + _best_penalty(variances, moments, float(deviation @ deviation), size)
     slopes = (moments / shrunk) @ axes
     theta = np.concatenate([[level - slopes @ centre], slopes])
     prediction = theta @ design.matrix
@@ -71,8 +94,11 @@ def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutc
     return LinearOutcome(coef, float(intercept)), prediction
 
 
-def _clear_predictors(scaled: Floats, deviation: Floats, size: float) -> list[int]:
+def _clear_predictors(study: Study, outcome: Floats, weight: Floats) -> tuple[int, ...]:
     """Pick columns greedily, while each explains more than the luckiest noise column would."""
+    if not weight.any():
+        return ()
+    scaled, deviation, size = _centred(study, outcome, weight)
     chosen: list[int] = []
     residual = deviation
     lengths = np.maximum(np.einsum("ji,ji->j", scaled, scaled), 1e-10)
@@ -82,7 +108,7 @@ def _clear_predictors(scaled: Floats, deviation: Floats, size: float) -> list[in
             break
         chosen.append(int(explained.argmax()))
         residual = deviation - np.linalg.lstsq(scaled[chosen].T, deviation)[0] @ scaled[chosen]
-    return chosen
+    return tuple(sorted(chosen))
 
 
 def _principal_axes(scaled: Floats) -> tuple[Floats, Floats]:

@@ -211,3 +211,8 @@ def take_rows(table: Any, rows: Indices) -> Any:
     if isinstance(table, np.ndarray):
         return table[rows]
     return nw.from_native(table, eager_only=True)[rows].to_native()
+
+
+def own_copy(table: Any) -> Any:
+    """Return a table that a user's model may write to. Polars and Arrow never write in place."""
+    return table.copy() if isinstance(table, np.ndarray) or hasattr(table, "iloc") else table

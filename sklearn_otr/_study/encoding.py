@@ -211,7 +211,7 @@ class Encoding:
 
     def notes(self, columns: Sequence[str]) -> tuple[str, ...]:
         """Say what was filled or pooled."""
-        filled, pooled = [], []
+        filled, pooled, notes = [], [], []
         for name, coding in zip(columns, self.codings, strict=True):
             if isinstance(coding, Number) and coding.had_gaps:
                 filled.append(name)
@@ -220,21 +220,16 @@ class Encoding:
                 pooled.append(
                     f"in {name}, {shown} as {coding.label(coding.groups[coding.pooled[0]])}"
                 )
-        return (
-            *(
-                [
-                    f"In regressions, gaps in {listed(first_few(filled))} count as the mean, and are "
-                    "marked unless rare."
-                ]
-                if filled
-                else []
-            ),
-            *(
-                [f"Levels too rare to estimate were pooled: {'; '.join(first_few(pooled))}."]
-                if pooled
-                else []
-            ),
-        )
+        if filled:
+            shown = listed(first_few(filled))
+            notes.append(
+                f"In regressions, gaps in {shown} count as the mean, and are marked unless rare."
+            )
+        if pooled:
+            notes.append(
+                f"Levels too rare to estimate were pooled: {'; '.join(first_few(pooled))}."
+            )
+        return tuple(notes)
 
 
 @dataclass(frozen=True)

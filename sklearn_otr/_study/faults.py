@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._numerics.arrays import Floats, Labels
+from .._summary.numbers import counted
 from .schema import preview
 from .vectors import unusable, with_plain_dtype
 

@@ -7,6 +7,8 @@ from contextvars import ContextVar
 # A context variable reaches the fits that a scikit-learn search makes, and is safe in threads.
 _failed: ContextVar[list[ValueError] | None] = ContextVar("failed", default=None)
 
+_is_part = ContextVar("is_part", default=False)
+
 
 @contextmanager
 def in_fold(n_rows: int) -> Iterator[list[ValueError]]:
@@ -34,3 +36,17 @@ def unless_in_fold() -> Iterator[None]:
         if (failed := _failed.get()) is None:
             raise
         failed.append(error)
+
+
+@contextmanager
+def part_of_study() -> Iterator[None]:
+    """Mark rows that were cut from a study, in which a small arm says nothing of the arguments."""
+    token = _is_part.set(True)
+    try:
+        yield
+    finally:
+        _is_part.reset(token)
+
+
+def is_part_of_study() -> bool:
+    return _is_part.get() or _failed.get() is not None

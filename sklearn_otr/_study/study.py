@@ -8,9 +8,11 @@ import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.design import Design, standardise, whiten
+from .._numerics.folds import assign_folds
 from .._numerics.sampling import Sampling
 from .arms import arm_codes
 from .assignment import propensity_by_arm
+from .checksums import canonical_order, checksum, hashed
 from .covariates import Covariates, read_covariates
 from .target import check_one_stage, counted_rows, optional_field
 from .vectors import check_same_length
@@ -25,6 +27,11 @@ class Sample:
     sampling: Sampling
     kept: Bools  # which of the user's rows these are
     outcome_name: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        # A gap counts as the mean of these people, so the columns need their weights.
+        if self.covariates.weight is not self.sampling.weight:
+            vars(self)["covariates"] = replace(self.covariates, weight=self.sampling.weight)
 
     def __len__(self) -> int:
         return len(self.target)
@@ -76,15 +83,28 @@ class Study(Sample):
 
     @property
     def fingerprints(self) -> tuple[int, ...]:
-        """A checksum of each arm's rows, whatever their order. No row can be read from it."""
-        key = self.outcome + 0.0
+        """A quick checksum of each arm's rows, from the outcome and the first three columns."""
+        key = self.outcome
         for column in self.covariates.encoded.values[:, :3].T:
             key = key * np.pi + column
-        mixed = np.where(np.isnan(key), 0.0, key).view(np.uint64)
-        for _ in range(2):
-            mixed ^= mixed >> np.uint64(32)
-            mixed *= np.uint64(0x9E3779B97F4A7C15)
+        mixed = hashed(key)
         return tuple(int((mixed * rows).sum()) for rows in self.arms)
+
+    @property
+    def checksum(self) -> int:
+        """One number for all the columns, arms and outcomes, whatever the order of the rows."""
+        event = [] if self.event is None else [self.event * 1.0]
+        return checksum([*self.covariates.encoded.values.T, self.arm * 1.0, self.outcome, *event])
+
+    def folds(self, n_folds: int, seed: int) -> Indices:
+        """Return each row's fold, with clusters whole. The order of the rows plays no part."""
+        order, fold = self._canonical_order, np.empty(len(self), np.intp)
+        fold[order] = assign_folds(self.arm[order], self.sampling.subset(order), n_folds, seed)
+        return fold
+
+    @cached_property
+    def _canonical_order(self) -> Indices:
+        return canonical_order(self.covariates, self.outcome)
 
     @cached_property
     def whitened(self) -> Design:
@@ -113,7 +133,6 @@ def read_sample(X: Any, target: Labels, Y: Any = None) -> Sample:
         covariates, target = covariates.take(np.flatnonzero(kept)), target[kept]
     name = getattr(Y, "name", None)
     name = name if isinstance(name, str) and name.strip() else None
-    covariates = replace(covariates, weight=sampling.weight)
     return Sample(covariates, target, sampling, kept, outcome_name=name)
 
 

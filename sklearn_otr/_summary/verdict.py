@@ -11,14 +11,19 @@ from .rule import RuleDescription
 
 @dataclass(frozen=True)
 class ArmRanking:
-    """The single arms compared, net of cost."""
+    """The options that ignore X, compared net of cost: single arms, or mixes within a budget."""
 
-    best: int  # the arm with the best mean
-    leads: Sequence[Estimate]  # its gain over each arm, with simultaneous 95% intervals
+    best: int  # the option with the best mean
+    leads: Sequence[Estimate]  # its gain over each option, with simultaneous 95% intervals
+    shares: Sequence[Sequence[float]] | None = None  # of the arms by option, unless those are arms
+
+    def names(self, arms: Sequence[str]) -> Sequence[str]:
+        """Say what each option gives."""
+        return arms if self.shares is None else [_mix(each, arms) for each in self.shares]
 
     @property
     def rivals(self) -> list[int]:
-        """The other arms that it does not clearly beat."""
+        """The other options that it does not clearly beat."""
         return [arm for arm, lead in enumerate(self.leads) if arm != self.best and lead.low <= 0]
 
 
@@ -56,7 +61,8 @@ def verdict_in_words(verdict: Verdict, rule: RuleDescription, level: float) -> s
             comparator = "one arm for everybody"
         text = f"There is no evidence that personalising beats {comparator}."
         if verdict.ranking is not None:
-            text = f"{_single_arms(verdict.ranking, verdict, rule, level)} {text}"
+            said = _single_arms if verdict.ranking.shares is None else _what_to_buy
+            text = f"{said(verdict.ranking, verdict, rule, level)} {text}"
     if verdict.is_borderline:
         text += " This verdict is borderline: slightly different data, or folds, could change it."
     if verdict.is_in_doubt:
@@ -84,3 +90,27 @@ def _single_arms(ranking: ArmRanking, verdict: Verdict, rule: RuleDescription, l
     if verdict.affordable[best]:
         return f"give everybody {name}. {effect}"
     return f"{name} is the best arm, but the budget does not cover everybody. {effect}"
+
+
+def _mix(shares: Sequence[float], arms: Sequence[str]) -> str:
+    *fewer, most = sorted((at for at, share in enumerate(shares) if share), key=lambda at: not at)
+    given = [f"{arms[at]} to {100 * shares[at]:.3g}%" for at in fewer]
+    return listed([*given, f"{arms[most]} to {'the rest' if fewer else 'everybody'}"])
+
+
+def _what_to_buy(ranking: ArmRanking, verdict: Verdict, rule: RuleDescription, level: float) -> str:
+    names = ranking.names(rule.arms)
+    if ranking.rivals:
+        rival = min(ranking.rivals, key=lambda at: ranking.leads[at].estimate)
+        return (
+            f"the best use of the budget is not clear{rule.net_of_cost}. Giving "
+            f"{names[ranking.best]} leads, but cannot be told apart from giving {names[rival]}."
+        )
+    if len(names) == 1:
+        return f"give {names[0]}, as the budget allows nothing else."
+    others = [at for at in range(len(names)) if at != ranking.best]
+    second = min(others, key=lambda at: ranking.leads[at].estimate)
+    return (
+        f"give {names[ranking.best]}. That gains {with_interval(ranking.leads[second])} a person"
+        f"{rule.net_of_cost} over the next best use of the budget, {names[second]}."
+    )

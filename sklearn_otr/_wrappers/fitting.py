@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from inspect import Parameter, signature
 from numbers import Integral
@@ -12,6 +12,7 @@ import numpy as np
 from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import PredefinedSplit
+from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier, OutputCodeClassifier
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
@@ -19,12 +20,13 @@ from .._numerics.arrays import Bools, Floats, Labels
 from .._numerics.folds import assign_folds
 from .._numerics.sampling import Sampling
 from .._study.covariates import read_covariates
+from .._study.fold import part_of_study
 from .._study.splitter import TreatmentKFold
 from .._study.study import Sample
 from .._study.target import counted_rows, is_packed
 from .._warnings import withheld
 from .copies import seeded_copy
-from .layers import is_search, peel
+from .layers import is_search, parts, peel
 from .splits import leaks, split_rows
 from .steps import fit_transformers
 
@@ -32,9 +34,16 @@ Result = TypeVar("Result")
 # Weights and clusters as one array, which a search slices along with the rows.
 _SAMPLING = np.dtype([("weight", float), ("cluster", np.intp)])
 
+_ROUTING_ONLY = (OneVsRestClassifier, OneVsOneClassifier, OutputCodeClassifier)
+
 
 class DrivenPipeline(Pipeline):
-    """Stands in for a Pipeline inside a search or an ensemble, which fit it without us."""
+    """Stands in for a Pipeline inside a search or an ensemble, which fit it without us.
+
+    Released programs pass a Pipeline there and expect weights, clusters and the plain outcome to
+    reach its steps, with routing off. ``_driven`` therefore swaps the class for the length of the
+    fit: a wrapper would change the names in the user's grid.
+    """
 
     def fit(
         self, X: Any, y: Any, sample_weight: Floats | None = None, sampling: Labels | None = None
@@ -72,7 +81,7 @@ def fit_around(
         table = fit_transformers(estimator, table, sample.target["Y"], sample.sampling)
         inner = replace(sample, covariates=read_covariates(table))
         return fit_around(estimator.steps[-1][1], inner, fit_core, always)
-    with withheld():
+    with withheld(), part_of_study():
         _fit(estimator, table, sample.target, None, sample.sampling, sample.kept)
     if not always:
         return None
@@ -100,6 +109,17 @@ def _members(model: Any) -> list[Any]:
     return [member for member in members if hasattr(member, "fit")]
 
 
+def _ask_for_weights(model: Any) -> bool:
+    """Prepare a wrapper that takes weights by routing alone, and tell whether this is one."""
+    if not isinstance(model, _ROUTING_ONLY):
+        return False
+    with config_context(enable_metadata_routing=True):
+        for part in parts(model.estimator):
+            if hasattr(part, "set_fit_request") and has_fit_parameter(part, "sample_weight"):
+                part.set_fit_request(sample_weight=True)
+    return True
+
+
 def _fit(
     model: Any, table: Any, y: Any, weight: Floats | None, rows: Sampling, kept: Bools | None = None
 ) -> None:
@@ -116,9 +136,9 @@ def _fit(
         cluster = np.full(len(y), -1) if rows.cluster is None else rows.cluster
         options["sampling"] = np.rec.fromarrays([rows.weight, cluster], _SAMPLING)
     with (
-        config_context(enable_metadata_routing=False),
+        config_context(enable_metadata_routing=weight is not None and _ask_for_weights(model)),
         _own_folds(model, table, y, rows, kept),
-        _driven(model),
+        nullcontext() if isinstance(model, _ROUTING_ONLY) else _driven(model),
     ):
         model.fit(table, y, **options)
 
@@ -146,8 +166,8 @@ def _own_folds(
 ) -> Iterator[None]:
     """Lend a model that cross-validates its folds ready made, with clusters whole."""
     given = cv = getattr(model, "cv", "none")
-    if is_search(model) and cv is None:
-        cv = 5
+    if cv is None and (is_search(model) or not hasattr(model, "gcv_mode")):
+        cv = 5  # as scikit-learn reads it, except in RidgeCV, which leaves out one row at a time
     is_ours = is_packed(y) and not is_search(model)
     is_plain = rows.cluster is None and (isinstance(cv, Integral) or not is_packed(y))
     if cv is None or isinstance(cv, str) or is_ours or is_plain:

@@ -7,7 +7,7 @@ from typing import Any
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from .._study.covariates import Covariates, read_covariates
+from .._study.covariates import Covariates, own_copy, read_covariates
 from .._study.interface import Enclosing, StudyEstimator
 from .._study.schema import Schema
 
@@ -36,10 +36,15 @@ class Layers:
 
 def transform(transformers: tuple[Any, ...], X: Any) -> Covariates:
     covariates = read_covariates(X)
-    table = covariates.table
+    table = own_copy(covariates.table) if transformers else None
     for transformer in transformers:
         table = transformer.transform(table)
     return read_covariates(table) if transformers else covariates
+
+
+def predictions_of(estimator: Any, X: Any) -> Any:
+    """Call ``predict``, which must not change X even behind a step with ``copy=False``."""
+    return estimator.predict(X if isinstance(estimator, StudyEstimator) else own_copy(X))
 
 
 def is_search(estimator: Any) -> bool:
@@ -124,4 +129,4 @@ class _Predicted(Enclosing):
 
 def with_fixed_predictions(estimator: Any, X: Any) -> Any:
     """Wrap an estimator so that it answers for ``X`` whatever rows it is shown."""
-    return _Predicted(estimator, estimator.predict(X))
+    return _Predicted(estimator, predictions_of(estimator, X))

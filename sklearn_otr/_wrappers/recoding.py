@@ -2,7 +2,8 @@
 
 For any method but ``predict`` it replaces the labels by 0, 1, ... in sorted order, and tells the
 estimator nothing. A parameter that names an arm would then name another. Only the call stack
-shows that this has happened.
+shows that this has happened. Released programs call it with ``control`` or ``prices`` set, and
+would get the wrong arm without this.
 """
 
 import inspect

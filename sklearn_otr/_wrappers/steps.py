@@ -1,5 +1,6 @@
 """Fit a Pipeline's transformers, handing each the outcome, weights and groups that it takes."""
 
+from collections.abc import Sequence
 from inspect import signature
 from numbers import Integral
 from typing import Any
@@ -9,16 +10,22 @@ from sklearn import config_context
 from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import GroupKFold
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
+from .._numerics.arrays import Floats
 from .._numerics.sampling import Sampling
-from .layers import is_skipped, parts
+from .._study.covariates import own_copy
+from .._study.study import Sample
+from .copies import accepting_new_levels, quiet_encoders
+from .layers import is_skipped, parts, transform
 
 
 def fit_transformers(pipeline: Pipeline, table: Any, y: Any, sampling: Sampling) -> Any:
     """Fit all but the last step in place, and return what that step is to be given."""
+    if len(pipeline.steps) > 1:
+        table, y = own_copy(table), own_copy(y)
     metadata: dict[str, Any] = {}
     if np.ptp(sampling.weight):
         metadata["sample_weight"] = sampling.weight / sampling.weight.mean()
@@ -37,6 +44,28 @@ def fit_transformers(pipeline: Pipeline, table: Any, y: Any, sampling: Sampling)
             else:
                 table = step.fit(table, y, **given).transform(table)
     return table
+
+
+def refitted(steps: Sequence[Any], sample: Sample, outcome: Floats | None) -> tuple[Any, ...]:
+    """Return copies of some transformers, fitted in turn to these rows."""
+    pipeline = accepting_new_levels(make_pipeline(*steps, "passthrough"))
+    fit_transformers(pipeline, sample.covariates.table, outcome, sample.sampling)
+    return tuple(step for _, step in pipeline.steps[:-1])
+
+
+def are_supervised(steps: tuple[Any, ...], sample: Sample) -> bool:
+    """Tell whether fitted transformers used the outcome, by fitting them again without it."""
+    if not steps:
+        return False
+    try:
+        with quiet_encoders():
+            blind = transform(refitted(steps, sample, None), sample.covariates)
+    except Exception:  # a step that needs y may fail in any way
+        return True
+    seen = transform(steps, sample.covariates)
+    return blind.schema != seen.schema or not np.array_equal(
+        blind.encoded.values, seen.encoded.values, equal_nan=True
+    )
 
 
 def _request(step: Any, names: set[str]) -> set[str]:

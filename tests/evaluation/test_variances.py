@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
 
 import sklearn_otr as otr
 from sklearn_otr._evaluation.rewards import decision_for
@@ -137,22 +138,30 @@ def test_a_budgets_shadow_price_is_in_the_bootstraps_influence():
     assert_allclose(fit.value_samples_, expected)
 
 
-def test_a_curve_allows_for_its_cut_off():
-    order = np.argsort(-X[:, 0])
-    treat = np.isin(np.arange(N), order[:16])
-    found = otr.targeting_curve(X[:, 0], X, y, rewards="ipw").at(0.25)
-    assert found.estimate == pytest.approx(np.mean(G * treat))
-    assert found.std_error == pytest.approx(error_of_mean((G - G[order[8:24]].mean()) * treat))
+def test_a_curve_allows_for_its_cut_off_as_the_jackknife_does():
+    # The rewards lie on a line, so that leaving out a row moves the cut-off smoothly.
+    score, arm = np.linspace(0, 4, 10 * N), np.arange(10 * N) % 2
+    study = score[:, None], otr.make_target(arm, (arm - 0.5) * score, propensity=0.5)
+
+    def gain(weight):
+        spent = np.cumsum(weight[::-1]) / weight.sum()
+        return np.interp(0.2501, spent, np.cumsum((weight * score)[::-1]) / weight.sum())
+
+    found = otr.targeting_curve(score, *study, rewards="ipw").at(0.25)
+    assert found.estimate == pytest.approx(gain(np.ones(10 * N)), rel=1e-3)
+    assert found.std_error == pytest.approx(error_from(numerical_influence(gain, 10 * N)), rel=0.01)
 
 
 def test_the_modifiers_have_hc2_errors_and_hotellings_test():
-    design = np.column_stack([np.ones(N), X])
-    projector = np.linalg.pinv(design)
-    residual, leverage = G - design @ projector @ G, np.diag(design @ projector)
+    def slopes(weight):
+        return LinearRegression().fit(X, G, sample_weight=weight).coef_
+
+    # HC2 is each row's derivative times its jackknife difference.
+    left_out = np.array([slopes(np.ones(N)) - slopes(1 - row) for row in np.eye(N)])
+    variance = (numerical_influence(slopes) * left_out).sum(axis=0) * N / (N - 1)
     effects = otr.estimate_effects(X, y, rewards="ipw")
     found = np.array([(each.estimate, each.std_error**2) for each in effects.modifiers[1].values()])
-    variance = projector**2 @ (residual**2 / (1 - leverage)) * N / (N - 1)
-    assert_allclose(found.T, [(projector @ G)[1:], variance[1:]])
+    assert_allclose(found.T, [slopes(np.ones(N)), variance], rtol=1e-5)
     terms = (X - X.mean(axis=0)) * (G - G.mean())[:, None]
     square = N * terms.mean(axis=0) @ np.linalg.solve(np.cov(terms.T), terms.mean(axis=0))
     assert effects.heterogeneity_p_value == pytest.approx(
@@ -169,11 +178,15 @@ def test_the_gain_bound_is_the_training_gain_and_a_one_sided_margin():
     assert fit.gain_bound_ == pytest.approx(gain + margin)
 
 
-def test_the_risk_ratio_has_katzs_standard_error():
+def test_the_risk_ratio_has_the_jackknifes_standard_error():
     event = Y > 0.2
     events = np.bincount(A, event)
+
+    def log_ratio(weight):
+        return np.diff(np.log(np.bincount(A, weight * event) / np.bincount(A, weight)))[0]
+
     ratio = otr.estimate_effects(X, A, event, rewards="ipw").ratio[1]
-    on_log_scale = np.sqrt((1 / events - 2 / N).sum() * N / (N - 1))
+    on_log_scale = error_from(numerical_influence(log_ratio))
     assert_allclose(
         [ratio.estimate, ratio.std_error / ratio.estimate], [events[1] / events[0], on_log_scale]
     )

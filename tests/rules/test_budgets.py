@@ -167,9 +167,7 @@ def test_the_verdict_compares_with_a_lottery_and_not_with_an_unaffordable_arm(ti
     assert fitted.value_interval_[0] < 0.4 < fitted.value_interval_[1]
     assert "beats the best way to spend the budget without targeting" in text
     assert "arm 1 for all" not in text
-    assert "budget does not cover everybody" in " ".join(
-        str(fitted.fit(X[::-1], A, Y).summary()).split()
-    )
+    assert "Verdict: give arm 1 to" in " ".join(str(fitted.fit(X[::-1], A, Y).summary()).split())
 
 
 @each_of(MAIN)

@@ -29,7 +29,7 @@ from ..._study.study import Study, read_sample
 from ..._study.target import read_target
 from ..._study.vectors import as_array, as_numbers, check_same_index, check_same_length, read_labels
 from ..._summary.numbers import net_of_cost
-from ..._warnings import first_of_each_kind, issue, withheld
+from ..._warnings import distinct, issue, withheld
 from ..._workers import Workers
 from ..._wrappers.copies import accepting_new_levels, quiet_encoders
 from ...exceptions import ConfoundingWarning
@@ -170,18 +170,20 @@ def cross_val_targeting(
     with same_warning_filters():
         # Its rewards are cross-fitted, and less noisy than those of the early folds' fits.
         whole = fit_copy(estimator, study, seed, keep_training=True)
-    assert whole.training is not None
-    task, lenient = whole.training.task, accepting_new_levels(estimator)
-    goal = _priced(task.goal, task.goal.prices if prices is None else prices)
+        decision = whole.decision(study)
+    goal = _priced(decision.goal, decision.goal.prices if prices is None else prices)
     jobs = [(np.sort(np.concatenate(tests[:at])), tests[at], seed) for at in range(1, len(tests))]
-    blocks = plan.workers.run(partial(_rank_fold, lenient, study), jobs, lambda _: None)
-    warnings = list(first_of_each_kind([*whole.warnings, *task.payoffs.variance.warnings()]))
+    # With few clusters the first folds can lack an arm. The last training set has been checked.
+    jobs = [job for job in jobs if study.arms[:, job[0]].any(axis=1).all()]
+    rank_fold = partial(_rank_fold, accepting_new_levels(estimator), study)
+    blocks = plan.workers.run(rank_fold, jobs, lambda _: None)
+    warnings = list(distinct([*whole.warnings, *decision.warnings]))
     if plan.is_splitter:
         scores = _read_priority(whole.estimator, study.covariates, study.classes, len(study)).scores
         if _folds_differ(scores, tests, study.sampling):
             warnings.append(UserWarning(_SORTED))
     issue(warnings)
-    decision = replace(task.decision, goal=goal)
+    decision = replace(decision, goal=goal)
     return trace_curve(decision, blocks, _measure(decision), level)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..._numerics.estimate import Estimate, average
 from ..._numerics.seeds import RandomState, as_seed
-from ..._rewards.estimators import IPW
+from ..._rewards.estimators import IPW, rewards_object
 from ..._rules.core.base import BaseRule
 from ..._rules.core.training import arms_for, goal_of
 from ..._rules.core.wrapped import unwrap
@@ -22,8 +22,9 @@ from ..._study.target import read_target
 from ..._summary.layout import Block, Paragraph, Summary, Table
 from ..._summary.numbers import in_brackets, net_of_cost, value_meaning, with_interval
 from ..._versions import Versioned
-from ..._warnings import first_of_each_kind, issue
+from ..._warnings import distinct, issue
 from ..._workers import Workers
+from ...exceptions import ConfoundingWarning
 from ..folds import Plan
 from ..rewards import decision_for
 from .held_out import HeldOut, hold_out
@@ -111,7 +112,8 @@ def compare_rules(
     X, A, Y, propensity, event, sample_weight, groups
         The study, as for ``fit``.
     rewards : {"aipw", "ipw"}, AIPW or IPW, optional
-        What values them all; by default, the rewards of the first rule.
+        What values them all; by default, those of the first rule with the most models that
+        remove bias (of the propensity, the censoring or the missing outcomes).
     cv, confidence_level, n_jobs, random_state, n_repeats
         As for :func:`cross_val_value`.
 
@@ -130,21 +132,38 @@ def compare_rules(
     # An iterator of splits would be used up by the first rule.
     plan = Plan(list(cv) if isinstance(cv, Iterator) else cv, n_repeats, seed, Workers(n_jobs))
     cores, first = [unwrap(each).core for each in rules.values()], next(iter(rules.values()))
-    kind = cores[0].rewards if rewards is None else rewards
+    kinds = [rewards_object(each.rewards) for each in cores]
+    kind = max(kinds, key=lambda each: len(_adjusting(each))) if rewards is None else rewards
     _check_alike(cores, sample, kind)
     for each in rules.values():
         plan.check(each)
     decision = decision_for(first, sample, kind, None, None, None, seed)
-    study = decision.study
+    used = _adjusting(rewards_object(kind))
+    study, warnings = decision.study, list(decision.warnings)
+    for name, own in zip(rules, kinds, strict=True):
+        if ignored := sorted(_adjusting(own) - used):
+            message = (
+                f"The rule {name!r} has a {' and a '.join(ignored)}, but the rewards that value "
+                "the rules do not. Unless it is needless, pass rewards that have one."
+            )
+            warnings.append(ConfoundingWarning(message))
 
-    def valued(estimator: Any, plan: Plan) -> HeldOut:
-        own = replace(decision, goal=goal_of(unwrap(estimator).core))
-        return hold_out(estimator, study, plan, lambda: [own], always=True)
+    def valued(name: Hashable, plan: Plan) -> HeldOut:
+        own = replace(decision, goal=goal_of(unwrap(rules[name]).core))
+        try:
+            return hold_out(rules[name], study, plan, lambda: [own], always=True)
+        except ValueError as error:
+            message = f"The rule {name!r} cannot be fitted. {error}"
+            if rewards is not None:
+                message += (
+                    " Each rule learns from its own rewards, and those given here only value it."
+                )
+            raise ValueError(" ".join([message, *getattr(error, "__notes__", ())])) from error
 
-    held = {name: valued(each, plan) for name, each in rules.items()}
+    held = {name: valued(name, plan) for name in rules}
     count = max(len(each.draws) for each in held.values())
     for name in [name for name, each in held.items() if len(each.draws) < count]:
-        held[name] = valued(rules[name], replace(plan, n_repeats=count))
+        held[name] = valued(name, replace(plan, n_repeats=count))
 
     def difference(first: Hashable, second: Hashable) -> Estimate:
         one, other = held[second], held[first]
@@ -157,11 +176,7 @@ def compare_rules(
             ]
         )
 
-    issue(
-        first_of_each_kind(
-            [*decision.warnings, *(w for each in held.values() for w in each.warnings)]
-        )
-    )
+    issue(distinct([*warnings, *(w for each in held.values() for w in each.warnings)]))
     goal = decision.goal
     cost = net_of_cost(goal.costs(study.classes), arm_names(study.classes))
     return Comparison(
@@ -191,3 +206,9 @@ def _check_alike(rules: Sequence[BaseRule[Any]], sample: Sample, rewards: str | 
                     f"The rules disagree on {name}, so their values are not of one thing. Give "
                     f"them all the same {name}."
                 )
+
+
+def _adjusting(rewards: IPW) -> set[str]:
+    """Name the models by which these rewards remove bias."""
+    names = ("propensity_model", "censoring_model", "missing_model")
+    return {name for name in names if getattr(rewards, name) is not None}

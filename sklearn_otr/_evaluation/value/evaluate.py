@@ -17,15 +17,17 @@ from ..._rules.core.scores import scores_for
 from ..._rules.core.wrapped import find_rule
 from ..._study.arms import MAX_ARMS, arm_codes
 from ..._study.covariates import named_columns
+from ..._study.fold import is_part_of_study
 from ..._study.parameters import check_confidence_level
 from ..._study.study import read_sample
 from ..._study.target import has_stages, read_target
 from ..._study.vectors import check_same_index, check_same_length, read_labels
 from ..._warnings import issue
+from ..._wrappers.layers import predictions_of
 from ..regimes import Assessed, assess_guideline, assess_regime, find_regime
 from ..rewards import decision_for, setting
 from .policy_value import PolicyValue
-from .sequences import few_followers_warning, value_of
+from .sequences import few_followers_warning, overspending_warnings, value_of
 
 
 def evaluate_policy(
@@ -118,14 +120,16 @@ def evaluate_policy(
             own = Policy(chances[:, arm_codes("A", study.classes, found.core.classes_)])
 
         assessed = Assessed(study, [decision], [own], list(decision.warnings))
-    result = value_of(assessed.whole, [Valued(assessed.decisions, assessed.policies)], level)
-    issue([*assessed.warnings, *few_followers_warning(result)])
+    valued = Valued(assessed.decisions, assessed.policies)
+    result = value_of(assessed.whole, [valued], level)
+    overspending = overspending_warnings(assessed.whole, valued) if not is_part_of_study() else ()
+    issue([*assessed.warnings, *few_followers_warning(result), *overspending])
     return result
 
 
 def _recommendations(policy: Any, X: Any, n_rows: int) -> Labels:
     if hasattr(policy, "predict"):
-        policy = policy.predict(X)
+        policy = predictions_of(policy, X)
     elif np.isscalar(policy):
         policy = [policy] * n_rows
     recommended = read_labels("policy", policy)

@@ -1,6 +1,7 @@
 """Give each row the policy of a fit that never saw it. A rule is a regime of one stage."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -20,10 +21,10 @@ from ..._rewards.rewards import Rewards
 from ..._rules.core.base import BaseRule
 from ..._rules.core.scores import Scores, scores_for
 from ..._rules.core.training import study_for
-from ..._rules.core.wrapped import fit_copy, unwrap
+from ..._rules.core.wrapped import decision_of_fit, fit_copy, unwrap
 from ..._study.fold import in_fold, unless_in_fold
 from ..._study.study import Sample, Study
-from ..._warnings import first_of_each_kind, withheld
+from ..._warnings import distinct, withheld
 from ..._wrappers.copies import accepting_new_levels, quiet_encoders, seeded_copy
 from ..._wrappers.fitting import fit_around
 from ..._wrappers.layers import is_search, parts, peel
@@ -68,11 +69,27 @@ def checked_for(estimator: Any, sample: Sample) -> Sample:
 def fit_decisions(estimator: Any, whole: Sample, seed: int) -> list[Decision]:
     """Return the cross-fitted rewards of a fit to all rows."""
     with same_warning_filters():
-        if find_regime(estimator) is not None:
-            return fit_around(seeded_copy(estimator, seed), whole, train_regime, True) or []
-        training = fit_copy(estimator, whole, seed, keep_training=True).training
-    assert training is not None
-    return [training.task.decision]
+        if find_regime(estimator) is None:
+            return [fit_copy(estimator, whole, seed, keep_training=True).decision(whole)]
+        copy = seeded_copy(estimator, seed)
+        trained = fit_around(copy, whole, train_regime, True) or []
+        return [
+            decision_of_fit(each.layers, each.stage.sample(whole, own.study.outcome), own)
+            for each, own in zip(peel(copy).core.record_.stages, trained, strict=True)
+        ]
+
+
+@contextmanager
+def whole_study_first(estimator: Any, whole: Sample, seed: int) -> Iterator[None]:
+    """If a fold fails and the whole study does too, raise the latter's error and its counts."""
+    try:
+        yield
+    except ValueError:
+        try:
+            fit_decisions(estimator, whole, seed)
+        except ValueError as error:
+            raise error from None
+        raise
 
 
 def hold_out(
@@ -97,7 +114,8 @@ def hold_out(
             if draws:
                 splits, line.total = plan.splits(whole, len(draws)), wanted * len(splits)
             jobs = [(train, None if always else test) for train, test in splits]
-            folds = plan.workers.run(fit_fold, jobs, lambda _: line.advance(1))
+            with whole_study_first(estimator, whole, plan.seed):
+                folds = plan.workers.run(fit_fold, jobs, lambda _: line.advance(1))
             fold_of = np.empty(len(whole), np.intp)
             for number, (_, test) in enumerate(splits):
                 fold_of[test] = number
@@ -109,7 +127,7 @@ def hold_out(
             if len(draws) == 1 and plan.n_repeats == "auto" and not plan.is_splitter:
                 wanted = _repeats(HeldOut(whole, draws, ()), seed_variance, estimator)
     warnings += draws[0].decisions[-1].rewards.variance.warnings()
-    return HeldOut(whole, draws, first_of_each_kind(warnings), fold_payoffs)
+    return HeldOut(whole, draws, distinct(warnings), fold_payoffs)
 
 
 def _fit_fold(

@@ -23,6 +23,7 @@ _OTHERS = (
     "gain_over_untargeted",
     "effect_among",
     "shares_by_stage",
+    "gain_within_budget",
 )
 
 
@@ -45,8 +46,11 @@ class PolicyValue(Versioned):
     gain_over_lottery : Estimate or None
         The gain over handing out the same shares of the arms at random. None for a regime.
     gain_over_untargeted : Estimate or None
-        The gain over the best way to spend the budget without looking at ``X``: the least of the
-        gains over each such way. None without a budget, and for a regime.
+        The gain over the best way to spend as much as the rule did, without looking at ``X``: the
+        least of the gains over each such way. None without a budget, and for a regime.
+    gain_within_budget : Estimate or None
+        The same, if that way may spend the whole budget. Both must be positive for the verdict
+        "personalise".
     effect_among : dict of dict of Estimate, or None
         By recommended arm, then by arm: its effect against the control among those people, with no
         cost and no change of sign. An arm recommended to nobody is left out. None for a regime.
@@ -73,6 +77,7 @@ class PolicyValue(Versioned):
     gain_over_untargeted: InitVar[Any] = None
     effect_among: InitVar[Any] = None
     shares_by_stage: InitVar[Any] = None
+    gain_within_budget: InitVar[Any] = None
 
     def __post_init__(self, *others: Any) -> None:
         vars(self).update(zip(_OTHERS, others, strict=True))
@@ -120,7 +125,8 @@ def gains_of(result: PolicyValue) -> dict[Hashable, Estimate]:
 
 def deciding_gain(result: PolicyValue) -> Estimate:
     """Return the gain that must be positive for personalising to help."""
-    return vars(result).get("gain_over_untargeted") or least(list(gains_of(result).values()))
+    gains = [vars(result).get(name) for name in ("gain_over_untargeted", "gain_within_budget")]
+    return least([gain for gain in gains if gain] or list(gains_of(result).values()))
 
 
 def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> PolicyValue:
@@ -133,7 +139,17 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
 
     shares = mean_shares([payoffs.sampling.shares(policy.chances) for _, policy in draws])
     gains = [gain_over(payoffs.for_all(arm)) for arm in range(len(labels))]
-    untargeted = least(list(map(gain_over, payoffs.untargeted(budget)))) if budget.is_set else None
+    untargeted = within_budget = None
+    if budget.is_set:
+        within_budget = least(list(map(gain_over, payoffs.untargeted(budget))))
+        untargeted = least(
+            [
+                average(
+                    [each.payoffs.gain_over_mix(own, budget, mix, level) for each, own in draws]
+                )
+                for mix in budget.with_limits(budget.spend(shares)).corners
+            ]
+        )
     return PolicyValue(
         float(shares[1:].sum()),
         average([each.payoffs.value(policy, level) for each, policy in draws]),
@@ -147,6 +163,7 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
         ),
         budget=budget.budget[0] if budget.is_set else None,
         gain_over_untargeted=untargeted,
+        gain_within_budget=within_budget,
         effect_among={
             labels[at]: dict(
                 zip(

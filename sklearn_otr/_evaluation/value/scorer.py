@@ -10,9 +10,10 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from ..._numerics.seeds import RandomState
 from ..._rewards.estimators import IPW
 from ..._rewards.preferences import ByArm
+from ..._study.fold import part_of_study
 from ..._study.interface import STUDY_METADATA
 from ..._wrappers.layers import with_fixed_predictions
-from ..regimes import find_regime
+from ..regimes import find_regime, with_plain_outcome_models
 from ..rewards import setting
 from .evaluate import evaluate_policy
 
@@ -37,7 +38,12 @@ class ValueScorer:
             if find_regime(estimator) is not None:
                 raise ValueError("covariates is not supported for a regime. Leave it out.")
             policy, X = with_fixed_predictions(estimator, X), self.covariates
-        result = evaluate_policy(policy, X, A, sample_weight=sample_weight, **metadata, **options)
+        if options["rewards"] == "aipw" and (regime := find_regime(estimator)) is not None:
+            policy = with_plain_outcome_models(regime)
+        with part_of_study():
+            result = evaluate_policy(
+                policy, X, A, sample_weight=sample_weight, **metadata, **options
+            )
         greater_is_better = setting(
             estimator, "greater_is_better", options["greater_is_better"], True
         )

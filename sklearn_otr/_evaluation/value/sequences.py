@@ -1,6 +1,6 @@
 """The value of a regime, and its gain over the fixed sequences of arms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Self
@@ -67,6 +67,25 @@ def few_followers_warning(result: PolicyValue) -> list[Warning]:
         "interval. Value fewer stages, or get more data."
     )
     return [PositivityWarning(message)]
+
+
+def overspending_warnings(whole: Sample, valued: Valued) -> Iterator[Warning]:
+    """Warn where a policy spends clearly more on these rows than its budget allows."""
+    weights = follower_weights(whole, *valued)
+    for decision, policy, weight in zip(*valued, weights, strict=True):
+        budget = decision.constraints
+        if not (budget.is_set and weight.any()):
+            continue
+        (used,), (limit,) = budget.used(policy.chances), budget.limits
+        among = Sampling(weight / weight.sum(), decision.study.sampling.cluster)
+        # Three standard errors, as the cut-off has the chance error of the fit's rows too.
+        if not budget.covers(among.mean(used) - 3 * among.std_error(used)):
+            where = "The rule" if decision.name is None else f"Stage {decision.name!r}"
+            yield UserWarning(
+                f"{where} spends {among.mean(used):.3g} a person on these rows, and its budget is "
+                f"{limit:.3g}: they differ from the people of its fit. Its gains include that "
+                "extra spending. Use allocate, which meets the budget on the rows given."
+            )
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,10 @@ from ..._rewards.preferences import ByArm
 from ..._solver.linear_fit import from_order
 from ..._study.arms import arm_codes
 from ..._study.columns import ColumnError
-from ..._study.covariates import Covariates, take_rows
+from ..._study.covariates import Covariates, own_copy, take_rows
 from ..._summary.rule import ModelDescription
 from ..._wrappers.fitting import fit_model, takes_weights
+from ..._wrappers.layers import parts
 from ..core.base import BaseRule
 from ..core.model import Model, Naming
 from ..core.pricing import best_within_budget
@@ -166,6 +167,10 @@ class WeightedOTRClassifier(BaseRule[Classified]):
             model = fit_model(
                 self.classifier, take_rows(table, rows), labels, weights, sampling, task.seed
             )
+        for part in parts([model, getattr(model, "best_estimator_", None)]):
+            # An SVC may give a score for each pair of classes, and a rule needs one for each class.
+            if hasattr(part, "decision_function_shape"):
+                part.decision_function_shape = "ovr"
         return Classified(model, order, takes_terms)
 
     def _publish(self, training: Training[Classified]) -> None:
@@ -186,7 +191,7 @@ def _table(covariates: Covariates, takes_terms: bool) -> Any:
     if covariates.encoding.is_plain and not covariates.are_numbers():
         # The classifier has never met a gap, and could only guess at one.
         return covariates.like(list(covariates.numbers().T))
-    return covariates.for_models()
+    return own_copy(covariates.for_models())
 
 
 def _margins(classifier: Any, order: Indices, table: Any) -> Floats:

@@ -10,14 +10,14 @@ from ..._rewards.payoffs import Payoffs
 from ..._summary.verdict import ArmRanking
 
 
-def rank_arms(payoffs: Payoffs) -> ArmRanking:
-    best = int((payoffs.sampling.weight @ payoffs.benefit).argmax())
-    level = 1 - (1 - LEVEL) / (payoffs.n_arms - 1)  # Bonferroni
-    leads = [
-        payoffs.gain(payoffs.for_all(best), payoffs.for_all(arm), level)
-        for arm in range(payoffs.n_arms)
-    ]
-    return ArmRanking(best, leads)
+def rank_arms(payoffs: Payoffs, budget: Constraints) -> ArmRanking:
+    """Rank the single arms or, under a budget, the ways to spend it that ignore X."""
+    options = payoffs.untargeted(budget)
+    shares = np.array([each.chances[0] for each in options])
+    best = int((shares @ (payoffs.sampling.weight @ payoffs.benefit)).argmax())
+    level = 1 - (1 - LEVEL) / max(len(options) - 1, 1)  # Bonferroni
+    leads = [payoffs.gain(options[best], other, level) for other in options]
+    return ArmRanking(best, leads, None if budget.affordable.all() else shares.tolist())
 
 
 def training_evidence(

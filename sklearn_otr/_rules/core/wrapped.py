@@ -1,9 +1,11 @@
 """Find the rule inside an estimator, and fit it there."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from ..._numerics.seeds import as_seed
+from ..._rewards.decision import Decision, Valuation, rewards_for
 from ..._study.interface import Staged
 from ..._study.schema import Schema
 from ..._study.study import Sample
@@ -11,6 +13,7 @@ from ..._wrappers.copies import seeded_copy
 from ..._wrappers.dropped import hidden_columns
 from ..._wrappers.fitting import fit_around
 from ..._wrappers.layers import Layers, flattened, parts, peel
+from ..._wrappers.steps import are_supervised
 from ...exceptions import ConfoundingWarning
 from .base import BaseRule
 from .task import Training
@@ -60,6 +63,11 @@ class Fitted:
     training: Training[Any] | None
     warnings: tuple[Warning, ...]
 
+    def decision(self, sample: Sample) -> Decision:
+        """Return the rewards by which the rows of this fit may be valued."""
+        trained = None if self.training is None else self.training.task.decision
+        return decision_of_fit(self.layers, sample, trained)
+
 
 def fit_copy(
     estimator: Any, sample: Sample, seed: int, keep_training: bool = False, **budgeting: Any
@@ -78,6 +86,23 @@ def fit_copy(
         )
         warnings = (warning, *warnings)
     return Fitted(copy, layers, training, warnings)
+
+
+def decision_of_fit(layers: Layers, sample: Sample, trained: Decision | None = None) -> Decision:
+    """Return rewards for the rows of a fit, in which no row's own outcome has shaped a model.
+
+    Those that the rule was ``trained`` on will do, unless a transformer used the outcome. The
+    study of the result holds the raw columns in that case, and otherwise the transformed ones.
+    """
+    rule, steps = layers.core, layers.transformers
+    record, seed = rule.record_, as_seed(rule.random_state)
+    valuation = Valuation(record.goal, record.classes, rule.rewards, seed)
+    if not are_supervised(steps, sample):
+        return trained or rewards_for(
+            valuation, replace(sample, covariates=layers.transform(sample.covariates))
+        )
+    decision = rewards_for(replace(valuation, steps=steps), sample)
+    return decision if trained is None else replace(decision, rows=trained.rows, name=trained.name)
 
 
 def raw_schema(layers: Layers) -> Schema:
