@@ -221,15 +221,22 @@ def effects_of(
 
 
 def _risk_ratio(plain: Payoffs, arm: int, level: float) -> Estimate:
-    """Use the delta method on the log scale."""
+    """Use the delta method on the log scale or, if an arm has no events, the risks' own limits."""
     treated, control = plain.for_all(arm), plain.for_all(0)
-    risk, base = (plain.sampling.mean(plain.following(each)) for each in (treated, control))
-    if min(risk, base) < 1e-12:
-        return Estimate(max(risk, 0) / base if base >= 1e-12 else np.nan, np.inf, 0.0, np.inf)
-    influence = plain.influence(treated) / risk - plain.influence(control) / base
-    log = plain.variance.interval(float(np.log(risk / base)), influence, None, level)
+    risk, base = plain.value(treated, level), plain.value(control, level)
+    if not (risk.estimate and base.estimate):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.divide(
+                [risk.estimate, risk.low, risk.high], [base.estimate, base.high, base.low]
+            )
+        return Estimate(float(ratios[0]), np.inf, *ratios[1:].tolist())
+    ratio = risk.estimate / base.estimate
+    influence = plain.influence(treated) / risk.estimate - plain.influence(control) / base.estimate
+    log = plain.variance.interval(float(np.log(ratio)), influence, None, level)
     low, high = np.exp(np.clip([log.low, log.high], -700, 700)).tolist()
-    return Estimate(risk / base, risk / base * log.std_error, low, high)
+    if not np.ptp(plain.variance.outcome[plain.variance.seen > 0]):
+        low, high = risk.low, 1 / base.low  # everybody had the event
+    return Estimate(ratio, ratio * log.std_error, low, high)
 
 
 def _steps(study: Study, projection: Projection) -> Floats:

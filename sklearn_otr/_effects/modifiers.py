@@ -101,11 +101,20 @@ def project(
         freedom,
         np.array([[each for _, each in by_column] for by_column in found]),
     )
-    return projection, slopes, joint_p_value(rewards, design.matrix[1:], sampling.weight)
+    # A slope with no interval rests on the outcome models alone, so it must not sway the test.
+    has_people = np.all([[each > 0 for _, each in by_column] for by_column in found], axis=0)
+    tested = (
+        design.matrix[1:] if has_people.all() else _independent(per_slope[has_people], sampling)
+    )
+    return projection, slopes, joint_p_value(rewards, tested, sampling.weight)
 
 
 def _intercept_alone(study: Study) -> Design:
     return whiten(np.zeros_like(study.covariates.encoded.terms), study.sampling.weight)
+
+
+def _independent(rows: Floats, sampling: Sampling) -> Floats:
+    return whiten(rows.T, sampling.weight).matrix[1:] if len(rows) else rows
 
 
 def _leverage(design: Design, sampling: Sampling) -> Floats:
@@ -120,7 +129,9 @@ def _slope(
 ) -> tuple[Estimate, float]:
     """Return a slope, which is the mean of ``row * effect``, and its degrees of freedom."""
     weighted, arms = variance.sampling.weight * row, np.eye(variance.taken.shape[1])
-    if variance.fewest_people(weighted, (0, arm)) < _FEWEST:
+    # A slope compares two groups, such as a level and its reference, and each needs both arms.
+    sides = np.maximum(weighted, 0), np.minimum(weighted, 0)
+    if min(variance.fewest_people(side, (0, arm)) for side in sides) < _FEWEST:
         return without_interval(float(weighted @ effect)), 0.0
     arm_weights, influence = np.outer(arms[arm] - arms[0], row).T, weighted * residual
     if variance.nuisance_matters:

@@ -300,7 +300,10 @@ def _predicted_quarters(study: Study, rewards: Rewards, seed: int) -> Levels:
         quarter[rows] = (
             sum(np.searchsorted(cuts, predicted, side) for side in ("left", "right")) // 2
         )
-    return {name: quarter == at for at, name in enumerate(_QUARTERS) if (quarter == at).any()}
+    groups: Levels = {
+        name: quarter == at for at, name in enumerate(_QUARTERS) if (quarter == at).any()
+    }
+    return groups if len(groups) > 1 else {}
 
 
 def _interaction(rewards: Rewards, levels: Sequence[Bools]) -> float:

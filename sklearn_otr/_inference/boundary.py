@@ -10,6 +10,7 @@ from .._numerics.choice import with_control
 from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL, beyond_chance
 from .._rewards.payoffs import Payoffs
+from .._rules.core.evidence import error_of
 from .._rules.linear.anchor import is_continuous
 from .._summary.bootstrap import Terms
 from .intervals import IntervalRule, unbounded
@@ -121,4 +122,4 @@ def lies_in_gap(
 def _clearly_gains(payoffs: Payoffs, arms: Indices, other: Indices, n_slopes: int) -> bool:
     policies = (Policy.of(each, payoffs.n_arms) for each in (arms, other))
     gain = payoffs.gain(next(policies), next(policies), LEVEL)
-    return beyond_chance(gain.estimate, gain.std_error, n_slopes + 1) > 0
+    return beyond_chance(gain.estimate, error_of(gain, payoffs), n_slopes + 1) > 0

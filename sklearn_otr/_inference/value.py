@@ -4,7 +4,7 @@ import numpy as np
 
 from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats
-from .._numerics.estimate import Estimate
+from .._numerics.estimate import Estimate, within
 from .._numerics.policy import Policy
 from .._rewards.payoffs import Payoffs
 from .intervals import IntervalRule
@@ -26,7 +26,7 @@ def best_value(
         return Estimate(mean, spread, *limits.tolist())
     # Replicates cannot show events that did not happen, so they need the same safeguards.
     plain, safe = (
-        variance.interval(0.0, job.influence, each, level) for each in (None, job.policy.chances)
+        variance.interval(mean, job.influence, each, level) for each in (None, job.policy.chances)
     )
     low, high = limits + np.array([min(safe.low - plain.low, 0), max(safe.high - plain.high, 0)])
     shift = payoffs.sign * optimism
@@ -36,7 +36,8 @@ def best_value(
         # interval must leave room for the best rule being just the best single arm.
         arm = payoffs.value(fallback, level)
         low, high = (min(low, arm.low), high) if payoffs.sign > 0 else (low, max(high, arm.high))
-    return Estimate(mean - shift, spread, float(low), float(high))
+    found = Estimate(mean - shift, spread, float(low), float(high))
+    return within(found, *variance.range_of(mean, job.policy.chances))
 
 
 def best_untargeted(payoffs: Payoffs, budget: Constraints) -> Policy:

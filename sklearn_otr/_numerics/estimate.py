@@ -24,12 +24,28 @@ class Estimate:
     high: float
 
     def __str__(self) -> str:
-        return f"{self.estimate:.4g} [{self.low:.4g}, {self.high:.4g}]"
+        if np.isnan(self.estimate):
+            return "undefined"
+        numbers = np.array([self.estimate, self.low, self.high])
+        sizes = np.abs(numbers)
+        numbers[sizes < 1e-11 * sizes[np.isfinite(sizes)].max(initial=0)] = 0.0  # rounding error
+        return "{:.4g} [{:.4g}, {:.4g}]".format(*numbers)
 
 
 def without_interval(estimate: float) -> Estimate:
     """Mark an estimate that rests on too few people for its error to be known."""
     return Estimate(estimate, np.inf, -np.inf, np.inf)
+
+
+def within(item: Estimate, low: float, high: float) -> Estimate:
+    """Bring an estimate and its limits into the range of its measure."""
+    if not np.isfinite(high - low):
+        return item
+    numbers = np.clip([item.estimate, item.low, item.high], low, high)
+    for exact in (low, high, 0.0):
+        numbers[np.abs(numbers - exact) < 1e-13 * (high - low)] = exact
+    estimate, lower, upper = numbers.tolist()
+    return Estimate(estimate, item.std_error, lower, upper)
 
 
 def least(estimates: Sequence[Estimate]) -> Estimate:
@@ -47,4 +63,6 @@ def average(estimates: Sequence[Estimate]) -> Estimate:
     spreads = np.array([std_error, centre - low, high - centre])
     spread, below, above = np.sqrt((spreads**2).mean(axis=1)).tolist()
     mean = float(centre.mean())
-    return Estimate(mean, spread, mean - below, mean + above)
+    return Estimate(
+        mean, spread, max(mean - below, float(low.min())), min(mean + above, float(high.max()))
+    )

@@ -57,6 +57,7 @@ class Rewards:
         variance = replace(
             first,
             sampling=study.sampling,
+            kept=study.kept,
             taken=study.arms.T,
             propensity=joined(part.variance.propensity for part in parts),
             follow_up=None if time is None else (time, np.asarray(event)),
@@ -163,6 +164,8 @@ class Nuisances:
             has_own_shares=self.is_simple_trial and study.propensity is None,
             follow_up=observed.follow_up,
             scaled_weight=observed.weight if observed.is_rescaled else None,
+            seen=observed.weight,
+            kept=study.kept,
         )
         by_text = {str(warning): warning for warning in warnings}
         rewards = combine(variance, observed, expected, self.measure)
@@ -174,5 +177,12 @@ def combine(weights: Variance, observed: Observed, expected: Floats, measure: Me
     taken = weights.taken.T
     residual = observed.weight * (observed.outcome - np.einsum("ai,ia->i", taken, expected))
     by_arm = (expected.T + taken * (residual * weights.inverse_propensity)).T
-    variance = replace(weights, residual=residual, outcome=observed.outcome)
+    variance = replace(
+        weights,
+        residual=residual,
+        outcome=observed.outcome,
+        seen=observed.weight,
+        expected=expected,
+        measure=measure,
+    )
     return Rewards(by_arm, observed, variance, (), expected, measure)

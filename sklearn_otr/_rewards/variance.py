@@ -1,26 +1,27 @@
 """Intervals for averages of rewards, which hold for rare events, revenue and censored times.
 
-Student's interval is kept for ordinary outcomes. Two things are added where most outcomes are
-equal or a few are very large:
+An ordinary outcome gets Student's interval, and one with two values the limits of ``risks.py``.
+Where most outcomes are equal or a few are very large, as with revenue, two things are added:
 
-- An arm that expects only a few of the events may show none, and so no variance. It is given at
-  least the variance that everybody's residuals imply for it.
-- The variance of such a mean grows with the mean, so the side of the long tail is lengthened,
-  as in Wilson's interval for a proportion.
+- An arm that expects only a few of the large values may show none, and so no variance. It is given
+  at least the variance that everybody's residuals imply for it.
+- The variance of such a mean grows with the mean, so the side of the long tail is lengthened.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats
-from .._numerics.estimate import Estimate
+from .._numerics.estimate import Estimate, within
 from .._numerics.sampling import Sampling, kish_size
 from .._numerics.significance import critical_value
-from ..exceptions import FewEventsWarning
+from ..exceptions import FewEventsWarning, PositivityWarning
 from .kaplan_meier import curve_influence
+from .measure import Measure
+from .risks import Risk, recovered_margins
 
 # Each safeguard fades in between two limits, so that no interval jumps.
 _KURTOSIS = (8.0, 16.0)
@@ -30,6 +31,8 @@ _EXTREME_KURTOSIS = 20.0
 _ENOUGH_ROWS = 200
 # In the smallest arm: below these counts even the lengthened interval can miss.
 _FEW_EVENTS, _FEW_LARGE_VALUES = 5.0, 15.0
+# A warning names up to this many rows, whose weights are this many times their arm's usual one.
+_FEW_ROWS, _HEAVY_WEIGHT = 3, 10.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,11 @@ class Variance:
     has_own_shares: bool = False  # the propensities are their shares of the arms
     follow_up: tuple[Floats, Bools] | None = None  # times and events behind Kaplan-Meier weights
     scaled_weight: Floats | None = None  # (n,), for missing outcomes, with a mean of one by arm
+    _: KW_ONLY
+    seen: Floats  # (n,), the weight for censored or missing outcomes, and zero for those
+    expected: Floats | None = None  # (n, arms), from the outcome models; None for a regime
+    measure: Measure = field(default_factory=Measure)
+    kept: Bools | None = None  # which of the user's rows these are
 
     def influence(self, values: Floats, arm_weights: Floats) -> Floats:
         """Return each row's part in the error of the mean of ``values``.
@@ -87,15 +95,16 @@ class Variance:
     @cached_property
     def inverse_propensity(self) -> Floats:
         """Of the arm that each row received."""
-        return 1 / np.einsum("ia,ia->i", self.taken, self.propensity)
+        chance = np.einsum("ia,ia->i", self.taken, self.propensity)
+        return 1 / np.where(chance > 0, chance, np.inf)
 
     def fewest_people(self, weight: Floats, arms: Sequence[int]) -> float:
         """Count the units, in the arm with fewest, behind a sum of ``weight`` times rewards."""
         squares = (weight / (np.abs(weight).max() or 1.0)) ** 2
         if not squares.any():
             return 0.0
-        seen = True if self.scaled_weight is None else self.scaled_weight > 0
-        shares = (squares @ (self.taken[:, arm] & seen) for arm in arms)
+
+        shares = (squares @ (self.taken[:, arm] & (self.seen > 0)) for arm in arms)
         return float(min(shares) / squares.sum() * kish_size(self.sampling.unit_totals(squares)))
 
     def interval(
@@ -106,49 +115,149 @@ class Variance:
         level: float,
         extra: float = 0.0,
     ) -> Estimate:
-        """Add ``extra`` variance; without ``arm_weights`` the safeguards are left out."""
+        """Add ``extra`` variance. Without ``arm_weights`` the interval is always Student's."""
         totals, units = self.sampling.unit_totals(influence), self.sampling.n_units
         own = float(totals @ totals) * units / (units - 1)
-        freedom, tilt = self.sampling.degrees_of_freedom(influence), 0.0
-        if arm_weights is not None and self.irregularity:
-            floor = sum(
-                float(self.missing_covariance(arm_weight[None], arm)[0, 0])
-                for arm, arm_weight in enumerate(arm_weights.T)
+        if arm_weights is not None and self.two_values:
+            std_error, below, above = self._for_risks(arm_weights, own + extra, level)
+        elif arm_weights is not None and self.irregularity:
+            std_error, below, above = self._for_long_tails(
+                arm_weights, influence, own, extra, level
             )
-            if own:
-                scaled = totals / np.sqrt(own)
-                tilt = self.irregularity * float(scaled**2 @ scaled) * np.sqrt(own)
-                # Satterthwaite, with the pooled part as well known as the outcome's variance.
-                share = own / (own + floor)
-                freedom = 1 / (share**2 / freedom + (1 - share) ** 2 / self._large_values)
-            extra += floor
-        std_error = float(np.sqrt(own + extra))
-        margin = float(critical_value(level, min(freedom, units - 1))) * std_error
-        longer = margin
-        if tilt:
-            z = float(critical_value(level))
-            shift = z**2 * abs(tilt) / 2
-            longer = max(shift + float(np.hypot(shift, z * std_error)), margin)
-        below, above = (margin, longer) if tilt > 0 else (longer, margin)
-        return Estimate(estimate, std_error, estimate - below, estimate + above)
+        else:
+            std_error = float(np.sqrt(own + extra))
+            freedom = self.sampling.degrees_of_freedom(influence)
+            below = above = float(critical_value(level, freedom)) * std_error
+        found = Estimate(estimate, std_error, estimate - below, estimate + above)
+        return (
+            found if arm_weights is None else within(found, *self.range_of(estimate, arm_weights))
+        )
+
+    def range_of(self, estimate: float, arm_weights: Floats) -> tuple[float, float]:
+        """Return the least and the most that a value, or a difference of values, could be."""
+        low, high = self.bounds
+        if self.expected is None or not np.isfinite(high - low):
+            return -np.inf, np.inf
+        weight = self.sampling.weight
+        rewards = self._by_row(arm_weights, self.expected)
+        rewards += self._by_row(arm_weights, self.taken) * self.residual * self.inverse_propensity
+        costs = estimate - float(weight @ rewards)
+        costs = 0.0 if abs(costs) < 1e-9 * (high - low) else costs
+        if (arm_weights >= 0).all() and np.isclose((weight @ arm_weights).sum(), 1):
+            return low + costs, high + costs
+        size = (weight @ np.abs(arm_weights)).sum() / 2
+        reach = (high - low) * (1.0 if size < 1 + 1e-9 else float(size))
+        return costs - reach, costs + reach
+
+    @cached_property
+    def two_values(self) -> tuple[float, float] | None:
+        """The values of a yes-or-no outcome, however it is coded; None for any other."""
+        seen = (
+            self.outcome if self.seen.all() or not self.seen.any() else self.outcome[self.seen > 0]
+        )
+        low, high = float(seen.min()), float(seen.max())
+        if low == high:
+            return (0.0, 1.0) if low in (0, 1) else None
+        return (low, high) if ((seen == low) | (seen == high)).all() else None
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the most that an arm's value can be."""
+        is_known = np.isfinite(self.measure.range).all()
+        return self.measure.range if is_known else self.two_values or self.measure.range
+
+    def _for_risks(self, arm_weights: Floats, variance: float, level: float) -> tuple[float, ...]:
+        low, high = self.two_values or (0.0, 1.0)
+        sides = [self._risk(np.maximum(side, 0), low, high) for side in (arm_weights, -arm_weights)]
+        freedom = np.inf
+        if self.sampling.cluster is not None:
+            # The clusters count by their weight, and not by the events that they happened to have.
+            parts = self.sampling.unit_totals(
+                self._by_row(np.abs(arm_weights), self.taken) * self._weights
+            )
+            count = kish_size((parts / parts.max()) ** 2) if parts.any() else 1.0
+            freedom = max(count - sum(each.size > 0 for each in sides), 1.0)
+        below, above = recovered_margins(
+            sides[0], sides[1], variance, float(critical_value(level, freedom))
+        )
+        return (
+            float(np.sqrt(variance + sum(each.unseen_variance for each in sides))),
+            float(below),
+            float(above),
+        )
+
+    def _risk(self, arm_weights: Floats, low: float, high: float) -> Risk:
+        """Estimate the risk among rows and arms with these weights, none of them negative."""
+        sampling, units = self.sampling, self.sampling.n_units
+        share = self._by_row(arm_weights, np.broadcast_to(1.0, arm_weights.shape))
+        size, own = sampling.mean(share), self._by_row(arm_weights, self.taken) * self._weights
+        if not size:
+            return Risk(0.0, 0.0, np.zeros(units), 0.0)
+        expected = np.zeros_like(arm_weights) if self.expected is None else self.expected
+        predicted = self._by_row(arm_weights, expected)
+        chance = sampling.mean(predicted) / size
+        influence, people = sampling.weight * (predicted - chance * share) / size, 0.0
+        if total := own.sum():
+            own, residual = own / total, self.outcome - self._by_row(expected, self.taken)
+            chance += (correction := float(own @ residual))
+            influence += own * (residual - correction)
+            people = kish_size(own)
+        totals = sampling.unit_totals(influence) * (np.sqrt(units / (units - 1)) / (high - low))
+        return Risk(size * (high - low), (chance - low) / (high - low), totals, people)
+
+    @staticmethod
+    def _by_row(first: Floats, second: Floats | Bools) -> Floats:
+        # NumPy is slow along a short last axis.
+        return sum(
+            (a * b for a, b in zip(first.T[1:], second.T[1:], strict=True)),
+            first[:, 0] * second[:, 0],
+        )
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """How much each row's outcome counts in its arm's value."""
+        return self.sampling.weight * self.inverse_propensity * self.seen
+
+    def _for_long_tails(
+        self, arm_weights: Floats, influence: Floats, own: float, extra: float, level: float
+    ) -> tuple[float, ...]:
+        floor = sum(
+            float(self.missing_covariance(arm_weight[None], arm)[0, 0])
+            for arm, arm_weight in enumerate(arm_weights.T)
+        )
+        freedom, tilt = self.sampling.degrees_of_freedom(influence), 0.0
+        if own:
+            scaled = self.sampling.unit_totals(influence) / np.sqrt(own)
+            tilt = self.irregularity * float(scaled**2 @ scaled) * np.sqrt(own)
+            # Satterthwaite, with the pooled part as well known as the outcome's variance.
+            share = own / (own + floor)
+            freedom = 1 / (share**2 / freedom + (1 - share) ** 2 / self._large_values)
+        std_error, z = float(np.sqrt(own + extra + floor)), float(critical_value(level))
+        margin = float(critical_value(level, min(freedom, self.sampling.n_units - 1))) * std_error
+        shift = z**2 * abs(tilt) / 2
+        longer = max(shift + float(np.hypot(shift, z * std_error)), margin)
+        return (std_error, margin, longer) if tilt > 0 else (std_error, longer, margin)
 
     def missing_covariance(self, arm_weights: Floats, arm: int) -> Floats:
-        """Return what ``q`` averages of an arm's rewards lack of the pooled covariance."""
+        """Return what ``q`` averages of an arm's rewards lack of the pooled covariance.
+
+        Rows are compared, and not clusters: what a cluster's rows share cancels between its arms.
+        """
         nothing = np.zeros((len(arm_weights),) * 2)
         if not (self.irregularity and arm_weights.any()):
             return nothing
         chance = self.propensity[:, arm]
         terms = arm_weights * (self.sampling.weight * self._centred)
-        pooled = self.sampling.unit_totals(terms / np.sqrt(chance))
+        pooled = terms / np.sqrt(chance)
         squares = np.einsum("ji,ji->i", pooled, pooled)
         if not squares.any():
             return nothing
-        share = self.sampling.unit_totals(chance) / self.sampling.unit_totals(np.ones(len(chance)))
+
         squares /= squares.sum()
-        expected = 1 / float(squares**2 @ (1 / share)) / len(arm_weights)
+        expected = 1 / float(squares**2 @ (1 / chance)) / len(arm_weights)
         if not (blend := self.irregularity * np.interp(expected, _EXPECTED_EVENTS, (1, 0))):
             return nothing
-        own = self.sampling.unit_totals(terms * self.taken[:, arm] / chance)
+        own = terms * self.taken[:, arm] / chance
         values, vectors = np.linalg.eigh(pooled @ pooled.T - own @ own.T)
         return blend * (vectors * np.maximum(values, 0)) @ vectors.T
 
@@ -169,6 +278,33 @@ class Variance:
         return self._large_values * float((self.sampling.weight @ self.taken).min())
 
     def warnings(self) -> tuple[Warning, ...]:
+        return self._heavy_rows() or self._few_events()
+
+    def _heavy_rows(self) -> tuple[Warning, ...]:
+        """Name the few rows that hold most of the variance, if their weights are the cause."""
+        weights = self._weights
+        usual = self.taken @ (
+            weights @ self.taken / np.maximum((weights > 0) @ (self.taken * 1.0), 1)
+        )
+        heavy = np.flatnonzero(weights > _HEAVY_WEIGHT * usual)
+        if not len(heavy):
+            return ()
+        squares = (self.sampling.weight * self.inverse_propensity * self.residual) ** 2
+        rows = heavy[np.argsort(-squares[heavy])[:_FEW_ROWS]]
+        if 2 * squares[rows].sum() <= squares.sum():
+            return ()
+        shares = np.cumsum(squares[rows]) / squares.sum()
+        rows = rows[: np.searchsorted(shares, 0.5) + 1]
+        positions = rows if self.kept is None else np.flatnonzero(self.kept)[rows]
+        message = (
+            f"The rows at positions {positions.tolist()} carry {shares[len(rows) - 1]:.0%} of the "
+            f"variance, as they weigh up to {(weights / usual)[rows].max():.0f} times what is "
+            "usual in their arm. Check them. If the weights come from a model, use 'auto' or a "
+            "higher clip; if from sample_weight, cap it."
+        )
+        return (PositivityWarning(message),)
+
+    def _few_events(self) -> tuple[Warning, ...]:
         if not self.irregularity or not (self._is_sparse or self._has_extreme_values):
             return ()
         others = self.outcome[self.outcome != self._commonest]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.estimate import Estimate
 from .layout import Block, Paragraph, Summary, Table
-from .numbers import capitalised, in_brackets, listed, p_in_words, with_interval
+from .numbers import capitalised, in_brackets, listed, p_in_words, ratio_in_words, with_interval
 
 _NAMED_MODIFIERS = 3
 
@@ -63,7 +63,7 @@ def effect_blocks(effects: EffectsDescription) -> list[Block]:
     ]
     title = effects.ratio_name
     pairs = zip(effects.arms[1:], effects.ratios or (), strict=False)
-    ratios = listed([f"{with_interval(ratio)} for {arm}" for arm, ratio in pairs])
+    ratios = listed([f"{ratio_in_words(ratio)} for {arm}" for arm, ratio in pairs])
     meaning = (
         f"An arm's value is the {effects.measure} if everybody got it. " if not is_short else ""
     )

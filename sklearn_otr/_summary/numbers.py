@@ -40,6 +40,14 @@ def with_interval(item: Estimate, beside: float = 0.0) -> str:
     return f"{estimate} [{low}, {high}]"
 
 
+def ratio_in_words(ratio: Estimate) -> str:
+    if np.isnan(ratio.estimate):
+        return "undefined (no events in either arm)"
+    if np.isinf(ratio.estimate):
+        return f"at least {number(ratio.low, 2)} (no events in the control)"
+    return with_interval(ratio) if ratio.estimate else f"0 [0, {number(ratio.high, 2)}]"
+
+
 def in_brackets(level: float) -> str:
     return f"Brackets hold {100 * level:g}% intervals."
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..._numerics.arrays import Bools, Floats, Labels
-from ..._numerics.estimate import Estimate, average, without_interval
+from ..._numerics.estimate import Estimate, average, within, without_interval
 from ..._numerics.policy import Policy
 from ..._numerics.sampling import Sampling
 from ..._regimes.backward import Valued, follow, follower_weights, shares_among
@@ -138,18 +138,23 @@ class _Course:
             if self.is_same_as(other):
                 values, influence, arm_weights = 0 * values, 0 * influence, 0 * arm_weights
         estimate = self.sampling.mean(values)
-        # For the safeguards against rare events, following a course counts as getting an arm.
+        # For the intervals of risks and long tails, following a course counts as getting an arm.
         variances = [each.rewards.variance for each in self.decisions]
         taken = np.array([each._product([v.taken for v in variances]) for each in courses]).T > 0
         if taken.sum(axis=0).min() < MIN_ROWS:
             return without_interval(estimate)
         chance = np.array([each._product([v.propensity for v in variances]) for each in courses]).T
-        residual, outcome = np.zeros((2, len(values)))
-        for decision, variance in zip(self.decisions, variances, strict=True):
-            residual[decision.rows], outcome[decision.rows] = variance.residual, variance.outcome
-        variance = Variance(self.sampling, taken, chance, residual, outcome)
+        residual, outcome, seen = np.zeros((3, len(values)))
+        for decision, own in zip(self.decisions, variances, strict=True):
+            rows = decision.rows
+            residual[rows], outcome[rows], seen[rows] = own.residual, own.outcome, own.seen
+        variance = Variance(self.sampling, taken, chance, residual, outcome, seen=seen)
         extra = self.policies[0].fold_covariance
-        return variance.interval(estimate, influence, arm_weights, level, extra)
+        found = variance.interval(estimate, influence, arm_weights, level, extra)
+        if any(each.goal.costs(each.study.classes).any() for each in self.decisions):
+            return found
+        low, high = variance.bounds
+        return within(found, low, high) if other is None else within(found, low - high, high - low)
 
     def _product(self, by_stage: Sequence[Labels]) -> Floats:
         """Multiply, over the stages that a row faced, the entries for its arms."""

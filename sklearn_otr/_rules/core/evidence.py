@@ -5,7 +5,7 @@ import numpy as np
 from ..._constraints.usage import Constraints
 from ..._numerics.estimate import Estimate
 from ..._numerics.policy import Policy
-from ..._numerics.significance import LEVEL, beyond_chance
+from ..._numerics.significance import LEVEL, beyond_chance, critical_value
 from ..._rewards.payoffs import Payoffs
 from ..._summary.verdict import ArmRanking
 
@@ -29,8 +29,14 @@ def training_evidence(
         gain = payoffs.gain(policy, other, LEVEL)
         # A direct search finds luck on both sides of the boundary, and a lottery differs on both.
         luck = 2**0.5 if is_searched and other.chances[0].max() < 1 else 1.0
-        margins.append(beyond_chance(gain.estimate, luck * gain.std_error, n_terms))
+        margins.append(beyond_chance(gain.estimate, luck * error_of(gain, payoffs), n_terms))
     return min(margins)
+
+
+def error_of(gain: Estimate, payoffs: Payoffs) -> float:
+    """Return the standard error or, for a risk, the larger one that its lower limit implies."""
+    implied = (gain.estimate - gain.low) / float(critical_value(LEVEL))
+    return max(gain.std_error, implied) if payoffs.variance.two_values else gain.std_error
 
 
 def lower_limit(gain: Estimate) -> float:

@@ -8,6 +8,7 @@ from ..._numerics.design import Design
 from ..._numerics.policy import Policy
 from ..._numerics.significance import LEVEL, beyond_chance
 from ..._solver.linear_fit import LinearFit, from_order, only_arms
+from ..core.evidence import error_of
 from ..core.pricing import meet_budget
 from ..core.task import Task
 from .anchor import is_continuous
@@ -43,7 +44,7 @@ def better_threshold(design: Design, task: Task, rival: LinearFit) -> LinearFit 
     gain = payoffs.gain(own, other, LEVEL)
     # The threshold, its direction, and the choice of column and arms.
     n_terms = 2 + int(np.log2(len(skewed) * payoffs.n_arms))
-    return fit if beyond_chance(gain.estimate, gain.std_error, n_terms) > 0 else None
+    return fit if beyond_chance(gain.estimate, error_of(gain, payoffs), n_terms) > 0 else None
 
 
 def _best_cut(
