@@ -15,6 +15,7 @@ from .._rewards.estimators import IPW
 from .._rewards.payoffs import Payoffs
 from .._rewards.rewards import Rewards
 from .._study.arms import arm_names
+from .._study.binning import has_two_values
 from .._study.encoding import Encoding
 from .._study.parameters import check_confidence_level
 from .._study.schema import Schema
@@ -193,7 +194,8 @@ def effects_of(
     shown = [names[column] for column in projection.columns]
     if len(set(shown)) < len(shown):
         shown = [f"{names[column]} (column {column})" for column in projection.columns]
-    modifiers = [dict(zip(shown, row, strict=True)) for row in slopes]
+    order = np.argsort(np.argsort(encoding.reading_order)[projection.columns]).tolist()
+    modifiers = [{shown[at]: row[at] for at in order} for row in slopes]
     description = EffectsDescription(
         arm_names(study.classes),
         len(study),
@@ -241,8 +243,7 @@ def _risk_ratio(plain: Payoffs, arm: int, level: float) -> Estimate:
 
 def _steps(study: Study, projection: Projection) -> Floats:
     def step(column: Floats, std: float) -> float:
-        low, high = column.min(), column.max()
-        return float(high - low) if ((column == low) | (column == high)).all() else std
+        return float(np.ptp(column)) if has_two_values(column) else std
 
     X = study.covariates.encoded.terms
     return np.array([step(X[:, at], projection.scale[at]) for at in projection.columns])

@@ -12,6 +12,7 @@ from .._numerics.significance import critical_value, score_test
 from .._rewards.payoffs import Payoffs
 from .._rewards.rewards import Rewards
 from .._rewards.variance import Variance
+from .._study.binning import has_two_values
 from .._study.study import Study
 
 _MAX_LEVERAGE = 0.9
@@ -85,8 +86,13 @@ def project(
     residuals = (effects - theta @ design.matrix) / np.sqrt(1 - _leverage(design, sampling))
     whitening, _ = design.in_user_units(np.eye(len(design.matrix)))
     per_slope = whitening.T[design.columns] @ design.matrix
+    terms = study.covariates.encoded.terms
+    is_level = [has_two_values(terms[:, at]) for at in design.columns]
     found = [
-        [_slope(variance, row, effects[arm - 1], residual, arm, level) for row in per_slope]
+        [
+            _slope(variance, row, effects[arm - 1], residual, arm, level, own)
+            for row, own in zip(per_slope, is_level, strict=True)
+        ]
         for arm, residual in enumerate(residuals, start=1)
     ]
     slopes = [[slope for slope, _ in by_column] for by_column in found]
@@ -125,13 +131,19 @@ def _leverage(design: Design, sampling: Sampling) -> Floats:
 
 
 def _slope(
-    variance: Variance, row: Floats, effect: Floats, residual: Floats, arm: int, level: float
+    variance: Variance,
+    row: Floats,
+    effect: Floats,
+    residual: Floats,
+    arm: int,
+    level: float,
+    is_level: bool,
 ) -> tuple[Estimate, float]:
     """Return a slope, which is the mean of ``row * effect``, and its degrees of freedom."""
     weighted, arms = variance.sampling.weight * row, np.eye(variance.taken.shape[1])
-    # A slope compares two groups, such as a level and its reference, and each needs both arms.
-    sides = np.maximum(weighted, 0), np.minimum(weighted, 0)
-    if min(variance.fewest_people(side, (0, arm)) for side in sides) < _FEWEST:
+    # A level is compared with its reference, and each of the two needs outcomes in both arms.
+    sides = (np.maximum(weighted, 0), np.minimum(weighted, 0)) if is_level else ()
+    if min(variance.fewest_people(each, (0, arm)) for each in (weighted, *sides)) < _FEWEST:
         return without_interval(float(weighted @ effect)), 0.0
     arm_weights, influence = np.outer(arms[arm] - arms[0], row).T, weighted * residual
     if variance.nuisance_matters:

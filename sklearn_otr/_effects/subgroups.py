@@ -20,7 +20,7 @@ from .._rewards.ridge import fit_ridge
 from .._rules.linear.anchor import is_continuous
 from .._study.arms import arm_names
 from .._study.binning import quantile_cuts, round_threshold, shown_exactly
-from .._study.columns import MAX_LEVELS, Column
+from .._study.columns import MAX_LEVELS, Column, has_own_type
 from .._study.covariates import read_covariates
 from .._study.parameters import check_confidence_level
 from .._study.schema import is_list
@@ -239,7 +239,8 @@ def _groupings(study: Study, rewards: Rewards, by: Any, seed: int) -> Iterator[t
                     f"by[{name!r}] has shape {array.shape}. Pass one label for each of the "
                     f"{len(study.kept)} rows."
                 )
-            column = Column.read(name, array[study.kept])
+            column = Column.read(name, labels if has_own_type(labels) else array)
+            column = replace(column, values=column.values[study.kept])
             is_coded = column.labels is None and not np.nansum(column.values % 1)
             if len(levels := _levels(column, weight, is_coded)) > MAX_LEVELS:
                 raise ValueError(
@@ -263,9 +264,7 @@ def _levels(column: Column, weight: Floats, is_coded: bool = False) -> Levels:
     values, levels = column.values, dict[Hashable, Bools]()
     gaps = np.isnan(values) if column.labels is None else values < 0
     if column.labels is not None:
-        for at in sorted(
-            range(len(column.labels)), key=[str(each) for each in column.labels].__getitem__
-        ):
+        for at in column.in_order():
             levels[column.labels[at]] = values == at
     elif not is_continuous(values[~gaps]) or (is_coded and len(np.unique(values)) <= MAX_LEVELS):
         for value in np.unique(values[~gaps]).tolist():

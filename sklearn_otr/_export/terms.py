@@ -6,6 +6,7 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from .._numerics.arrays import Floats, Labels
+from .._study.columns import as_text, is_band
 from .._study.schema import preview
 from .._study.vectors import is_gap, unusable, with_plain_dtype
 
@@ -54,6 +55,17 @@ class Term:
             )
 
     def _points(self, present: Labels, n_scores: int) -> Floats:
+        if (
+            self.is_text
+            and present.dtype.kind == "O"
+            and any(isinstance(each, str) or is_band(each) for each in present)
+        ):
+            known = {value for value, _ in self.values}
+            spelt = [
+                as_text(each) if is_band(each) or as_text(each) in known else each
+                for each in present
+            ]
+            present = np.array(spelt, object)
         plain = with_plain_dtype(present)
         if plain.dtype.kind not in ("U" if self.is_text else "biuf"):
             raise ValueError(

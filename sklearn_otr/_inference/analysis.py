@@ -149,9 +149,9 @@ def _of_line(
     fallback = None if helps else best_untargeted(task.payoffs, budget)
     conclusions = Conclusions(
         **vars(findings),
-        terms=all_terms(line, samples, boundaries, design.columns),
+        terms=all_terms(line, samples, boundaries, design.free),
         boundaries=boundaries,
-        free=design.columns,
+        free=design.free,
         column_std=design.scale,
         is_smoothed_instead=traits.is_shrunken,
         has_decisions=any(boundary.flaw != "anchor" for boundary in shown),

@@ -1,6 +1,7 @@
 """Covariates freed of their units, and the way back to the user's units."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,10 +25,21 @@ class Design:
     centre: Floats  # (p,)
     scale: Floats  # (p,), zero for a constant column
     rotation: Floats | None  # (k, k) if whitened, None if only standardised
+    # By category: its terms, if the first of them marks the reference level here.
+    categories: tuple[Indices, ...] = ()
+    axes: Floats | None = None  # if whitened: each column and level as a rule
 
     @property
     def n_slopes(self) -> int:
         return len(self.columns)
+
+    @property
+    def free(self) -> Indices:
+        """The terms whose coefficients can differ from zero in the user's layout."""
+        levels = [terms[1:] for terms in self.categories]
+        return np.setdiff1d(
+            np.concatenate([self.columns, *levels]), [each[0] for each in self.categories]
+        )
 
     @cached_property
     def chunks(self) -> list[tuple[slice, Floats]]:
@@ -59,7 +71,12 @@ class Design:
         slopes = theta[..., 1:] if self.rotation is None else theta[..., 1:] @ self.rotation
         coef = np.zeros((*theta.shape[:-1], len(self.centre)))
         coef[..., self.columns] = slopes / self.scale[self.columns]
-        return coef, theta[..., 0] - coef @ self.centre
+        intercept = theta[..., 0] - coef @ self.centre
+        for terms in self.categories:
+            # The user's layout gives the reference level a coefficient of zero.
+            intercept = intercept + coef[..., terms[0]]
+            coef[..., terms] -= coef[..., terms[:1]]
+        return coef, intercept
 
 
 def standardise(X: Floats, weight: Floats, among: Indices | None = None) -> Design:
@@ -83,17 +100,77 @@ def standardise(X: Floats, weight: Floats, among: Indices | None = None) -> Desi
     return Design(matrix, weight, columns, centre, scale, None)
 
 
-def whiten(X: Floats, weight: Floats, among: Indices | None = None) -> Design:
+def whiten(
+    X: Floats,
+    weight: Floats,
+    among: Indices | None = None,
+    categories: Sequence[Indices] = (),
+) -> Design:
     """Make the columns uncorrelated, leaving out any that earlier ones determine."""
     standard = standardise(X, weight, among)
     covariates = standard.matrix[1:]
-    kept, cholesky = _cholesky_skipping_collinear((covariates * weight) @ covariates.T)
+    weighted = covariates * weight
+    correlation = weighted @ covariates.T
+    kept, cholesky = _cholesky_skipping_collinear(correlation)
     rotation = np.linalg.inv(cholesky)
+    references = [weighted @ X[:, terms[1:]].sum(axis=1) for terms in categories]
+    axes = np.vstack([correlation, *references])[:, kept] @ rotation.T
+    lengths = np.linalg.norm(axes, axis=1)
+    axes = axes[lengths > 1e-8] / lengths[lengths > 1e-8, None]
+    del weighted
     transform = np.zeros((len(kept) + 1, len(standard.matrix)))
     transform[0, 0] = 1.0
     transform[1:, kept + 1] = rotation
-    matrix = transform @ standard.matrix
-    return Design(matrix, weight, standard.columns[kept], standard.centre, standard.scale, rotation)
+    matrix, columns = transform @ standard.matrix, standard.columns[kept]
+    return Design(matrix, weight, columns, standard.centre, standard.scale, rotation, axes=axes)
+
+
+def on_canonical_axes(design: Design, outcome: Floats) -> Design:
+    """Rotate whitened columns to axes that depend on nothing but the space that they span.
+
+    A search then has the same starts for any order of the columns and any reference level. The
+    axes are those of the fourth moments (Cardoso 1989); the ``outcome`` only settles ties.
+    """
+    if design.n_slopes < 2 or design.rotation is None or design.axes is None:
+        return design
+    moments = np.zeros((len(design.matrix),) * 2)
+    for at in range(0, len(outcome), _CHUNK):
+        rows = slice(at, at + _CHUNK)
+        part, own = design.matrix[:, rows], outcome[rows]
+        size = np.einsum("ji,ji->i", part, part) + 1e-8 * own * (1 + own)
+        moments += (part * (design.weight[rows] * size)) @ part.T
+    turn = np.eye(len(moments))
+    axes = np.linalg.eigh(moments[1:, 1:])[1].T
+    turn[1:, 1:] = axes = axes * np.where(axes @ moments[0, 1:] < 0, -1.0, 1.0)[:, None]
+    columns = design.axes @ axes.T
+    return replace(
+        design,
+        matrix=turn @ design.matrix,
+        rotation=axes @ design.rotation,
+        axes=columns[np.argsort(-np.abs(columns[:, -1]), kind="stable")],
+    )
+
+
+def with_references(X: Floats, categories: Sequence[Indices]) -> Floats:
+    """Give the first term of each category, which is zero, the indicator of its level."""
+    full = X.copy(order="K") if len(categories) else X
+    for terms in categories:
+        full[:, terms[0]] = 1 - X[:, terms[1:]].sum(axis=1)
+    return full
+
+
+def canonical_standardised(
+    X: Floats, weight: Floats, categories: tuple[Indices, ...], outcome: Floats
+) -> Design:
+    """Standardise with a column for every level, so that a penalty treats all levels alike.
+
+    The columns are sorted by their correlation with the centred ``outcome``, so that a search does
+    not depend on their order in X.
+    """
+    design = replace(standardise(with_references(X, categories), weight), categories=categories)
+    order = np.argsort(-np.abs(design.matrix[1:] @ (weight * outcome)), kind="stable")
+    design.matrix[1:] = design.matrix[1 + order]
+    return replace(design, columns=design.columns[order])
 
 
 def _distinct_columns(covariates: Floats, columns: Indices) -> Indices:

@@ -72,15 +72,14 @@ class CoefficientDisplay(Display):
         first, *others = labels if arms is None else arms
         if len(others) != 1:
             raise ValueError(f"Choose one boundary: pass arms=(first, second), two of {labels}.")
-        boundary, own = (
-            bootstrap.boundary(first, others[0]),
-            unwrap(bootstrap).core.record_.own_terms,
-        )
+        boundary, rule = bootstrap.boundary(first, others[0]), unwrap(bootstrap).core.record_
+        order = rule.own_encoding.reading_order
+        own = [rule.own_terms[at] for at in order]
         return cls(
             names=bootstrap.coef_names_[own].tolist(),
             coef=boundary.coef[own],
             interval=boundary.coef_interval[own],
-            std=record.column_std,
+            std=record.column_std[order],
             anchor=None if boundary.anchor is None else own.index(boundary.anchor),
             level=record.level,
             favours=arm_names(bootstrap.classes_)[labels.index(others[0])],

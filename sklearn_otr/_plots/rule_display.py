@@ -11,7 +11,6 @@ from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.choice import choose_arms
 from .._rules.core.wrapped import find_rule, unwrap
 from .._study.arms import arm_codes, arm_names
-from .._study.columns import is_category
 from .._study.covariates import Covariates, read_covariates
 from .._study.schema import is_list
 from .._summary.numbers import number
@@ -120,10 +119,8 @@ class RuleDisplay(Display):
             raise ValueError(
                 f"features={features!r} is not allowed. Pass one or two different columns."
             )
-        columns, natives = covariates.columns(), covariates.natives()
-        axes = {
-            at: Axis.of(schema.names[at], columns[at], is_category(natives[at])) for at in positions
-        }
+        natives = covariates.natives()
+        axes = {at: Axis.of(schema.names[at], natives[at]) for at in positions}
         grid, points = slice_through(covariates, axes)
         with withheld():
             decision, (interval, exploratory, notes) = (

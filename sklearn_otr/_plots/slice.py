@@ -8,10 +8,10 @@ import numpy as np
 
 from .._numerics.arrays import Floats, Indices, Labels
 from .._rules.linear.anchor import is_continuous
-from .._study.columns import MAX_LEVELS
+from .._study.columns import MAX_LEVELS, Column, as_text, is_category, is_ordered
 from .._study.covariates import Covariates
 from .._study.faults import holds_dates
-from .._study.vectors import unusable, with_plain_dtype
+from .._study.vectors import as_array, unusable, with_plain_dtype
 from .._summary.numbers import number
 
 _GRID_POINTS = {1: 600, 2: 150}
@@ -29,7 +29,8 @@ class Axis:
     ends: tuple[float, float]
 
     @classmethod
-    def of(cls, name: str, column: Labels, is_category: bool) -> "Axis":
+    def of(cls, name: str, native: Any) -> "Axis":
+        column = as_array(native)
         missing = unusable(column)
         if column.dtype.kind in "OUT":
             missing |= np.char.strip(column.astype(str)) == ""
@@ -38,6 +39,10 @@ class Axis:
         levels, codes = np.unique(
             present if is_number else present.astype(str), return_inverse=True
         )
+        if is_ordered(native) and not is_number:
+            ranks = Column.read(name, native).values[~missing]
+            _, first, codes = np.unique(ranks, return_index=True, return_inverse=True)
+            levels = column[~missing][first]
         if not len(present) or (
             not is_number and (holds_dates(present) or len(levels) > MAX_LEVELS)
         ):
@@ -45,7 +50,7 @@ class Axis:
                 f"features names {name!r}, which is not numeric and has no few labels. Choose "
                 "another column."
             )
-        if is_category or not is_number or len(levels) <= 2:
+        if is_category(native) or not is_number or len(levels) <= 2:
             people[~missing], people[missing] = codes, len(levels)
             ends = -0.499, len(levels) + bool(missing.any()) - 0.501
             return cls(people, levels, float(len(levels)) if missing.any() else None, ends)
@@ -133,7 +138,7 @@ def held_values(covariates: Covariates, positions: Sequence[int], limit: int = 8
 
 
 def _text(value: Any) -> str:
-    return number(float(value), 6) if isinstance(value, np.number) else str(value).strip()
+    return number(float(value), 6) if isinstance(value, np.number) else as_text(value).strip()
 
 
 def _typical(column: Labels) -> Labels:
@@ -143,5 +148,5 @@ def _typical(column: Labels) -> Labels:
     column = with_plain_dtype(column[~missing])
     if column.dtype.kind in "biuf":
         return np.sort(column)[[len(column) // 2]]
-    labels, counts = np.unique(column, return_counts=True)
-    return labels[[counts.argmax()]]
+    _, first, counts = np.unique(column.astype(str), return_index=True, return_counts=True)
+    return column[first[[counts.argmax()]]]

@@ -1,10 +1,13 @@
 """Test whether the arms were assigned with the probabilities that the analysis assumes."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._numerics.arrays import Floats
-from .._numerics.significance import score_test, smallest_p_value
+from .._numerics.significance import critical_value, score_test, smallest_p_value
+from .._study.schema import preview
 from .._study.study import Study
+from .._study.suspects import copies_of_arm
 from ..exceptions import ConfoundingWarning
 
 # For each of two tests, so that a true trial is flagged at most once in 2,000.
@@ -15,22 +18,23 @@ _REMEDY = "rewards=AIPW(propensity_model=LogisticRegression())"
 
 def check_stated(study: Study, propensity: Floats) -> list[Warning]:
     """Check the propensities that the user gave, or the shares of what is taken for a trial."""
-    if _p_value(study, propensity) >= _FALSE_ALARMS:
+    if _p_value(study, propensity) >= _FALSE_ALARMS or copies_of_arm(study):
         return []
     if study.propensity is None:
         message = (
             "X predicts the arm, so this does not look like the randomised trial that was "
-            f"assumed and the results may be biased. For observational data pass {_REMEDY}; for a "
-            "trial whose allocation varied, pass propensity; if clusters were randomised, groups."
+            f"assumed and the results may be biased. {_differing(study, propensity)} For "
+            f"observational data pass {_REMEDY}; for a trial whose allocation varied, pass "
+            "propensity; if clusters were randomised, groups."
         )
         return [ConfoundingWarning(message)]
     label, means = _worst_arm(study, propensity)
     message = (
         f"The arms received do not fit the propensity given ({means}), so the results may be "
         f"biased. It must be P(A = {label!r} | x) in every row. If it is not known, leave it out "
-        f"and pass {_REMEDY}."
+        f"and pass {_REMEDY}. {_differing(study, propensity)}"
     )
-    return [ConfoundingWarning(message)]
+    return [ConfoundingWarning(message.strip())]
 
 
 def check_model_fit(study: Study, propensity: Floats, fitted_to: int | None) -> list[Warning]:
@@ -69,18 +73,38 @@ def _worst_arm(study: Study, propensity: Floats) -> tuple[object, str]:
     return label, f"its mean is {means[arm]:.2g}; the share {given} is {shares[arm]:.2g}"
 
 
+def _differing(study: Study, propensity: Floats) -> str:
+    """Name the columns that differ most between the arms."""
+    design, sampling = study.standardised, study.sampling
+    z = np.zeros(design.n_slopes)
+    for received, chance in zip(study.arms, propensity.T, strict=True):
+        terms = sampling.unit_totals(design.matrix[1:] * (sampling.weight * (received - chance)))
+        z = np.maximum(
+            z, np.abs(terms.sum(axis=1)) / np.maximum(np.linalg.norm(terms, axis=1), 1e-300)
+        )
+    order = np.argsort(-z, kind="stable")
+    clear = order[z[order] > critical_value(1 - 0.01 / max(len(z), 1))]
+    if not len(clear):
+        if study.propensity is not None:
+            return ""
+        clear = order[:3]
+    sources = study.covariates.encoding.sources[design.columns[clear]]
+    keys = [study.covariates.schema.keys[at] for at in dict.fromkeys(sources.tolist())]
+    return (
+        f"The arms differ most in {preview(keys, 5)}. Was each measured before treatment? If not, "
+        "drop it from X."
+    )
+
+
 def _p_value(study: Study, propensity: Floats, inflation: float = 1.0) -> float:
     """Test whether ``A - propensity`` is unrelated to X, in each arm."""
-    matrix = study.design.matrix
     arms = [1] if len(study.classes) == 2 else range(len(study.classes))
-    return len(arms) * min(_test_arm(study, matrix, propensity, arm, inflation) for arm in arms)
+    return len(arms) * min(_test_arm(study, propensity, arm, inflation) for arm in arms)
 
 
-def _test_arm(
-    study: Study, matrix: Floats, propensity: Floats, arm: int, inflation: float
-) -> float:
+def _test_arm(study: Study, propensity: Floats, arm: int, inflation: float) -> float:
     """Test all columns jointly, and each alone."""
-    sampling, chance = study.sampling, propensity[:, arm]
+    sampling, chance, matrix = study.sampling, propensity[:, arm], study.design.matrix
     terms = sampling.unit_totals(matrix * (sampling.weight * (study.arms[arm] - chance)))
     score, variance = terms.sum(axis=1), np.vecdot(terms, terms)
     covariance = terms @ terms.T if len(score) < sampling.n_units / 2 else None
@@ -88,10 +112,17 @@ def _test_arm(
     spread = sampling.weight * np.sqrt(chance * (1 - chance))
     # With a million rows, allocating a second array can cost more than the test itself.
     scaled = np.multiply(matrix, spread, out=terms if sampling.cluster is None else None)
-    expected = np.vecdot(scaled, scaled)
-    p_value = smallest_p_value(score, inflation * np.maximum(variance, expected), len(score))
-    if covariance is not None:
-        values, vectors = np.linalg.eigh(scaled @ scaled.T - covariance)
-        covariance += (vectors * np.maximum(values, 0)) @ vectors.T
-        p_value = min(p_value, score_test(score, inflation * covariance))
-    return p_value
+    if covariance is None:
+        expected = np.vecdot(scaled, scaled)
+        return smallest_p_value(score, inflation * np.maximum(variance, expected), len(score))
+    pooled, axes = scaled @ scaled.T, np.eye(len(score))
+    if study.design.axes is not None:
+        # A whitened column is a mix of those before it, so the user's own are tested.
+        axes = block_diag(1.0, study.design.axes)
+    variance = np.maximum(*(np.vecdot(axes @ each, axes) for each in (covariance, pooled)))
+    values, vectors = np.linalg.eigh(pooled - covariance)
+    covariance += (vectors * np.maximum(values, 0)) @ vectors.T
+    return min(
+        smallest_p_value(axes @ score, inflation * variance, len(axes)),
+        score_test(score, inflation * covariance),
+    )

@@ -12,6 +12,7 @@ from .._study.arms import check_arm_sizes
 from .._study.fold import unless_in_fold
 from .._study.parameters import check_choice, check_count, check_number
 from .._study.study import Study
+from .._study.suspects import suspect_columns
 from .._versions import Versioned
 from .censoring import Censored, Uncensored, fit_censoring
 from .measure import measure_for
@@ -88,6 +89,7 @@ class IPW(Versioned, BaseEstimator):
         clip = None if clip is None else check_number("clip", clip, above=0, below=most)
         horizon = None if self.horizon is None else check_number("horizon", self.horizon, above=0)
         fitter = CrossFitter(study, check_count("cv", self.cv, 2), seed)
+        fitter.warnings += suspect_columns(study)
         survival = check_choice("survival", self.survival, ("mean", "probability"))
         censoring: Uncensored | Censored | Missing
         if self.missing_model is None:

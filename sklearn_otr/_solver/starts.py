@@ -52,7 +52,7 @@ def spread_rules(design: Design, moments: Floats, count: int, stream: int) -> Fl
 
 def column_rules(design: Design, moments: Floats, count: int) -> Floats:
     """Return rules on one column each, as discrete and skewed columns make narrow maxima."""
-    axes = np.eye(design.n_slopes) if design.rotation is None else np.linalg.inv(design.rotation)
+    axes = np.eye(design.n_slopes) if design.axes is None else design.axes
     rules = np.zeros((len(axes), *moments.shape))
     slopes = axes @ moments[:, 1:].T
     rules[..., 1:] = np.where(slopes == 0, 1.0, slopes)[..., None] * axes[:, None]

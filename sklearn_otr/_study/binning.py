@@ -44,3 +44,10 @@ def round_threshold(below: float, above: float) -> float:
 
 def shown_exactly(value: float) -> str:
     return repr(value + 0.0).removesuffix(".0")
+
+
+def has_two_values(column: Floats) -> bool:
+    # The first rows usually settle it.
+    return len(set(column[:20].tolist())) < 3 and bool(
+        ((column == column.min()) | (column == column.max())).all()
+    )

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Indices, Labels
+from .._numerics.arrays import Floats, Indices, Labels
 from .schema import preview
 from .vectors import as_array, is_gap
 
@@ -37,11 +37,25 @@ class Column:
     labels: list[Any] | None = None
     blanks: tuple[str, ...] = ()  # the blank texts that were read as gaps
     is_declared: bool = False  # whether its type says that it is a category
+    is_ordered: bool = False  # if so, the labels are all that it declares, in their order
 
     @classmethod
     def read(cls, key: Hashable, native: Any) -> "Column":
         """``native`` is an array, or a column of pandas, polars or Arrow."""
         declared, ordered = _category_type(native)
+        column = cls._read(key, native, declared, ordered)
+        if not (ordered and column.labels):
+            return column
+        levels = [
+            each for each in _declared_levels(native) if not (is_gap(each) or each in column.blanks)
+        ]
+        # Once any level is text, they all are.
+        position = {as_text(each): at for at, each in enumerate(levels)}
+        codes = np.array([*(position[as_text(each)] for each in column.labels), -1])
+        return replace(column, values=codes[column.values], labels=list(position), is_ordered=True)
+
+    @classmethod
+    def _read(cls, key: Hashable, native: Any, declared: bool, ordered: bool) -> "Column":
         if hasattr(native, "factorize") and native.dtype.kind in "OU":
             try:
                 codes, found = native.factorize()
@@ -74,7 +88,7 @@ class Column:
     ) -> "Column":
         blanks = tuple(each for each in found if isinstance(each, str) and not each.strip())
         kept = [at for at, each in enumerate(found) if not (is_gap(each) or each in blanks)]
-        labels = [found[at] for at in kept]
+        labels = [str(found[at]) if is_band(found[at]) else found[at] for at in kept]
         position = np.full(len(found) + 1, -1)
         position[kept] = np.arange(len(kept))
         is_number = [
@@ -94,6 +108,8 @@ class Column:
                 "fixed date, or drop it from X."
             )
         plain = [each.item() if isinstance(each, np.generic) else each for each in labels]
+        if declared and not all(is_number):
+            plain = list(map(as_text, plain))
         return cls(key, position[codes], plain, blanks, declared)
 
     def check_labels(self) -> None:
@@ -101,51 +117,82 @@ class Column:
         assert self.labels is not None
         where, labels = f"The column {self.key!r}", self.labels
         counts = np.bincount(self.values + 1, minlength=len(labels) + 1)[1:]
-        texts, shares = (
-            [str(each).strip() for each in labels[:1000]],
-            counts[:1000] / counts[:1000].sum(),
-        )
-        is_mixed = len({isinstance(each, str) for each in labels}) > 1
-        if not self.is_declared and shares @ [bool(_DATE.fullmatch(each)) for each in texts] > 0.5:
-            raise ColumnError(
-                f"{where} holds dates as text, such as {preview(labels, 3)}. Convert them to "
-                f"numbers, such as days since a fixed date, or drop it from X. {_AS_CATEGORY}"
-            )
-        is_plain = [bool(re.fullmatch(_PLAIN_NUMBER, each)) for each in texts]
-        is_number = [bool(_NUMBER.fullmatch(each)) for each in texts]
-        # Bands such as "<30" and ">50" are labels, but a few words among many numbers are not.
-        is_bands = not any(is_plain) and len(labels) <= 3
-        if is_mixed or (
-            not (self.is_declared or is_bands) and max(shares @ is_number, np.mean(is_number)) > 0.5
-        ):
-            odd = [each for each in labels if not re.fullmatch(r"-?\d+\.?\d*", str(each))]
-            raise ColumnError(
-                f"{where} holds numbers stored as text, or mixed with it, such as "
-                f"{preview(list(dict.fromkeys(odd[:3] + labels[:3])))}. Convert it to numbers, "
-                f"with NaN for a gap. {_AS_CATEGORY}"
-            )
-        if len(labels) > MAX_LEVELS or len(labels) > max(counts.sum() / 2, 10):
+        if not self.is_declared:
+            self._check_not_numbers(counts[:1000] / counts[:1000].sum())
+        if len(labels) > MAX_LEVELS or np.count_nonzero(counts) > max(counts.sum() / 2, 10):
             raise ColumnError(
                 f"{where} has {len(labels):,} different values in {counts.sum():,} rows, such as "
                 f"{preview(labels, 3)}, like an identifier or free text. A category may have at "
                 f"most {MAX_LEVELS} levels, and no more than half as many as rows. Drop it from X, "
                 "or merge its levels."
             )
-        self.check_spellings(labels)
+        self.check_spellings(labels, is_fitted=False)
 
-    def check_spellings(self, known: Sequence[Any]) -> None:
+    def _check_not_numbers(self, shares: Floats) -> None:
+        """``shares`` are those of the first labels, which are enough to judge by."""
+        where, labels = f"The column {self.key!r}", self.labels or []
+        texts = [str(each).strip() for each in labels[: len(shares)]]
+        if shares @ [bool(_DATE.fullmatch(each)) for each in texts] > 0.5:
+            raise ColumnError(
+                f"{where} holds dates as text, such as {preview(labels, 3)}. Convert them to "
+                f"numbers, such as days since a fixed date, or drop it from X. {_AS_CATEGORY}"
+            )
+        is_mixed = len({isinstance(each, str) for each in labels}) > 1
+        is_number = [bool(_NUMBER.fullmatch(each)) for each in texts]
+        # Bands such as "<30" and ">50" are labels, but a few words among many numbers are not.
+        is_bands = len(labels) <= 3 and not any(re.fullmatch(_PLAIN_NUMBER, each) for each in texts)
+        if is_mixed or (not is_bands and max(shares @ is_number, np.mean(is_number)) > 0.5):
+            odd = [each for each in labels if not re.fullmatch(r"-?\d+\.?\d*", str(each))]
+            raise ColumnError(
+                f"{where} holds numbers stored as text, or mixed with it, such as "
+                f"{preview(list(dict.fromkeys(odd[:3] + labels[:3])))}. Convert it to numbers, "
+                f"with NaN for a gap. {_AS_CATEGORY}"
+            )
+
+    def check_spellings(self, known: Sequence[Any], is_fitted: bool = True) -> None:
+        """Refuse a second spelling of a level, unless a declared category differs by case."""
         seen = {spelling(each): each for each in known}
         for label in self.labels or ():
-            if (other := seen.get(spelling(label), label)) != label:
+            other = seen.get(spelling(label), label)
+            if other == label or (is_fitted and label in known):
+                continue
+            if is_fitted or not self.is_declared or label.casefold() != other.casefold():
                 raise ColumnError(
                     f"In the column {self.key!r}, the levels {label!r} and {other!r} differ only "
                     "in case or spaces. Spell each level one way, with .str.strip().str.lower() "
-                    "for example."
+                    "for example. If case tells them apart, fit with a column of a category type."
                 )
+
+    def in_order(self) -> list[int]:
+        """Return the labels' positions: as declared, or else numbers by size and then text."""
+        labels = self.labels or []
+        if self.is_ordered:
+            return list(range(len(labels)))
+        return sorted(range(len(labels)), key=lambda at: (isinstance(labels[at], str), labels[at]))
 
 
 def spelling(label: Any) -> Any:
     return "".join(label.casefold().split()) if isinstance(label, str) else label
+
+
+def is_band(label: Any) -> bool:
+    """Tell whether a value is an interval from ``pandas.cut`` or ``pandas.qcut``."""
+    return type(label).__name__ == "Interval"
+
+
+def as_text(label: Any) -> str:
+    """Spell a band, or a number among the labels of a scale, as it prints."""
+    is_whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return str(int(label) if is_whole else label)
+
+
+def _declared_levels(native: Any) -> list[Any]:
+    if hasattr(getattr(native, "dtype", None), "categories"):
+        return list(native.dtype.categories)
+    arrow = native if hasattr(native, "chunks") else native.array.__arrow_array__()
+    return list(
+        dict.fromkeys(each for chunk in arrow.chunks for each in chunk.dictionary.to_pylist())
+    )
 
 
 def is_category(native: Any) -> bool:
@@ -153,9 +200,18 @@ def is_category(native: Any) -> bool:
     return declared and not ordered
 
 
+def is_ordered(native: Any) -> bool:
+    return _category_type(native)[1]
+
+
+def has_own_type(values: Any) -> bool:
+    """Tell whether some values are a column of a frame, whose type may declare a category."""
+    return hasattr(values, "chunks") or hasattr(values, "dtype")
+
+
 def _category_type(native: Any) -> tuple[bool, bool]:
     """Tell whether a column's type is a category, and whether it is ordered."""
     kind = getattr(native, "type", None) if hasattr(native, "chunks") else native.dtype
     kind = getattr(kind, "pyarrow_dtype", kind)
     is_category = hasattr(kind, "ordered") or type(kind).__name__ in ("Categorical", "Enum")
-    return is_category, getattr(kind, "ordered", False) is True
+    return is_category, getattr(kind, "ordered", False) is True or type(kind).__name__ == "Enum"

@@ -14,7 +14,7 @@ from .columns import ColumnError
 from .encoding import Encoded, Encoding, Number, encode
 from .faults import check_magnitude
 from .schema import Schema, preview
-from .vectors import as_array, is_gap
+from .vectors import as_array, is_gap, without_views
 
 
 @dataclass(frozen=True)
@@ -168,6 +168,8 @@ def read_covariates(X: Any) -> Covariates:
             raise ValueError(
                 f"X is a lazy {type(X).__name__}, whose rows are not in memory. Pass X.{method}()."
             )
+    if hasattr(X, "set_column") and "string_view" in str(X.schema.types):
+        X = type(X).from_arrays(list(map(without_views, X.columns)), X.column_names)
     labels = column_labels(X)
     table = X if labels is not None else X.toarray() if sparse.issparse(X) else as_array(X)
     if len(table.shape) != 2:

@@ -4,7 +4,7 @@ A coding is learnt once from a study's column. It turns any column like it into 
 per row, and those into terms.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,7 +13,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats, Indices, Labels
 from .._summary.numbers import first_few, listed
-from .columns import Column, ColumnError
+from .columns import Column, ColumnError, as_text
 from .faults import check_magnitude
 from .schema import preview
 
@@ -68,21 +68,33 @@ class Category:
     """
 
     levels: tuple[Any, ...]  # sorted, and then None if there were gaps
-    groups: tuple[int, ...]  # each level's term; rare levels share one
+    groups: tuple[int, ...]  # each level's term; rare levels share one, or have -1 for none
     shares: tuple[float, ...]  # of the people, by term
     pooled: tuple[int, ...] = ()  # the positions of the rare levels
     blanks: tuple[str, ...] = ()
+    order: tuple[int, ...] | None = None  # the levels' positions, if the category is ordered
+
+    @property
+    def in_order(self) -> list[int]:
+        """The positions of the levels as a reader expects them, with gaps last."""
+        declared = list(self.order or ())
+        return declared + [at for at in range(len(self.levels)) if at not in declared]
 
     def words(self, position: int) -> str:
-        level = self.levels[position]
-        return "missing" if level is None else str(level).strip()
+        if (level := self.levels[position]) is None:
+            return "(missing)" if "missing" in self.levels else "missing"
+        return str(level).strip()
 
     def members(self, term: int) -> list[int]:
-        return [at for at, group in enumerate(self.groups) if group == term]
+        return [at for at in self.in_order if self.groups[at] == term]
 
     def label(self, term: int) -> str:
+        if term < 0:
+            return "the average person"
         common = [at for at in self.members(term) if at not in self.pooled]
-        return self.words(common[0]) if common else "rare levels"
+        if common or not self.order:
+            return self.words(common[0]) if common else "rare levels"
+        return listed([self.words(at) for at in self.members(term)], "or")
 
     def names(self, name: str, sentence: bool = False) -> list[str]:
         labels = [self.label(term) for term in range(len(self.shares))]
@@ -99,6 +111,9 @@ class Category:
         if labels is None:
             found, codes = np.unique(codes, return_inverse=True)
             labels = [None if np.isnan(each) else each for each in found.tolist()]
+        if self.order:
+            # Some rows of a partly labelled scale may hold its numbers alone.
+            labels = [None if each is None else as_text(each) for each in labels]
         present = [each for each in labels if each is not None]
         if present and isinstance(present[0], str) != isinstance(self.levels[0], str):
             raise ColumnError(
@@ -111,7 +126,7 @@ class Category:
         return values, int(np.isnan(values).sum())
 
     def term_of(self, values: Floats) -> Indices:
-        """Return each row's term, or -1 for a new level."""
+        """Return each row's term, or -1 for one who counts as the average person."""
         return np.array([*self.groups, -1])[np.nan_to_num(values, nan=-1).astype(np.intp)]
 
     def terms(self, values: Floats) -> list[Labels]:
@@ -151,22 +166,43 @@ def learn_coding(column: Column, weight: Floats) -> Number | Category:
     order = sorted(range(len(column.labels)), key=column.labels.__getitem__)
     levels = [column.labels[at] for at in order] + ([None] if (column.values < 0).any() else [])
     # Gaps are counted first, as their code is -1.
-    order = [*(at + 1 for at in order), 0][: len(levels)]
+    codes = [*(at + 1 for at in order), 0][: len(levels)]
     counts, shares = (
-        np.bincount(column.values + 1, each, len(levels) + 1)[order] for each in (None, weight)
+        np.bincount(column.values + 1, each, len(levels) + 1)[codes] for each in (None, weight)
     )
-    is_rare = counts < min(fewest, counts.max())
+    is_rare, declared = counts < min(fewest, counts.max()), None
     groups = np.cumsum(~is_rare) - 1
-    groups[is_rare] = (
-        groups.max() + 1 if counts[is_rare].sum() >= fewest else groups[counts.argmax()]
-    )
+    groups[is_rare] = groups.max() + 1 if counts[is_rare].sum() >= fewest else -1
+    if column.is_ordered:
+        declared = tuple(np.argsort(order).tolist())
+        groups = _with_neighbours(counts, declared, min(fewest, counts.max()))
+    by_term = np.bincount(groups[groups >= 0], shares[groups >= 0])
     return Category(
         tuple(levels),
         tuple(groups.tolist()),
-        tuple(np.bincount(groups, shares).tolist()),
+        tuple((by_term / by_term.sum()).tolist()),
         tuple(np.flatnonzero(is_rare).tolist()),
         column.blanks,
+        declared,
     )
+
+
+def _with_neighbours(counts: Indices, order: Sequence[int], fewest: int) -> Indices:
+    """Return each level's term, once the rarest have joined their smaller neighbours in turn."""
+    runs = [[at] for at in order]
+    while len(runs) > 1 and min(sizes := [counts[run].sum() for run in runs]) < fewest:
+        at = int(np.argmin(sizes))
+        beside = min(
+            (each for each in (at - 1, at + 1) if 0 <= each < len(runs)), key=sizes.__getitem__
+        )
+        first = min(at, beside)
+        runs[first : first + 2] = [runs[first] + runs[first + 1]]
+    if len(counts) > len(order) and counts[-1] >= fewest:
+        runs.append([len(order)])  # the gaps
+    groups = np.full(len(counts), -1)
+    for term, run in enumerate(sorted(runs, key=lambda run: run[counts[run].argmax()])):
+        groups[run] = term
+    return groups
 
 
 @dataclass(frozen=True)
@@ -209,6 +245,23 @@ class Encoding:
         starts = np.searchsorted(self.sources, np.arange(len(self.codings) + 1)).tolist()
         return [term for at in every for term in range(starts[at], starts[at + 1])]
 
+    def categories(self, fewest: int) -> tuple[Indices, ...]:
+        """Return the terms of each category that has at least so many."""
+        found = (at for at, each in enumerate(self.codings) if isinstance(each, Category))
+        terms = (np.flatnonzero(self.sources == at) for at in found)
+        return tuple(each for each in terms if len(each) >= fewest)
+
+    @cached_property
+    def reading_order(self) -> list[int]:
+        """The terms in the order for a table, in which an ordered category keeps its order."""
+        order: list[int] = []
+        for coding in self.codings:
+            own: Iterable[int] = range(len(coding.names("")))
+            if isinstance(coding, Category) and coding.order:
+                own = dict.fromkeys(coding.groups[at] for at in coding.in_order)
+            order += [len(order) + term for term in own if term >= 0]
+        return order
+
     def notes(self, columns: Sequence[str]) -> tuple[str, ...]:
         """Say what was filled or pooled."""
         filled, pooled, notes = [], [], []
@@ -216,10 +269,9 @@ class Encoding:
             if isinstance(coding, Number) and coding.had_gaps:
                 filled.append(name)
             elif isinstance(coding, Category) and coding.pooled:
-                shown = listed(first_few([coding.words(at) for at in coding.pooled]))
-                pooled.append(
-                    f"in {name}, {shown} as {coding.label(coding.groups[coding.pooled[0]])}"
-                )
+                for term in dict.fromkeys(coding.groups[at] for at in coding.pooled):
+                    rare = [coding.words(at) for at in coding.members(term) if at in coding.pooled]
+                    pooled.append(f"in {name}, {listed(first_few(rare))} as {coding.label(term)}")
         if filled:
             shown = listed(first_few(filled))
             notes.append(

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._warnings import issue
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -76,12 +78,19 @@ class Schema:
         if isinstance(column, str) and self.labels is not None and column in self.labels:
             return self.labels.index(column)
         count = self.n_features
-        if (
-            isinstance(column, int | np.integer)
-            and not isinstance(column, bool)
-            and -count <= column < count
-        ):
-            return int(column) % count
+        if isinstance(column, int | np.integer) and not isinstance(column, bool):
+            named = self.labels.index(column) if self.labels and column in self.labels else None
+            if -count <= column < count:
+                if named not in (None, column % count):
+                    message = (
+                        f"{argument} reads {column} as a position, which is the column named "
+                        f"{self.keys[int(column)]!r}. The column named {column} is at position "
+                        f"{named}. To choose by name, give X text names: X.rename(columns=str)."
+                    )
+                    issue([UserWarning(message)])
+                return int(column) % count
+            if named is not None:
+                return named
         names = "give X column names (in a Pipeline, with set_output(transform='pandas'))"
         if self.labels is not None:
             names = f"a name from {preview(self.labels)}"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices, Labels
-from .._numerics.design import Design, standardise, whiten
+from .._numerics.design import Design, canonical_standardised, whiten
 from .._numerics.folds import assign_folds
 from .._numerics.sampling import Sampling
 from .arms import arm_codes
@@ -107,12 +107,22 @@ class Study(Sample):
         return canonical_order(self.covariates, self.outcome)
 
     @cached_property
+    def centred_outcome(self) -> Floats:
+        """The outcome less its mean and over its largest size, with zero for a gap."""
+        is_seen = ~np.isnan(self.outcome)
+        seen, weight = np.where(is_seen, self.outcome, 0.0), self.sampling.weight * is_seen
+        centred = (seen - weight @ seen / (weight.sum() or 1.0)) * is_seen
+        return centred / (np.abs(centred).max() or 1.0)
+
+    @cached_property
     def whitened(self) -> Design:
-        return whiten(self.covariates.encoded.terms, self.sampling.weight)
+        terms, categories = self.covariates.encoded.terms, self.covariates.encoding.categories(3)
+        return whiten(terms, self.sampling.weight, None, categories)
 
     @cached_property
     def standardised(self) -> Design:
-        return standardise(self.covariates.encoded.terms, self.sampling.weight)
+        terms, categories = self.covariates.encoded.terms, self.covariates.encoding.categories(3)
+        return canonical_standardised(terms, self.sampling.weight, categories, self.centred_outcome)
 
     @property
     def has_few_columns(self) -> bool:

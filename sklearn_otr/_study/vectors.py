@@ -16,12 +16,33 @@ _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
 
 def as_array(values: Any) -> Labels:
     """Convert without losing a missing value or turning numbers into text."""
+    values = without_views(values)
     if hasattr(getattr(values, "type", None), "index_type") and hasattr(values, "cast"):
         # NumPy would read an Arrow dictionary's nulls as one of its labels.
         values = values.cast(values.type.value_type)
-    if np.ma.is_masked(values):
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         return np.where(values.mask, np.array(None), values.data)
     return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+
+
+def without_views(column: Any) -> Any:
+    """Give an Arrow column of string views plain text, since Arrow cannot take rows of views."""
+    if not hasattr(column, "cast") or "string_view" not in str(getattr(column, "type", "")):
+        return column
+    if not hasattr(column.type, "index_type"):
+        return column.cast("large_string")
+    import pyarrow
+
+    return pyarrow.chunked_array(
+        pyarrow.DictionaryArray.from_arrays(
+            chunk.indices, chunk.dictionary.cast("large_string"), ordered=column.type.ordered
+        )
+        for chunk in getattr(column, "chunks", [column])
+    )
+
+
+def _is_whole(item: object) -> bool:
+    return isinstance(item, int) or (isinstance(item, Decimal) and item == int(item))
 
 
 def unusable(array: Labels) -> Bools:
@@ -81,7 +102,19 @@ def read_labels(name: str, values: Any) -> Labels:
         )
     if name == "groups" and array.dtype.kind == "M":
         return array.astype(np.int64)
+    if name == "groups" and array.dtype.kind == "O" and all(map(_is_whole, array)):
+        whole = np.array(list(map(int, array)))  # a float would merge long identifiers
+        return whole if whole.dtype.kind in "iu" else np.array([str(int(each)) for each in array])
     array = with_plain_dtype(array)
+    if (
+        name == "A"
+        and array.dtype.kind == "U"
+        and (count := int((np.char.strip(array) == "").sum()))
+    ):
+        raise ValueError(
+            f"A has {count} blank values, which are missing arms. Drop those rows from every "
+            "argument or, if blank means no treatment, give it a name such as 'none'."
+        )
     if array.dtype.kind == "c":
         raise ValueError(f"Complex data not supported in {name}. Pass real numbers.")
     if array.dtype.kind not in "biufUS" and len(array):

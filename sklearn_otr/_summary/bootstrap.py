@@ -172,5 +172,5 @@ def _boundary_table(title: str, line: LineDescription, terms: Terms) -> Table:
         # The estimates keep the digits that make them the same rule.
         rows.append([number(estimate, line.digits), limits])
     return term_table(
-        [title, "Estimate", "Interval"], line.names, terms.anchor, terms.estimates != 0, rows
+        [title, "Estimate", "Interval"], line, terms.anchor, terms.estimates != 0, rows
     )

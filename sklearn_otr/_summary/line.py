@@ -25,6 +25,7 @@ class LineDescription:
     anchor: int | None
     digits: int  # significant digits that the sentence needs to be the same rule
     in_groups: str | None  # the rule as a few groups of people, if it can be told so
+    order: Sequence[int]  # of the terms, in a table
 
     @property
     def is_anchor(self) -> Bools:
@@ -47,7 +48,7 @@ class LineDescription:
         header = [f"Score (0 for {arms[0]})", *arms[1:]]
         cells = [[number(value, self.digits) for value in term] for term in self.estimates.T]
         header = ["Coefficient", "Estimate"] if len(arms) == 2 else header
-        return term_table(header, self.names, self.anchor, (self.estimates != 0).any(axis=0), cells)
+        return term_table(header, self, self.anchor, (self.estimates != 0).any(axis=0), cells)
 
     def _condition(self, line: Floats) -> str:
         """Solved for the anchor, a boundary reads as a threshold on that column."""
@@ -64,15 +65,20 @@ class LineDescription:
 
 
 def term_table(
-    header: list[str], names: Sequence[str], anchor: int | None, used: Bools, cells: list[list[str]]
+    header: list[str],
+    line: LineDescription,
+    anchor: int | None,
+    used: Bools,
+    cells: list[list[str]],
 ) -> Table:
     """Lay out a row of cells for the intercept and for each column."""
+    names = line.names
     terms = [
         "intercept",
         *(name + (" (anchor)" if at == anchor else "") for at, name in enumerate(names)),
     ]
     shown = used | (len(names) <= _MAX_ROWS)
-    rows = [[terms[row], *cells[row]] for row in np.flatnonzero(shown)]
+    rows = [[terms[row], *cells[row]] for row in (0, *(1 + at for at in line.order)) if shown[row]]
     if hidden := int((~shown).sum()):
         rows.append([f"{hidden:,} other columns", "0", *[""] * (len(header) - 2)])
     return Table([header, *rows])

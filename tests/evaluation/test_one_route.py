@@ -82,7 +82,7 @@ def test_no_function_writes_to_the_users_data():
 
 def test_a_gap_counts_as_the_weighted_mean_behind_any_wrapper():
     X, A, noise = trial(300)
-    weight = np.exp(X[:, 0])
+    weight = 1 + 3 * (X[:, 0] > 0)
     y = otr.make_target(A, A * X[:, 0] + noise, sample_weight=weight)
     X[:4, 0] = np.nan
     fit = otr.BootstrapOTR(make_pipeline(otr.QLearningOTRClassifier()), n_bootstrap=2, cv=None)

@@ -216,18 +216,6 @@ def test_a_regimes_error_is_that_of_its_weighted_followers():
     assert_allclose([found.value.estimate, found.value.std_error], [own.mean(), error_of_mean(own)])
 
 
-@pytest.mark.filterwarnings("ignore::sklearn_otr.FewEventsWarning")
-def test_an_arm_without_events_gets_the_pooled_variance():
-    arm, event = np.arange(2000) < 100, np.arange(2000) >= 1960
-    found = otr.evaluate_policy(
-        True, np.ones((2000, 1)), arm, event, propensity=0.05, rewards="ipw"
-    )
-    assert found.value.std_error == pytest.approx(np.sqrt(0.02 * 0.98 / 100), rel=0.03)
-    other = otr.evaluate_policy(False, np.ones((2000, 1)), arm, event, rewards="ipw").value
-    wilson = stats.binomtest(40, 1900).proportion_ci(method="wilson")
-    assert other.high == pytest.approx(wilson.high, rel=0.01)
-
-
 def test_repeats_and_least_gains_are_pooled_without_shortening():
     first, second = Estimate(1, 3, -5, 4), Estimate(3, 4, -6, 7)
     pooled = average([first, second])

@@ -112,7 +112,7 @@ def test_true_trials_are_seldom_flagged():
         warnings.simplefilter("always")
         for _ in range(1000):
             X, A = rng.lognormal(size=(120, 4)), rng.random(120) < 0.67
-            evaluate_policy(True, X, A, X[:, 0], rewards="ipw")
+            evaluate_policy(True, X, A, X[:, 0] + X[:, 1], rewards="ipw")
     assert len(caught) <= 2
 
 

@@ -203,6 +203,6 @@ def test_avoid_overtreatment_treats_nobody_without_an_effect_and_all_with_a_clea
 
 def test_a_code_for_missing_is_pointed_out_but_a_rare_category_is_not(data, frame):
     _, A, Y = data
-    frame.loc[0, "weight"] = 9999
+    frame.loc[0, "weight"] = 5000
     with pytest.warns(UserWarning, match=r"columns \['weight'\] of X one extreme value"):
         SmoothOTRClassifier().fit(frame.assign(rare=np.arange(400) == 5), A, Y)

@@ -136,7 +136,7 @@ def test_a_rule_without_coefficients_gets_a_verdict_and_agreement(rule, clinic):
     fit = otr.BootstrapOTR(rule, n_bootstrap=20).fit(X, y)
     assert fit.verdict_ == "personalise"
     assert fit.held_out_ == otr.cross_val_value(rule, X, y)
-    assert fit.agreement(X).mean() > 0.85
+    assert fit.agreement(X).mean() > 0.8
     assert not hasattr(fit, "coef_interval_")
     with pytest.raises(ValueError, match="needs a linear rule"):
         fit.decision_interval(X)

@@ -51,9 +51,14 @@ def test_a_raw_frame_gives_the_rule_of_its_dummy_columns(kind, form, raw):
     X, y = raw
     marks = [X.site == "south", X.site == "west", X.site.isna()]
     dummies = np.column_stack([*marks, X.age.fillna(X.age.mean()), X.age.isna(), X.smoker])
+    if kind is otr.AdaptiveOTRClassifier:
+        # It shrinks every level alike, the first too.
+        dummies = np.column_stack([X.site == "north", dummies])
     rule, plain = kind().fit(table := FORMS[form](X), y), kind().fit(dummies.astype(float), y)
     assert_array_equal(rule.predict(table), plain.predict(dummies))
-    assert_allclose(rule.coef_, [0, *plain.coef_], atol=1e-6)
+    coef = np.append(np.zeros(7 - len(plain.coef_)), plain.coef_)
+    coef[:4] -= coef[0]
+    assert_allclose(rule.coef_, coef, atol=1e-6)
     names = [
         "site=north",
         "site=south",

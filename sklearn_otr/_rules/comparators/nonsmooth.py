@@ -7,7 +7,7 @@ from scipy.optimize import differential_evolution
 
 from ..._numerics.arrays import Floats
 from ..._numerics.choice import choose_arms, with_control
-from ..._numerics.design import Design
+from ..._numerics.design import Design, on_canonical_axes
 from ..._solver.linear_fit import (
     LinearFit,
     Solution,
@@ -16,6 +16,7 @@ from ..._solver.linear_fit import (
     from_order,
     in_order_of_means,
 )
+from ..._study.study import Study
 from ..core.task import Task
 from ..linear.base import LinearRule, Traits
 
@@ -40,6 +41,9 @@ class NonsmoothOTRClassifier(LinearRule):
     def _search(self, design: Design, task: Task) -> LinearFit:
         benefit = task.payoffs.benefit
         return fit_by(partial(_evolve, design, benefit, task.seed), design, benefit)
+
+    def _design(self, study: Study) -> Design:
+        return on_canonical_axes(study.whitened, study.centred_outcome)
 
     def _traits(self) -> Traits:
         warning = (

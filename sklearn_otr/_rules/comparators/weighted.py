@@ -11,6 +11,7 @@ from sklearn.dummy import DummyClassifier
 
 from ..._numerics.arrays import Floats, Indices
 from ..._numerics.choice import choose_arms, with_control
+from ..._numerics.design import with_references
 from ..._numerics.sampling import Sampling
 from ..._numerics.seeds import RandomState
 from ..._rewards.estimators import IPW
@@ -39,10 +40,13 @@ class Classified(Model):
     order: Indices  # the arm of each of its classes
     takes_terms: bool = False  # whether it could not read the columns as they are
 
+    marks_references: bool = False  # whether a category's first level has an indicator too
     kind: ClassVar[str] = "classifier"
 
     def __call__(self, covariates: Covariates) -> Floats:
-        return _margins(self.model, self.order, _table(covariates, self.takes_terms))
+        return _margins(
+            self.model, self.order, _table(covariates, self.takes_terms, self.marks_references)
+        )
 
     def describe(self, naming: Naming) -> ModelDescription:
         varies = np.count_nonzero(naming.shares) > 1
@@ -152,7 +156,7 @@ class WeightedOTRClassifier(BaseRule[Classified]):
 
     def _fit_classifier(self, task: Task, takes_terms: bool, weight: Floats) -> Classified:
         study, benefit = task.study, task.payoffs.benefit
-        table, sampling = _table(study.covariates, takes_terms), study.sampling
+        table, sampling = _table(study.covariates, takes_terms, True), study.sampling
         rows, labels, weights, order = as_examples(benefit, weight)
         if not task.payoffs.best_arm_varies:
             best = np.full(len(study), (weight @ benefit).argmax())
@@ -171,7 +175,7 @@ class WeightedOTRClassifier(BaseRule[Classified]):
             # An SVC may give a score for each pair of classes, and a rule needs one for each class.
             if hasattr(part, "decision_function_shape"):
                 part.decision_function_shape = "ovr"
-        return Classified(model, order, takes_terms)
+        return Classified(model, order, takes_terms, True)
 
     def _publish(self, training: Training[Classified]) -> None:
         self.classifier_, self.takes_terms_ = training.fit.model, training.fit.takes_terms
@@ -179,15 +183,18 @@ class WeightedOTRClassifier(BaseRule[Classified]):
 
     def _model(self) -> Classified:
         order = arm_codes("classifier_arms_", self.classifier_arms_, self.classes_)
-        return Classified(self.classifier_, order, self.takes_terms_)
+        # Earlier releases left that indicator at zero, and their classifiers must not meet it.
+        marks = getattr(vars(self.record_).get("model"), "marks_references", False)
+        return Classified(self.classifier_, order, self.takes_terms_, marks)
 
     def _method(self) -> str:
         return f"fitted by weighted classification with {model_name(self.classifier)}"
 
 
-def _table(covariates: Covariates, takes_terms: bool) -> Any:
+def _table(covariates: Covariates, takes_terms: bool, marks_references: bool) -> Any:
     if takes_terms:
-        return covariates.numbers()
+        categories = covariates.encoding.categories(2) if marks_references else ()
+        return own_copy(with_references(covariates.numbers(), categories))
     if covariates.encoding.is_plain and not covariates.are_numbers():
         # The classifier has never met a gap, and could only guess at one.
         return covariates.like(list(covariates.numbers().T))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._numerics.arrays import Floats
 from ..._numerics.choice import choose_arms
-from ..._numerics.design import Design, standardise, whiten
+from ..._numerics.design import Design, whiten, with_references
 from ..._solver.linear_fit import LinearFit, best_single_arm
 from ..._solver.misfit import measure_misfit
 from ..._solver.shrinkage import Averaged, average_models
@@ -59,11 +59,6 @@ class AdaptiveOTRClassifier(LinearRule):
     answer_: str
 
     def _design(self, study: Study) -> Design:
-        # Whitening mixes the columns, but it does show which ones the others determine.
-        if study.has_few_columns and study.whitened.n_slopes < study.covariates.encoding.n_free:
-            return standardise(
-                study.covariates.numbers(), study.sampling.weight, study.whitened.columns
-            )
         return study.standardised
 
     def _search(self, design: Design, task: Task) -> LinearFit:
@@ -150,4 +145,6 @@ def _screened(study: Study, design: Design, averaged: Averaged) -> Design:
     strongest = np.argsort(-strength, kind="stable")[:_MAX_SCREENED]
     clear = strongest[strength[strongest] > 0.3 * strength.max()]
     columns = np.sort(design.columns[clear if averaged.probability[0] < 0.5 else clear[:0]])
-    return whiten(study.covariates.numbers(), study.sampling.weight, columns)
+    terms = with_references(study.covariates.numbers(), design.categories)
+    whitened = whiten(terms, study.sampling.weight, columns)
+    return replace(whitened, categories=design.categories)

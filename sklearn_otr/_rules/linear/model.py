@@ -65,7 +65,9 @@ class Line(Model):
         encoding, names, arms, shares = naming
         groups = None if self.groups is None else _in_groups(self.groups, encoding, names, arms)
         terms, phrases = encoding.names(names), encoding.names(names, sentence=True)
-        line = LineDescription(terms, phrases, self.rules, self.anchor, self.digits, groups)
+        line = LineDescription(
+            terms, phrases, self.rules, self.anchor, self.digits, groups, encoding.reading_order
+        )
         if self.anchor is None:
             return ModelDescription(None, explanation=self.explanation, line=line)
         used = np.arange(2) if len(arms) == 2 else np.flatnonzero(shares)

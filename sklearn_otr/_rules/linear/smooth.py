@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 from ..._numerics.choice import choose_arms
-from ..._numerics.design import Design
+from ..._numerics.design import Design, on_canonical_axes
 from ..._numerics.folds import assign_folds
 from ..._numerics.seeds import RandomState
 from ..._rewards.estimators import IPW
@@ -207,8 +207,9 @@ class SmoothOTRClassifier(LinearRule):
         return own or super()._one_sided_option(labels)
 
     def _design(self, study: Study) -> Design:
-        # Whitening mixes the columns, which would defeat a penalty on each.
-        return study.standardised if self.l1_penalty else study.whitened
+        if self.l1_penalty:
+            return study.standardised  # whitening would defeat a penalty on each column
+        return on_canonical_axes(study.whitened, study.centred_outcome)
 
     def _check_study(self, study: Study, own: Study) -> int | None:
         if len(study.classes) > 2 or self.budget is not None:
@@ -288,4 +289,4 @@ class SmoothOTRClassifier(LinearRule):
 
 def search_by_default(design: Design, task: Task) -> LinearFit:
     """Find the smoothed rule on a whitened design, with default settings."""
-    return SmoothOTRClassifier()._fit(design, task)
+    return SmoothOTRClassifier()._fit(on_canonical_axes(design, task.study.centred_outcome), task)

@@ -253,8 +253,7 @@ class _Grower:
     def _leaf_means(
         self, shape: Shape, weight: Floats, price: float = 0.0
     ) -> tuple[Indices, Floats]:
-        members = self.binned.splits.leaves(shape, np.ones(len(weight), bool))
-        leaf = sum(number * rows for number, rows in enumerate(members)) + np.zeros(1, np.intp)
+        leaf = self.binned.leaf_of_rows(shape)
         gains, unit = whole_gains(weight * self.task.at_price(price).payoffs.benefit.T[1:])
         totals = np.array([np.bincount(leaf, each) for each in gains])
         totals[np.abs(totals) <= np.bincount(leaf)] = 0.0  # within rounding of a tie

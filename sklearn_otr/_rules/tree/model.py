@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
@@ -53,15 +53,7 @@ class Tree(Model):
 
     def apply(self, covariates: Covariates) -> Indices:
         covariates.numbers()
-        values = covariates.encoded.values
-
-        def leaves(node: Node) -> Any:
-            if isinstance(node, int):
-                return np.full(len(values), node)
-            is_left = node.goes_left(values[:, node.column])
-            return np.where(is_left, leaves(node.left), leaves(node.right))
-
-        return leaves(self.root)
+        return leaves_of(self.root, covariates.encoded.values)
 
     def __call__(self, covariates: Covariates) -> Floats:
         return self.scores[:, self.apply(covariates)]
@@ -108,6 +100,13 @@ def paths(node: Node) -> list[Route]:
     return [((node, is_left), *rest) for is_left, side in sides for rest in paths(side)]
 
 
+def leaves_of(node: Node, values: Floats) -> Indices:
+    if isinstance(node, int):
+        return np.full(len(values), node)
+    is_left = node.goes_left(values[:, node.column])
+    return np.where(is_left, leaves_of(node.left, values), leaves_of(node.right, values))
+
+
 def conditions(path: Route, encoding: Encoding, names: Sequence[str]) -> list[str]:
     """Say what a path asks of each column."""
     columns = dict.fromkeys(split.column for split, _ in path)
@@ -119,8 +118,12 @@ def conditions(path: Route, encoding: Encoding, names: Sequence[str]) -> list[st
 
 def _condition(steps: Sequence[tuple[Split, bool]], coding: Coding, name: str) -> str:
     if isinstance(coding, Category):
-        every = range(len(coding.levels))
+        every = coding.in_order
         inside = [at for at in every if all((at in (s.levels or ())) == left for s, left in steps)]
+        ranks = [at for at, level in enumerate(coding.order or ()) if level in inside]
+        if len(ranks) > 3 and ranks[-1] - ranks[0] == len(ranks) - 1:
+            span = f"{coding.words(every[ranks[0]])} to {coding.words(every[ranks[-1]])}"
+            return f"{name} is {listed([span, *map(coding.words, inside[len(ranks) :])], 'or')}"
         if len(inside) > max(3, len(every) / 2):
             others = [coding.words(at) for at in every if at not in inside]
             return f"{name} is not {listed(others, 'or')}"

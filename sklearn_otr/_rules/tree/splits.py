@@ -12,7 +12,7 @@ from ..._solver.tree_search import Shape, SplitSet
 from ..._study.binning import quantile_cuts, round_threshold
 from ..._study.encoding import Category, Encoded, Number
 from ..core.task import Task
-from .model import Node, Split
+from .model import Node, Split, leaves_of
 
 # A category of more levels has too many subsets to try them all.
 MAX_SUBSET_LEVELS = 12
@@ -34,11 +34,16 @@ class Binned:
     @classmethod
     def of(cls, task: Task, max_bins: int, pools: bool) -> Self:
         encoded, weight = task.study.covariates.encoded, task.study.sampling.weight
-        columns, bins, sides, ranked = [], [], [], []
+        outcome, found, ranked = weight * task.study.centred_outcome, [], []
         for at, coding in enumerate(encoded.encoding.codings):
             values = np.ascontiguousarray(encoded.values[:, at])
-            if isinstance(coding, Category):
+            if isinstance(coding, Category) and coding.order:
+                own, left = _thresholds(
+                    _ranks(coding, pools)[values.astype(np.intp)], weight, max_bins
+                )
+            elif isinstance(coding, Category):
                 own = np.unique(coding.term_of(values) if pools else values, return_inverse=True)[1]
+                own = np.argsort(np.argsort(_strengths(own, outcome, weight), kind="stable"))[own]
                 if own.max() < min(MAX_SUBSET_LEVELS, max_bins):
                     left = _subsets(int(own.max()) + 1)
                 else:
@@ -47,10 +52,11 @@ class Binned:
             else:
                 own, left = _thresholds(values, weight, max_bins)
             if len(left):
-                columns.append(at)
-                bins.append(own)
-                sides.append(left)
-        stacked = np.array(bins, np.intp).reshape(-1, len(weight))
+                found.append((-_strengths(own, outcome, weight).max(), at, own, left))
+        # Of two splits that tie the first wins, so neither names nor places may decide the order.
+        found.sort(key=lambda each: each[0])
+        columns, sides = [each[1] for each in found], [each[3] for each in found]
+        stacked = np.array([each[2] for each in found], np.intp).reshape(-1, len(weight))
         return cls(SplitSet(stacked, sides), columns, encoded, weight, pools, tuple(ranked))
 
     def check_size(self, depth: int, n_arms: int) -> None:
@@ -83,6 +89,15 @@ class Binned:
 
         return node(shape, np.ones(len(self.weight), bool))
 
+    def leaf_of_rows(self, shape: Shape) -> Indices:
+        """Number each row's leaf, as the finished tree will."""
+        codings = self.encoded.encoding.codings
+        if self.pools and any(-1 in getattr(each, "groups", ()) for each in codings):
+            # The search may send a rare level either way, but it goes with the average person.
+            return leaves_of(self.nodes(shape), self.encoded.values)
+        members = self.splits.leaves(shape, np.ones(len(self.weight), bool))
+        return sum(number * rows for number, rows in enumerate(members)) + np.zeros(1, np.intp)
+
     def _question(
         self, split: int, left: Bools, right: Bools
     ) -> tuple[int, float, tuple[int, ...] | None, bool]:
@@ -92,9 +107,13 @@ class Binned:
         if isinstance(coding, Category):
             is_larger = bool(self.weight @ left >= self.weight @ right)
             keys = np.array(coding.groups) if self.pools else np.arange(len(coding.levels))
-            smaller = values[right if is_larger else left]
-            is_apart = np.isin(keys, keys[smaller[~np.isnan(smaller)].astype(np.intp)])
-            return column, 0.0, tuple(np.flatnonzero(is_apart != is_larger).tolist()), is_larger
+            smaller = values[right if is_larger else left].astype(np.intp)
+            goes_left = (np.isin(keys, keys[smaller]) & (keys >= 0)) != is_larger
+            if coding.order:
+                ranks = _ranks(coding, self.pools)
+                cut = np.fmax.reduce(ranks[values[left].astype(np.intp)], initial=-np.inf)
+                goes_left = np.where(np.isnan(ranks), goes_left, ranks <= cut)
+            return column, 0.0, tuple(np.flatnonzero(goes_left).tolist()), is_larger
         assert isinstance(coding, Number)
         gaps = np.isnan(values)
         below, above = values[left & ~gaps], values[right & ~gaps]
@@ -141,3 +160,17 @@ def _ranked_levels(bins: Indices, task: Task, max_bins: int) -> Bools:
     every = np.vstack(sides)
     every = np.unique(every != every[:, -1:], axis=0)
     return every[every.any(axis=1)]
+
+
+def _ranks(coding: Category, pools: bool) -> Floats:
+    """Return each level's place in an ordered category, with NaN for the gaps."""
+    order, ranks = list(coding.order or ()), np.full(len(coding.levels), np.nan)
+    keys = np.array(coding.groups)[order] if pools else np.array(order)
+    ranks[order] = np.cumsum(np.diff(keys, prepend=keys[0]) != 0)
+    return ranks
+
+
+def _strengths(bins: Labels, outcome: Floats, weight: Floats) -> Floats:
+    """Return how far each bin's outcomes are from the mean, which gives bins an order."""
+    totals, shares = np.bincount(bins, outcome), np.bincount(bins, weight)
+    return np.abs(totals) / np.sqrt(np.maximum(shares, 1e-300))

@@ -1,0 +1,102 @@
+"""Name the columns of X that can be read, but probably do not mean what the analysis assumes."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+
+from .._numerics.arrays import Bools, Floats
+from .._summary.numbers import counted
+from ..exceptions import ConfoundingWarning
+from .encoding import Category
+from .schema import preview
+from .study import Study
+
+_SAME = 1 - 1e-9  # a squared correlation above this is a copy
+_CODE = re.compile(r"-?(9+[78]?|8{2,}|7{2,})(\.9+)?|-[1-8]")
+_WITH_UNIT = re.compile(r"[-+\u2212]?\d[\d.,'\s]*(\D{0,12})")
+_FEW_LABELS = 10  # "5 mg" and "10 mg" alone are labels
+_ALLELES = re.compile(r"\w|((\w)\2)+")
+
+
+def copies_of_arm(study: Study) -> list[Hashable]:
+    """Return the columns that the arm determines."""
+    weights = study.arms * study.sampling.weight
+    between = _standardised_totals(study, weights) ** 2
+    return _columns(study, (1 / np.maximum(study.shares, 1e-300)) @ between > _SAME)
+
+
+def suspect_columns(study: Study) -> Iterator[Warning]:
+    outcomes = {"outcome": study.centred_outcome}
+    if study.event is not None:
+        outcomes["event"] = study.event * 1.0
+    arm = copies_of_arm(study)
+    for name, values in outcomes.items():
+        scaled = study.sampling.weight * values / (study.sampling.std(values) or np.inf)
+        is_copy = _standardised_totals(study, scaled[None])[0] ** 2 > _SAME
+        if copies := [each for each in _columns(study, is_copy) if each not in arm]:
+            yield ConfoundingWarning(
+                f"X holds the {name} itself, in the columns {preview(copies)}. Adjusting for it "
+                "hides any effect, and no new person has it. Drop it from X."
+            )
+    if arm:
+        yield ConfoundingWarning(
+            f"X holds the arm itself, in the columns {preview(arm)}, so the arms cannot be "
+            "compared among people who are alike. Drop it from X."
+        )
+    encoded = study.covariates.encoded
+    ends = np.fmin.reduce(encoded.values, axis=0), np.fmax.reduce(encoded.values, axis=0)
+    for at, (key, coding) in enumerate(
+        zip(study.covariates.schema.keys, encoded.encoding.codings, strict=True)
+    ):
+        if isinstance(coding, Category):
+            yield from _suspect_labels(
+                key, [each for each in coding.levels if isinstance(each, str)], coding
+            )
+        else:
+            for end in {float(ends[0][at]), float(ends[1][at])}:
+                if _CODE.fullmatch(f"{end:.15g}"):
+                    yield from _suspect_code(key, encoded.values[:, at], end)
+
+
+def _standardised_totals(study: Study, weights: Floats) -> Floats:
+    """Return ``(k, terms)``: each row of ``weights`` times the standardised terms."""
+    design, terms = study.design, study.covariates.encoded.terms
+    totals = weights @ terms - np.outer(weights.sum(axis=1), study.sampling.weight @ terms)
+    return totals / np.where(design.scale > 0, design.scale, np.inf)
+
+
+def _columns(study: Study, terms: Bools) -> list[Hashable]:
+    sources = np.unique(study.covariates.encoding.sources[terms])
+    return [study.covariates.schema.keys[at] for at in sources.tolist()]
+
+
+def _suspect_code(key: Hashable, values: Floats, code: float) -> Iterator[Warning]:
+    count, others = int((values == code).sum()), values[(values != code) & ~np.isnan(values)]
+    if not len(others) or not (span := np.ptp(others)):
+        return
+    if np.abs(others - code).min() > span * (1 if count > 1 else 5):
+        yield UserWarning(
+            f"The column {key!r} has {counted(count, 'value')} of {code:.15g}, far from all its "
+            f"others ({others.min():.4g} to {others.max():.4g}). If that is a code for a missing "
+            "value, replace it with NaN."
+        )
+
+
+def _suspect_labels(key: Hashable, labels: list[str], coding: Category) -> Iterator[Warning]:
+    units = Counter(
+        found[1].strip() for each in labels if (found := _WITH_UNIT.fullmatch(each.strip()))
+    )
+    if not coding.order and max(units.values(), default=0) > max(_FEW_LABELS, 0.8 * len(labels)):
+        yield UserWarning(
+            f"The column {key!r} looks like numbers stored as text, such as {preview(labels, 3)}, "
+            "and was read as unordered levels. Convert it to numbers, or to an ordered category."
+        )
+    spellings = Counter(each.casefold() for each in labels)
+    twice = [each for each in labels if spellings[each.casefold()] > 1]
+    if not all(_ALLELES.fullmatch(each.casefold()) for each in twice):
+        yield UserWarning(
+            f"The category {key!r} has levels that differ only in case, {preview(twice)}, and they "
+            "were kept apart. If they are one level, merge them with .str.lower()."
+        )
