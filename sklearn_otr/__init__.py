@@ -37,6 +37,8 @@ from .exceptions import ConfoundingWarning, FewEventsWarning, PositivityWarning,
 
 __version__ = "0.3.0"
 
+from ._rules.stacked.classifier import StackedOTRClassifier
+
 __all__ = [
     "AIPW",
     "IPW",
@@ -61,6 +63,7 @@ __all__ = [
     "RuleDisplay",
     "SequentialOTR",
     "SmoothOTRClassifier",
+    "StackedOTRClassifier",
     "SubgroupDisplay",
     "Subgroups",
     "Summary",

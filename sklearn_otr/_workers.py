@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
@@ -72,3 +72,10 @@ def _call(config: dict[str, Any], arguments: tuple[Any, ...], function: Any) -> 
     with one_blas_thread(), config_context(**config):
         # With one worker, joblib runs the jobs here, and Dask has not fetched the data.
         return (function if callable(function) else function.result())(*arguments)
+
+
+class Effort(NamedTuple):
+    """Who does a long fit, and whether a progress line shows it."""
+
+    workers: Workers = Workers()
+    verbose: bool = False

@@ -15,6 +15,7 @@ LAYERS = [
         "_solver",
         "_study",
         "_wrappers",
+        "_learners",
         "_rewards",
         "_rules",
         "_regimes",

@@ -8,7 +8,7 @@ import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
@@ -63,14 +63,26 @@ class Runner:
         return self.store / digest.hexdigest()[:12]
 
     def cell(
-        self, trial: Trial, design: str, n: int, method: str, runs: int = 1000
+        self,
+        trial: Trial,
+        design: str,
+        n: int,
+        method: str,
+        runs: int = 1000,
+        is_peer: bool = False,
+        **options: Any,
     ) -> pd.DataFrame:
-        """Return a row per run. Every method meets the same studies."""
+        """Return a row per run. Every method meets the same studies.
+
+        Another library's runs, with ``is_peer``, are kept whatever changes here.
+        """
         if trial.__module__ == "__main__":
             # Workers import it by name, since SciPy's functions in its globals do not pickle.
             trial = getattr(import_module(sys.modules["__main__"].__spec__.name), trial.__name__)
-        runs = 2 if self.quick else max(round(runs * self.fraction), 2)
-        folder = self.folder / f"{trial.__name__} {design} {n} {method}".replace(" ", "_")
+        runs = 2 if self.quick else max(round(runs * self.fraction), min(runs, 2))
+        folder = self.store / "peers" if is_peer else self.folder
+        folder /= f"{trial.__name__} {design} {n} {method}".replace(" ", "_")
+        trial = partial(trial, **options)
         folder.mkdir(parents=True, exist_ok=True)
         parts = [range(at, min(at + _RUNS_PER_FILE, runs)) for at in range(0, runs, _RUNS_PER_FILE)]
         files = {folder / f"{part.start}-{part.stop}.json": part for part in parts}

@@ -83,9 +83,13 @@ def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) ->
     n_repeats = len(folds.draws) if folds else 0
     if isinstance(rule, LinearRule):
         return Analysis(fitted, n_repeats, *_of_line(rule, training, findings, plan, resampling))
-    assert training.refit is not None
-    weights = RandomWeights(task.study.sampling, resampling.draw, plan.seed)
-    rules = run_refits(training.refit, weights, resampling.n_replicates, plan.workers, plan.verbose)
+    rules = training.replicates
+    if training.refit is not None:
+        weights, count = (
+            RandomWeights(task.study.sampling, resampling.draw, plan.seed),
+            resampling.n_replicates,
+        )
+        rules = run_refits(training.refit, weights, count, plan.workers, plan.verbose)
     return Analysis(fitted, n_repeats, Refits(**vars(findings), rules=rules), None)
 
 

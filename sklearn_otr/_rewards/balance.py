@@ -13,7 +13,7 @@ from ..exceptions import ConfoundingWarning
 # For each of two tests, so that a true trial is flagged at most once in 2,000.
 _FALSE_ALARMS = 2.5e-4
 _OTHER_ALLOCATION = 0.01
-_REMEDY = "rewards=AIPW(propensity_model=LogisticRegression())"
+_REMEDY = "rewards=AIPW(propensity_model='auto', outcome_model='auto')"
 
 
 def check_stated(study: Study, propensity: Floats) -> list[Warning]:
@@ -44,8 +44,8 @@ def check_model_fit(study: Study, propensity: Floats, fitted_to: int | None) -> 
     if _p_value(study, propensity, inflation) >= _FALSE_ALARMS:
         return []
     remedy = (
-        "Give it every confounder and no class_weight, weaken its penalty, or wrap it in "
-        "CalibratedClassifierCV."
+        "Give it every confounder and no class_weight, weaken its penalty, wrap it in "
+        "CalibratedClassifierCV, or use 'auto'."
     )
     if fitted_to is not None:
         remedy = (

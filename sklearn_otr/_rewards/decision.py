@@ -12,6 +12,7 @@ from .._numerics.arrays import Floats, Indices, Labels
 from .._numerics.folds import assign_folds
 from .._study.study import Sample, Study, with_arms
 from .._warnings import withheld
+from .._workers import Effort
 from .._wrappers.copies import quiet_encoders
 from .._wrappers.layers import transform
 from .._wrappers.steps import refitted
@@ -31,6 +32,7 @@ class Valuation:
     seed: int = 0
     # Transformers that use the outcome. They stand before the models, and are cross-fitted too.
     steps: tuple[Any, ...] = ()
+    effort: Effort = field(default_factory=Effort)
 
 
 @dataclass
@@ -82,7 +84,7 @@ def rewards_for(valuation: Valuation, sample: Sample) -> Decision:
     elif valuation.steps:
         nuisances, rewards = _behind_steps(models, study, valuation.steps, valuation.seed)
     else:
-        nuisances, rewards = estimate_rewards(models, study, valuation.seed)
+        nuisances, rewards = estimate_rewards(models, study, valuation.seed, valuation.effort)
     return Decision(study, valuation.goal, rewards, nuisances, np.arange(len(study)))
 
 
@@ -96,6 +98,8 @@ def _behind_steps(
         others = study.subset(np.flatnonzero(fold != number))
         with quiet_encoders(), withheld():
             columns = transform(refitted(steps, others, others.outcome), study.covariates)
-        nuisances, rewards = estimate_rewards(models, replace(study, covariates=columns), seed)
+        nuisances, rewards = estimate_rewards(
+            models, replace(study, covariates=columns), seed, Effort()
+        )
         views.append(rewards)
     return nuisances, Rewards.by_fold(views, fold)

@@ -1,5 +1,6 @@
 """IPW and AIPW: from a study to each person's estimated outcome under each arm."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from .._study.parameters import check_choice, check_count, check_number
 from .._study.study import Study
 from .._study.suspects import suspect_columns
 from .._versions import Versioned
+from .._workers import Effort
 from .censoring import Censored, Uncensored, fit_censoring
 from .measure import measure_for
 from .missing import Missing, fit_missing, missing_notes
@@ -32,9 +34,10 @@ class IPW(Versioned, BaseEstimator):
 
     Parameters
     ----------
-    propensity_model : estimator, optional
+    propensity_model : "auto" or estimator, optional
         For observational data: a model of the arm given ``X``, cloned, seeded and
-        cross-fitted. Without it and without ``propensity``, the study is taken as a
+        cross-fitted. ``"auto"`` is a stack of learners that takes text and gaps.
+        Without it and without ``propensity``, the study is taken as a
         randomised trial and the share treated is used.
     censoring_model : estimator, optional
         For survival data: a model with scikit-survival's ``fit`` and
@@ -80,7 +83,7 @@ class IPW(Versioned, BaseEstimator):
         self.missing_model = missing_model
         self.survival = survival
 
-    def _estimate(self, study: Study, seed: int) -> tuple[Nuisances, Rewards]:
+    def _estimate(self, study: Study, seed: int, effort: Effort) -> tuple[Nuisances, Rewards]:
         with unless_in_fold():
             check_arm_sizes(study.arms, study.sampling.cluster, study.classes)
         check_model("propensity_model", self.propensity_model)
@@ -88,7 +91,7 @@ class IPW(Versioned, BaseEstimator):
         clip, most = self.clip, 1 / len(study.classes)
         clip = None if clip is None else check_number("clip", clip, above=0, below=most)
         horizon = None if self.horizon is None else check_number("horizon", self.horizon, above=0)
-        fitter = CrossFitter(study, check_count("cv", self.cv, 2), seed)
+        fitter = CrossFitter(study, check_count("cv", self.cv, 2), seed, *effort)
         fitter.warnings += suspect_columns(study)
         survival = check_choice("survival", self.survival, ("mean", "probability"))
         censoring: Uncensored | Censored | Missing
@@ -142,10 +145,11 @@ class AIPW(IPW):
     ----------
     propensity_model, censoring_model, horizon, clip, cv, missing_model, survival
         As for :class:`IPW`.
-    outcome_model : estimator, optional
+    outcome_model : "auto" or estimator, optional
         A regressor, or a classifier for a binary outcome, cloned, seeded and cross-fitted
         in each arm. The default is ridge regression, which predicts each person with
-        their own row or cluster left out.
+        their own row or cluster left out. ``"auto"`` is a stack of learners that takes text and
+        gaps, and ``rewards="flexible"`` is short for it.
 
     Examples
     --------
@@ -186,7 +190,11 @@ class AIPW(IPW):
         return outcome_method(self.outcome_model, fitter)
 
 
-_BY_NAME = {"aipw": AIPW, "ipw": IPW}
+_BY_NAME: dict[str, Callable[[], IPW]] = {
+    "aipw": AIPW,
+    "ipw": IPW,
+    "flexible": partial(AIPW, outcome_model="auto"),
+}
 
 
 def rewards_object(rewards: str | IPW) -> IPW:
@@ -195,6 +203,8 @@ def rewards_object(rewards: str | IPW) -> IPW:
     return _BY_NAME[check_choice("rewards", rewards, _BY_NAME, "an AIPW() or IPW() object")]()
 
 
-def estimate_rewards(rewards: str | IPW, study: Study, seed: int) -> tuple[Nuisances, Rewards]:
+def estimate_rewards(
+    rewards: str | IPW, study: Study, seed: int, effort: Effort
+) -> tuple[Nuisances, Rewards]:
     """Fit the nuisance models that the ``rewards`` parameter asks for."""
-    return rewards_object(rewards)._estimate(study, seed)
+    return rewards_object(rewards)._estimate(study, seed, effort)

@@ -1,29 +1,43 @@
 """Clone, seed, weight and cross-fit the models that users supply."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from sklearn.base import is_classifier
 
+from .._learners.features import Preparation, Rows
+from .._learners.penalised import Target
+from .._learners.stack import Learner, Stacked, Stacker
 from .._numerics.arrays import Floats, Indices
 from .._numerics.folds import assign_folds
+from .._progress import progress_line
 from .._study.columns import ColumnError
 from .._study.covariates import Covariates, take_rows
 from .._study.faults import find_faults
+from .._study.parameters import check_choice
 from .._study.study import Study
+from .._workers import Workers
 from .._wrappers.copies import accepting_new_levels, quiet_encoders
 from .._wrappers.fitting import fit_model, takes_weights
 from .._wrappers.layers import peel
 
 Fitted = TypeVar("Fitted")
 
+_AUTO = "a stack of ridge regression, additive splines, kernel ridge and boosting"
+_HAVE_AUTO = ("outcome_model", "propensity_model")
+
+
+def is_auto(name: str, model: object) -> bool:
+    return isinstance(model, str) and bool(check_choice(name, model, ["auto"], "an estimator"))
+
 
 def check_model(name: str, model: Any, method: str | None = None) -> None:
     """Refuse a model that cannot give the predictions needed; None passes."""
-    if model is None:
+    if model is None or (name in _HAVE_AUTO and is_auto(name, model)):
         return
     if isinstance(model, type) or not (hasattr(model, "fit") and hasattr(model, "get_params")):
         raise ValueError(
@@ -70,11 +84,43 @@ class CrossFitter:
     study: Study
     n_folds: int
     seed: int
+    workers: Workers = field(default_factory=Workers)
+    verbose: bool = False
     warnings: list[Warning] = field(default_factory=list)
     methods: list[str] = field(default_factory=list)  # a sentence on each model, for a report
 
     def described(self, model: Any) -> str:
-        return f"{model_name(model)}, cross-fitted in {self.n_folds} folds"
+        name = _AUTO if isinstance(model, str) else model_name(model)
+        return f"{name}, cross-fitted in {self.n_folds} folds"
+
+    @cached_property
+    def preparation(self) -> Preparation:
+        return Preparation.of(self.study)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """In their canonical order, so that no learner depends on the user's."""
+        return self.preparation.rows(self.study.covariates, self.study.canonical_order)
+
+    def stacked(
+        self,
+        learners: Mapping[str, Learner],
+        y: Floats,
+        weight: Floats,
+        arm: Indices | None = None,
+        is_binary: bool = False,
+        predicted: Floats | None = None,
+    ) -> Stacked:
+        """Fit a stack, by ``arm`` if that is given. ``predicted`` is as in ``Rows``."""
+        study, order = self.study, self.study.canonical_order
+        arm, n_arms = (0 * study.arm, 1) if arm is None else (arm, len(study.classes))
+        target = Target(y, weight, study.sampling, arm, n_arms, is_binary).take(order)
+        rows = self.rows if predicted is None else replace(self.rows, predicted=predicted[order])
+        fold = study.folds(count := min(self.n_folds, study.sampling.n_units), self.seed)[order]
+        with progress_line(count, "folds of a stack", self.verbose) as line:
+            stacker = Stacker(fold, self.seed, self.workers, lambda _: line.advance(1))
+            found = stacker.fit(learners, rows, target)
+        return found._replace(held_out=found.held_out[:, np.argsort(order)])
 
     def run(
         self,

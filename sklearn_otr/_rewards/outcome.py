@@ -11,10 +11,12 @@ from sklearn.dummy import DummyRegressor
 from .._numerics.arrays import Floats, Indices
 from .._study.study import Study
 from .._summary.numbers import counted
-from .models import CrossFitter, predict_rows
+from .auto import fit_auto_outcomes
+from .models import CrossFitter, is_auto, predict_rows
 from .observed import Observed
 from .ridge import fit_ridge
 
+# Each gives one arm's predictions, or else the only one gives those of all.
 OutcomeModels = list[Callable[[Study], Floats]]
 
 
@@ -31,6 +33,11 @@ def fit_outcome(
 ) -> tuple[OutcomeModels, Floats]:
     """Return a model per arm for new rows, and held-out predictions ``(n, arms)`` for these."""
     study = fitter.study
+    if is_auto("outcome_model", model):
+        auto, held_out = fit_auto_outcomes(
+            fitter, observed.outcome, study.sampling.weight * observed.weight
+        )
+        return [auto], held_out
     models: OutcomeModels = []
     predictions = []
     for arm in study.arms:

@@ -1,5 +1,6 @@
 """The probability of each arm: known, the arm's share, or estimated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,9 @@ from sklearn.base import is_classifier
 from .._numerics.arrays import Floats, Indices
 from .._study.study import Study
 from ..exceptions import PositivityWarning
+from .auto import fit_auto_propensity
 from .balance import allocation_differs, check_model_fit, check_stated
-from .models import CrossFitter, FoldAverage, model_input, predict_rows
+from .models import CrossFitter, model_input, predict_rows
 
 DEFAULT_CLIP = 0.01
 # By default, a rare arm's propensities may fall this far below its share.
@@ -40,7 +42,7 @@ class KnownPropensity:
 class EstimatedPropensity:
     """A cross-fitted propensity model."""
 
-    model: FoldAverage[Any]
+    model: Callable[[Study], Floats]
     clip: float | Floats  # the least for each arm
     n_units: int  # that the model was fitted to
 
@@ -57,17 +59,8 @@ def fit_propensity(
     least = np.minimum(DEFAULT_CLIP, study.shares / _BELOW_SHARE) if clip is None else clip
     if model is not None:
         _refuse_two_sources(study)
-        if len(study.classes) > 2 and not is_classifier(model):
-            raise ValueError(
-                f"propensity_model={model!r} is a regressor, which cannot model more than two "
-                "arms. Pass a classifier, such as LogisticRegression()."
-            )
-        arm, weight = study.arm, study.sampling.weight
-        average, held_out = fitter.run(
-            "propensity_model",
-            model,
-            lambda rows: fitter.fit("propensity_model", model, rows, arm, weight),
-            predict_arms,
+        average, held_out = (
+            fit_auto_propensity(fitter) if isinstance(model, str) else _cross_fit(model, fitter)
         )
         fitter.methods.append(
             f"The chance of each arm was estimated by {fitter.described(model)}, so the results "
@@ -94,6 +87,19 @@ def fit_propensity(
         )
     varies = np.ptp(propensity, axis=0).any()
     return KnownPropensity(None if varies else propensity[0].copy()), propensity
+
+
+def _cross_fit(model: Any, fitter: CrossFitter) -> tuple[Callable[[Study], Floats], Floats]:
+    study, name = fitter.study, "propensity_model"
+    if len(study.classes) > 2 and not is_classifier(model):
+        raise ValueError(
+            f"propensity_model={model!r} is a regressor, which cannot model more than two "
+            "arms. Pass 'auto', or a classifier such as LogisticRegression()."
+        )
+    arm, weight = study.arm, study.sampling.weight
+    return fitter.run(
+        name, model, lambda rows: fitter.fit(name, model, rows, arm, weight), predict_arms
+    )
 
 
 def predict_arms(model: Any, study: Study, rows: Indices) -> Floats:

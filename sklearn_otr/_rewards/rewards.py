@@ -143,8 +143,8 @@ class Nuisances:
         propensity, seen = self.propensity(study, warnings), self.censoring(study, warnings)
         observed = Observed.of(self.measure.outcome(study), seen)
         expected = np.zeros((len(study), len(study.classes)))
-        for arm, model in enumerate(self.outcome):
-            expected[:, arm] = model(study)
+        if self.outcome:
+            expected = np.column_stack([model(study) for model in self.outcome])
         return self.combine(study, propensity, observed, expected, warnings)
 
     def combine(

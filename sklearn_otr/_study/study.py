@@ -98,12 +98,12 @@ class Study(Sample):
 
     def folds(self, n_folds: int, seed: int) -> Indices:
         """Return each row's fold, with clusters whole. The order of the rows plays no part."""
-        order, fold = self._canonical_order, np.empty(len(self), np.intp)
+        order, fold = self.canonical_order, np.empty(len(self), np.intp)
         fold[order] = assign_folds(self.arm[order], self.sampling.subset(order), n_folds, seed)
         return fold
 
     @cached_property
-    def _canonical_order(self) -> Indices:
+    def canonical_order(self) -> Indices:
         return canonical_order(self.covariates, self.outcome)
 
     @cached_property

@@ -256,4 +256,6 @@ def _repeats(first: HeldOut, seed_variance: float, estimator: Any) -> int:
 
 def _is_slow(part: Any) -> bool:
     is_ensemble = hasattr(part, "n_estimators") or hasattr(part, "n_iter_no_change")
-    return is_search(part) or is_ensemble or getattr(part, "l1_penalty", 0) == "auto"
+    settings = ("l1_penalty", "rewards", "outcome_model", "propensity_model", "censoring_model")
+    is_tuned = any(getattr(part, name, None) in ("auto", "flexible") for name in settings)
+    return is_search(part) or is_ensemble or is_tuned or hasattr(part, "predict_effect")

@@ -20,6 +20,7 @@ from ..._study.target import read_target
 from ..._summary.layout import Summary
 from ..._summary.rule import summarise_rule
 from ..._warnings import issue
+from ..._workers import Effort
 from .description import describe
 from .model import Model
 from .record import RuleRecord
@@ -165,6 +166,9 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
 
     def _one_sided_option(self, labels: list[Hashable]) -> str | None:
         return goal_of(self).one_sided_option(labels)
+
+    def _effort(self) -> Effort:
+        return Effort()
 
     def _model(self) -> Model:
         """Return the model that predicts."""

@@ -159,3 +159,13 @@ def spending_of(scores: Floats, task: Task, price: float, floor: float) -> tuple
             price, floor, tied, shift, chance, float(task.population @ (arms > 0))
         ), policy
     return Spending(price, floor), replace(policy, chances=indicators(arms, task.payoffs.n_arms))
+
+
+def charged_to_budget(scores: Floats, task: Task) -> tuple[Floats, Spending, Policy]:
+    """Meet a budget with scores ``(arms - 1, n)`` that are benefits in outcome units."""
+    budget = task.constraints
+    knapsack, limit = budget.knapsack(scores), budget.limits[0]
+    price = max(knapsack.marginal_rate(limit, task.population), 0.0)
+    charge = max(knapsack.charge_to_meet(limit, task.population, 0.0), 0.0)
+    charged = budget.charged(scores, charge)
+    return charged, *spending_of(charged, task, price, -charge)

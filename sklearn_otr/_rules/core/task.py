@@ -1,6 +1,6 @@
 """What a rule learns from, and what it has learnt."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -83,6 +83,7 @@ class Training(Generic[Fit]):
     budgeted: Policy | None = None  # if a budget's cut-off was set on these rows
     # Unless it is linear: from other row weights to what scores the rule's own columns.
     refit: Callable[[Floats], Callable[[Covariates], Floats]] | None = None
+    replicates: Sequence[Callable[[Covariates], Floats]] = ()  # if it has them with no refit
 
     @cached_property
     def policy(self) -> Policy:

@@ -59,7 +59,9 @@ def train(
     anchor = rule._check_study(study, narrow)
     goal.costs(study.classes)  # refuses unknown arms before any work is done
     constraints = replace(goal.constraints(study.classes), weight=population)
-    decision = rewards_for(Valuation(goal, study.classes, rule.rewards, seed), study)
+    decision = rewards_for(
+        Valuation(goal, study.classes, rule.rewards, seed, effort=rule._effort()), study
+    )
     nuisances, rewards, payoffs = decision.nuisances, decision.rewards, decision.payoffs
     adjusts = bool(nuisances.outcome) or not nuisances.is_simple_trial
     adjusts_for_more = adjusts and narrow.covariates.schema.n_features < schema.n_features

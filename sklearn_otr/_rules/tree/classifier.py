@@ -21,7 +21,7 @@ from ..._study.study import Study
 from ..._summary.numbers import number
 from ..core.base import BaseRule
 from ..core.evidence import training_evidence
-from ..core.pricing import prohibitive_price, search_price, spending_of
+from ..core.pricing import charged_to_budget, prohibitive_price, search_price
 from ..core.record import Spending
 from ..core.scores import own_columns
 from ..core.task import Task, Training
@@ -238,11 +238,8 @@ class _Grower:
         policy, spending = Policy.of(choose_arms(scores)[leaf], task.payoffs.n_arms), None
         if budget.is_set:
             task = replace(task, constraints=replace(budget, weight=budget.population(weight)))
-            knapsack, limit = budget.knapsack(scores[:, leaf]), budget.limits[0]
-            price = max(knapsack.marginal_rate(limit, task.population), 0.0)
-            charge = max(knapsack.charge_to_meet(limit, task.population, 0.0), 0.0)
-            scores = budget.charged(scores, charge)
-            spending, policy = spending_of(scores[:, leaf], task, price, -charge)
+            charged, spending, policy = charged_to_budget(scores[:, leaf], task)
+            scores = charged[:, np.unique(leaf, return_index=True)[1]]
         chances = policy.chances[np.unique(leaf, return_index=True)[1]]
         if (merged := _merged(grown.shape, iter(chances.tolist()))[0]) != grown.shape:
             return self.finished(grown._replace(shape=merged), weight)

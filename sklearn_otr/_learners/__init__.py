@@ -1,0 +1,1 @@
+"""Small learners and their weighted sum, for effects, outcomes and propensities."""

@@ -1,0 +1,103 @@
+"""A study's columns as the learners see them: standardised, ranked, and in a canonical order."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.design import standardise, with_references
+from .._study.binning import has_two_values
+from .._study.covariates import Covariates
+from .._study.study import Study
+
+_KNOTS = np.linspace(0, 1, 65)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some people, ready for any learner."""
+
+    z: Floats  # (n, k): standardised terms
+    ranks: Floats  # (n, k): from 0 to 1
+    is_curved: Bools  # (k,): whether a term has more than two values
+    sources: Indices  # (k,): the column of each term
+    covariates: Covariates  # for a user's own learner
+    index: Indices  # (n,): where these rows are in the covariates
+    predicted: Floats | None = None  # (n, 2): the control's outcome, and an arm's difference
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def take(self, rows: Indices | slice) -> Self:
+        predicted = None if self.predicted is None else self.predicted[rows]
+        return replace(
+            self,
+            z=self.z[rows],
+            ranks=self.ranks[rows],
+            index=self.index[rows],
+            predicted=predicted,
+        )
+
+    def select(self, terms: Indices) -> Self:
+        if len(terms) == len(self.sources):
+            return self
+        z, ranks = self.z[:, terms], self.ranks[:, terms]
+        return replace(
+            self, z=z, ranks=ranks, is_curved=self.is_curved[terms], sources=self.sources[terms]
+        )
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """The way from terms to ``Rows``. It does not use the outcome, and holds quantiles alone."""
+
+    terms: Indices  # (k,)
+    centre: Floats
+    scale: Floats  # negative for a term that is turned round
+    knots: tuple[tuple[Floats, Floats] | None, ...]  # values and their ranks, unless two-valued
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        """The terms are sorted and signed by the data, so that names and places play no part."""
+        X = with_references(study.covariates.numbers(), study.covariates.encoding.categories(3))
+        design, probe = standardise(X, study.sampling.weight), np.empty(len(study))
+        probe[study.canonical_order] = np.random.default_rng(0).standard_normal(len(study))
+        key = design.matrix[1:] @ probe
+        order = np.argsort(np.abs(key))
+        terms, signs = design.columns[order], np.where(key[order] < 0, -1.0, 1.0)
+        knots = [
+            None if has_two_values(row) else _knots(row * sign)
+            for row, sign in zip((design.matrix[1 + at] for at in order), signs, strict=True)
+        ]
+        return cls(terms, design.centre[terms], design.scale[terms] * signs, tuple(knots))
+
+    def rows(self, covariates: Covariates, index: Indices | None = None) -> Rows:
+        """Return all the rows, or those of ``index``."""
+        X = covariates.numbers() if index is None else covariates.numbers()[index]
+        z = with_references(X, covariates.encoding.categories(3))[:, self.terms]
+        z -= self.centre
+        z /= self.scale
+        ranks = np.empty(z.shape, np.float32)
+        for at, knots in enumerate(self.knots):
+            if knots is None:
+                ranks[:, at] = z[:, at] > 0
+            else:
+                values, levels = knots
+                ranks[:, at] = np.interp(z[:, at], values, levels)
+                # A far value must not carry a line with it.
+                reach = values[-1] - values[0]
+                np.clip(z[:, at], values[0] - reach / 2, values[-1] + reach / 2, out=z[:, at])
+        is_curved = np.array([each is not None for each in self.knots], bool)
+        index = np.arange(len(z)) if index is None else index
+        return Rows(z, ranks, is_curved, covariates.encoding.sources[self.terms], covariates, index)  # type: ignore[arg-type]
+
+
+def _knots(column: Floats) -> tuple[Floats, Floats]:
+    """Return quantiles and their levels. Those that tie share their middle level."""
+    values, tie = np.unique(
+        np.quantile(column, np.clip(_KNOTS, 0.003, 0.997)).round(10), return_inverse=True
+    )
+    if len(values) < 2:
+        return np.array([column.min(), column.max()]), np.array([0.0, 1.0])
+    return values, np.bincount(tie, _KNOTS) / np.bincount(tie)

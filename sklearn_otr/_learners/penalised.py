@@ -1,0 +1,166 @@
+"""Ridge regression with a penalty for each group of features, chosen by marginal likelihood."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.special import expit, logit
+
+from .._numerics.arrays import Floats, Indices
+from .._numerics.sampling import Sampling
+
+_UPDATES, _NEWTON_STEPS = 12, 5
+_LEAST_PENALTY, _MOST_PENALTY = 1e-7, 1e4
+_CHUNK = 2**13
+CHARGE = 0.5
+
+
+@dataclass(frozen=True)
+class Target:
+    """What is to be predicted. Each arm gets its own prediction; an effect has just one."""
+
+    y: Floats
+    weight: Floats  # sums to one
+    sampling: Sampling
+    arm: Indices
+    n_arms: int = 1
+    is_binary: bool = False  # whether y is 0 or 1, and a probability is wanted
+
+    def take(self, rows: Indices) -> Self:
+        weight = self.weight[rows]
+        return replace(
+            self,
+            y=self.y[rows],
+            weight=weight / weight.sum(),
+            sampling=self.sampling.subset(rows),
+            arm=self.arm[rows],
+        )
+
+    @cached_property
+    def means(self) -> Floats:
+        """By arm. An arm with no rows gets the mean of all."""
+        totals, shares = (
+            np.bincount(self.arm, each, self.n_arms) for each in (self.weight * self.y, self.weight)
+        )
+        return np.where(shares > 0, totals / np.maximum(shares, 1e-300), totals.sum())
+
+    @cached_property
+    def deviation(self) -> Floats:
+        return self.y - self.means[self.arm]
+
+    @cached_property
+    def size(self) -> float:
+        """The number of independent rows that would be as informative."""
+        return Sampling(self.weight, self.sampling.cluster).effective_size(self.deviation)
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """A line for each arm, on the scale of the outcome or of its log odds."""
+
+    slopes: Floats  # (arms, m)
+    intercepts: Floats  # (arms,)
+    is_binary: bool
+
+    def __call__(self, features: Floats) -> Floats:
+        """Return ``(arms, n)``."""
+        line = self.slopes @ features.T + self.intercepts[:, None]
+        return expit(line) if self.is_binary else line
+
+
+def fit_penalised(features: Floats, groups: Indices, target: Target) -> Coefficients:
+    """Fit all the arms together, and then each arm's departure, with penalties of its own."""
+    groups, means = np.unique(groups, return_inverse=True)[1], target.means
+    rare = 0.5 / target.size
+    levels = logit(np.clip(means, rare, 1 - rare)) if target.is_binary else means
+    shared, level = _fit(features, groups, target, levels[target.arm], target.size)
+    slopes, intercepts = np.tile(shared, (target.n_arms, 1)), levels + level
+    for arm in range(target.n_arms if target.n_arms > 1 else 0):
+        if len(rows := np.flatnonzero(target.arm == arm)) > 2:
+            own, part = features[rows], target.take(rows)
+            extra, level = _fit(own, groups, part, own @ shared + intercepts[arm], part.size)
+            slopes[arm] += extra
+            intercepts[arm] += level
+    return Coefficients(slopes, intercepts, target.is_binary)
+
+
+def _fit(
+    features: Floats, groups: Indices, target: Target, offset: Floats, size: float
+) -> tuple[Floats, float]:
+    """Return slopes and an intercept to add to ``offset``; for log odds, by Newton's method."""
+    slopes, level, penalties = np.zeros(len(groups)), 0.0, None
+    if not np.ptp(target.y):
+        return slopes, level
+    steps = _NEWTON_STEPS if target.is_binary else 1
+    for _ in range(steps):
+        weight, response = target.weight, target.y - offset
+        if target.is_binary:
+            line = features @ slopes + level
+            chance = np.clip(expit(offset + line), 1e-3, 1 - 1e-3)
+            spread = chance * (1 - chance)
+            weight, response = weight * spread, line + (target.y - expit(offset + line)) / spread
+        total = float(weight.sum())
+        gram, centre = _gram(features, weight / total)
+        mean = float(weight @ response) / total
+        moments = (weight * (response - mean) / total) @ features
+        # For log odds the noise is known: it is one over the mean of the spread.
+        noise = 1 / total if target.is_binary else None
+        squares = float(weight @ (response - mean) ** 2) / total
+        slopes, penalties = _by_evidence(
+            gram, moments, squares, groups, size, noise, penalties, -(-_UPDATES // steps)
+        )
+        level = mean - float(centre @ slopes)
+    return slopes, level
+
+
+def _gram(features: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    centre, gram = weight @ features, np.zeros((features.shape[1],) * 2)
+    for at in range(0, len(weight), _CHUNK):
+        part = features[at : at + _CHUNK] - centre
+        part *= np.sqrt(weight[at : at + _CHUNK, None])
+        gram += part.T @ part
+    return gram, centre
+
+
+def _by_evidence(
+    gram: Floats,
+    moments: Floats,
+    squares: float,
+    groups: Indices,
+    size: float,
+    noise: float | None,
+    penalties: Floats | None,
+    updates: int,
+) -> tuple[Floats, Floats]:
+    """Return the slopes, and the penalties after some of MacKay's (1992) updates."""
+    scale = np.bincount(groups, gram.diagonal()) + 1e-12
+    if penalties is None:
+        penalties = scale * min(10 * len(scale) / size, 1.0)
+    slopes = np.zeros(len(groups))
+    for _ in range(updates):
+        # A group that has been penalised away is left out, which makes later updates quick.
+        live = np.flatnonzero((penalties < _MOST_PENALTY * scale)[groups])
+        slopes = np.zeros(len(groups))
+        if not len(live):
+            break
+        own, ridge = gram[np.ix_(live, live)], penalties[groups[live]]
+        root = lapack.dtrtri(np.linalg.cholesky(own + np.diag(ridge)), lower=1)[0]
+        slopes[live] = fitted = (root @ moments[live]) @ root
+        spent = np.bincount(groups[live], 1 - ridge * np.einsum("ij,ij->j", root, root), len(scale))
+        left = max(squares - 2 * fitted @ moments[live] + fitted @ own @ fitted, 1e-12 * squares)
+        variance = noise / size if noise else left / max(size - 1 - spent.sum(), 1.0)
+        lengths = np.bincount(groups, slopes**2)
+        wanted = (
+            variance
+            * spent
+            * (1 + CHARGE * (len(scale) > 1))
+            / np.maximum(lengths, 1e-30 * variance + 1e-300)
+        )
+        penalties = np.where(
+            lengths > 0,
+            np.clip(wanted, _LEAST_PENALTY * scale, _MOST_PENALTY * scale),
+            _MOST_PENALTY * scale,
+        )
+    return slopes, penalties

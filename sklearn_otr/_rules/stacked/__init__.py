@@ -1,0 +1,1 @@
+"""The rule that predicts each person's effect."""
