@@ -21,6 +21,7 @@ RULES = {
     "smoothed": otr.SmoothOTRClassifier,
     "adaptive": otr.AdaptiveOTRClassifier,
 }
+OTHER_RULES = {"tree": otr.TreeOTRClassifier, "stacked": otr.StackedOTRClassifier}
 DESIGNS = [
     *(f"{effect}, 3 normal" for effect in ("2 b", "2 tanh(2 b) s")),
     *(f"{effect}, 10 normal" for effect in ("0.2", "0.2 + 0.1 z", "0.2 + 0.25 z", "0.1 + 0.5 z")),
@@ -71,7 +72,7 @@ def split_gains(trial: real.Trial, seed: int) -> dict[str, float]:
         others["EconML forest"] = PolicyForest(n_jobs=1, random_state=0)
     for fit, test in otr.TreatmentKFold(3, random_state=seed).split(X, trial.y):
         benefit, treat = np.ascontiguousarray(payoffs(fit).benefit), {}
-        for name, rule in (RULES | {"tree": otr.TreeOTRClassifier}).items():
+        for name, rule in (RULES | OTHER_RULES).items():
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 fitted = rule(**trial.options).fit(X.iloc[fit], trial.y[fit])
             treat[name] = fitted.decision_function(X.iloc[test]) > 0
@@ -84,7 +85,7 @@ def split_gains(trial: real.Trial, seed: int) -> dict[str, float]:
 
 
 def real_trials(runner: Runner) -> None:
-    rows, names = [], [*RULES, "tree", "EconML tree", "EconML forest"]
+    rows, names = [], [*RULES, *OTHER_RULES, "EconML tree", "EconML forest"]
     for name, trial in real.comparisons(runner.data):
         count = 1 if runner.quick else 10 if len(trial.y) < 5000 else 3
         splits = Parallel(runner.jobs)(delayed(split_gains)(trial, seed) for seed in range(count))
@@ -92,6 +93,8 @@ def real_trials(runner: Runner) -> None:
             f"{np.mean([s[key] for s in splits]):z.2f}" if key in splits[0] else "" for key in names
         ]
         rows.append([name, f"{len(trial.y):,}", *means])
+    means = [f"{np.mean([float(row[at]) for row in rows if row[at]]):.2f}" for at in range(2, 7)]
+    rows.append(["mean", "", *means, "", ""])
     publish("real trials", ["comparison", "rows", *names], rows, runner.write)
 
 

@@ -37,6 +37,8 @@ from .exceptions import ConfoundingWarning, FewEventsWarning, PositivityWarning,
 
 __version__ = "0.3.0"
 
+from ._evaluation.targeting.calibration import Calibration
+from ._plots.calibration_display import EffectCalibrationDisplay
 from ._rules.stacked.classifier import StackedOTRClassifier
 
 __all__ = [
@@ -45,9 +47,11 @@ __all__ = [
     "AdaptiveOTRClassifier",
     "BootstrapOTR",
     "Boundary",
+    "Calibration",
     "CoefficientDisplay",
     "Comparison",
     "ConfoundingWarning",
+    "EffectCalibrationDisplay",
     "Effects",
     "Estimate",
     "FewEventsWarning",

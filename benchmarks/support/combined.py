@@ -25,6 +25,7 @@ RULES = {
     "hinge": otr.HingeOTRClassifier,
     "weighted": partial(otr.WeightedOTRClassifier, DecisionTreeClassifier(max_depth=2)),
     "nonsmooth": otr.NonsmoothOTRClassifier,
+    "stacked": otr.StackedOTRClassifier,
 }
 FEATURES = (
     *("three arms", "budget", "cost", "smaller", "weights", "clusters", "censoring", "confounding"),

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._effects.average import Effects, effects_of
 from .._evaluation.folds import Plan
+from .._evaluation.targeting.calibration import calibrate
+from .._evaluation.targeting.functions import ranked_in_turn
 from .._evaluation.value.held_out import hold_out
 from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL
@@ -90,7 +92,13 @@ def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) ->
             resampling.n_replicates,
         )
         rules = run_refits(training.refit, weights, count, plan.workers, plan.verbose)
-    return Analysis(fitted, n_repeats, Refits(**vars(findings), rules=rules), None)
+    calibration = None
+    if folds and hasattr(rule, "predict_effect"):
+        tests = [test for _, test in plan.splits(study)]
+        calibration = calibrate(decision, ranked_in_turn(estimator, study, tests, plan), level)
+    return Analysis(
+        fitted, n_repeats, Refits(**vars(findings), rules=rules, calibration=calibration), None
+    )
 
 
 def _effects(

@@ -1,10 +1,11 @@
 """The meta-estimator that gives a rule a verdict, a held-out value and intervals."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._effects.average import Effects
@@ -41,6 +42,10 @@ from .description import describe_findings
 from .intervals import KINDS
 from .replicates import Replicates
 from .weights import Draw, weight_distribution
+
+
+def _rule_has(method: str) -> Callable[[Any], bool]:
+    return lambda bootstrap: hasattr(peel(bootstrap).core, method)
 
 
 class BootstrapOTR(Enclosing):
@@ -277,6 +282,18 @@ class BootstrapOTR(Enclosing):
         check_is_fitted(self)
         found = unwrap(self.estimator_)
         return found.core.decision_function(found.transform(X))
+
+    @available_if(_rule_has("predict_effect"))  # type: ignore[untyped-decorator]
+    def predict_effect(self, X: Any) -> Floats:
+        """Return each person's effect, as :meth:`StackedOTRClassifier.predict_effect`."""
+        check_is_fitted(self)
+        return np.asarray(peel(self).core.predict_effect(peel(self).transform(X)))
+
+    @available_if(_rule_has("predict_outcome"))  # type: ignore[untyped-decorator]
+    def predict_outcome(self, X: Any) -> Floats:
+        """Return each person's outcomes, as :meth:`StackedOTRClassifier.predict_outcome`."""
+        check_is_fitted(self)
+        return np.asarray(peel(self).core.predict_outcome(peel(self).transform(X)))
 
     def score(
         self,

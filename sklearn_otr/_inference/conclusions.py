@@ -1,12 +1,13 @@
 """From replicates to the intervals, verdict and warnings that the bootstrap reports."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
 
 from .._effects.average import Effects
+from .._evaluation.targeting.calibration import Calibration
 from .._evaluation.value.policy_value import PolicyValue
 from .._numerics.arrays import Floats, Indices
 from .._numerics.estimate import Estimate
@@ -43,6 +44,7 @@ class Refits(Findings):
     """What it knows of a rule without coefficients."""
 
     rules: Sequence[Callable[[Covariates], Floats]]  # one for each replicate
+    calibration: dict[Hashable, Calibration] | None = None  # if the rule predicts effects
 
 
 @dataclass(frozen=True)

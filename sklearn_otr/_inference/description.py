@@ -34,6 +34,7 @@ def describe_findings(record: Findings, classes: Labels) -> BootstrapDescription
         gain_bound=gain_bound,
         warnings=tuple(map(str, record.warnings)),
         coefficient_warnings=cautions,
+        calibration=list((getattr(record, "calibration", None) or {}).values()),
     )
 
 

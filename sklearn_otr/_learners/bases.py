@@ -114,7 +114,7 @@ class _Fourier(Basis):
     def angles(self, rows: Rows) -> Floats:
         return ((np.clip(rows.z, -4, 4) @ self.metric) @ self.frequencies + self.phases).astype(
             np.float32
-        )  # type: ignore[return-value]
+        )
 
     def features(self, rows: Rows) -> Floats:
         return np.hstack([np.cos(self.angles(rows)), rows.z @ self.metric])
@@ -143,12 +143,8 @@ def kernel(rows: Rows, target: Target, seed: int) -> Regression:
         outer += gradients.T @ gradients
     if not outer.any():
         return first
-    values, vectors = np.linalg.eigh(outer)
-    root = (vectors * np.maximum(values / values[-1], 0) ** POWER) @ vectors.T
-    return Regression.of(_fourier(root, rows, target, seed), rows, target)
 
-
-POWER = 0.5
+    return Regression.of(_fourier(outer / outer.max(), rows, target, seed), rows, target)
 
 
 def _fourier(squared_metric: Floats, rows: Rows, target: Target, seed: int) -> _Fourier:

@@ -90,7 +90,7 @@ class Preparation:
                 np.clip(z[:, at], values[0] - reach / 2, values[-1] + reach / 2, out=z[:, at])
         is_curved = np.array([each is not None for each in self.knots], bool)
         index = np.arange(len(z)) if index is None else index
-        return Rows(z, ranks, is_curved, covariates.encoding.sources[self.terms], covariates, index)  # type: ignore[arg-type]
+        return Rows(z, ranks, is_curved, covariates.encoding.sources[self.terms], covariates, index)
 
 
 def _knots(column: Floats) -> tuple[Floats, Floats]:

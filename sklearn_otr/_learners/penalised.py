@@ -14,7 +14,8 @@ from .._numerics.sampling import Sampling
 _UPDATES, _NEWTON_STEPS = 12, 5
 _LEAST_PENALTY, _MOST_PENALTY = 1e-7, 1e4
 _CHUNK = 2**13
-CHARGE = 0.5
+
+_WIDEST_PRIOR = 10.0
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,8 @@ def _fit(
     features: Floats, groups: Indices, target: Target, offset: Floats, size: float
 ) -> tuple[Floats, float]:
     """Return slopes and an intercept to add to ``offset``; for log odds, by Newton's method."""
-    slopes, level, penalties = np.zeros(len(groups)), 0.0, None
+    slopes: Floats = np.zeros(len(groups))
+    level, penalties = 0.0, None
     if not np.ptp(target.y):
         return slopes, level
     steps = _NEWTON_STEPS if target.is_binary else 1
@@ -152,15 +154,14 @@ def _by_evidence(
         left = max(squares - 2 * fitted @ moments[live] + fitted @ own @ fitted, 1e-12 * squares)
         variance = noise / size if noise else left / max(size - 1 - spent.sum(), 1.0)
         lengths = np.bincount(groups, slopes**2)
-        wanted = (
-            variance
-            * spent
-            * (1 + CHARGE * (len(scale) > 1))
-            / np.maximum(lengths, 1e-30 * variance + 1e-300)
-        )
+        # Among several groups each degree of freedom is charged twice, so noise seldom keeps one.
+        charge = variance * spent * min(len(scale), 2)
+        wanted = charge / np.maximum(lengths, 1e-30 * variance + 1e-300)
+        # No group is expected to vary by many times as much as the response does.
+        least = scale * max(variance / (_WIDEST_PRIOR * squares), _LEAST_PENALTY)
         penalties = np.where(
             lengths > 0,
-            np.clip(wanted, _LEAST_PENALTY * scale, _MOST_PENALTY * scale),
+            np.clip(wanted, least, _MOST_PENALTY * scale),
             _MOST_PENALTY * scale,
         )
     return slopes, penalties

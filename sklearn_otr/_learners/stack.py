@@ -21,7 +21,7 @@ Learner = Callable[[Rows, Target, int], Member]
 # Each fold's learners get at most this many rows and terms. The folds draw different rows, so
 # their average still uses nearly all.
 _MAX_ROWS, _MAX_TERMS = 200_000, 150
-_REWEIGHTINGS = 64
+_REWEIGHTINGS, _PRIOR_SD = 64, 1 / 3
 CHUNK = 2**15
 
 
@@ -32,6 +32,7 @@ class Fold:
     terms: Indices
     means: Floats  # (arms,)
     members: list[Member]
+    ends: tuple[float, float]  # of the values that they were fitted to
 
     def deviations(self, rows: Rows, used: Bools | None = None) -> Floats:
         """Return ``(learners, arms, n)``: predictions less the means, or zeros if not ``used``."""
@@ -41,7 +42,7 @@ class Fold:
             part = rows.take(chunk).select(self.terms)
             for at, member in enumerate(self.members):
                 if used is None or used[at]:
-                    found[at, :, chunk] = member(part) - self.means[:, None]
+                    found[at, :, chunk] = np.clip(member(part), *self.ends) - self.means[:, None]
         return found
 
 
@@ -115,7 +116,7 @@ def _fit_fold(
     members: list[Member] = [Constant(means)] * len(learners)
     if len(terms) and np.abs(part.deviation).max() > 1e-12 * np.abs(part.y).max():
         members = [learner(own.select(terms), part, seed) for learner in learners]
-    fitted = Fold(terms, means, members)
+    fitted = Fold(terms, means, members, (part.y.min(), part.y.max()))
     return fitted, fitted.deviations(rows.take(np.flatnonzero(fold == number)))
 
 
@@ -145,13 +146,13 @@ class _Moments(NamedTuple):
 def _weights(folds: list[_Moments], seed: int) -> tuple[Floats, float]:
     """Return non-negative least squares, averaged over reweightings of the rows, and its z.
 
-    A weight has a prior standard deviation of one, so that a learner which has shrunk to almost
+    The weights have a half-normal prior, so that a learner which has shrunk to almost
     nothing is not blown up again.
     """
-    gram, products, covariance, noise = (sum(each) for each in zip(*folds, strict=True))
+    gram, products, covariance, noise = (np.sum(each, axis=0) for each in zip(*folds, strict=True))
     if not (noise and gram.any()):
         return np.zeros(len(gram)), 0.0
-    ridge = noise * PRIOR + 1e-9 * gram.max()
+    ridge = noise / _PRIOR_SD**2 + 1e-9 * gram.max()
     root = np.linalg.cholesky(gram + ridge * np.eye(len(gram)))
 
     def solve(moments: Floats) -> Floats:
@@ -160,12 +161,9 @@ def _weights(folds: list[_Moments], seed: int) -> tuple[Floats, float]:
     values, vectors = np.linalg.eigh(covariance)
     spread = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     draws = np.random.default_rng(seed).standard_normal((_REWEIGHTINGS // 2, len(gram))) @ spread
-    # A reweighting moves the residuals' products, which are smaller where the learners fit well.
+
     best = solve(products)
     variance = float(best @ covariance @ best)
     z = float(best @ products) / variance**0.5 if variance > 0 else 0.0
     weights = np.mean([solve(products + each) for each in (*draws, *-draws)], axis=0)
     return weights * (weights > 0.01 * weights.max()), z
-
-
-PRIOR = 4.0

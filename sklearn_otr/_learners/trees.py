@@ -19,7 +19,7 @@ _BINS, _MAX_TERMS, _LEAF = 48, 30, 20
 def _binned(rows: Rows, count: int) -> Indices:
     return np.where(rows.is_curved, np.minimum(rows.ranks * count, count - 1), rows.ranks).astype(
         np.uint8
-    )  # type: ignore[return-value]
+    )
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,9 @@ def boosting(rows: Rows, target: Target, seed: int) -> Any:
         np.ptp(target.y[each]) for each in (is_stopping, ~is_stopping)
     )
     model = (HistGradientBoostingClassifier if is_binary else HistGradientBoostingRegressor)(
-        learning_rate=RATE,
+        learning_rate=0.15,
         max_iter=200,
-        max_leaf_nodes=LEAVES,
+        max_leaf_nodes=6,
         min_samples_leaf=_LEAF,
         l2_regularization=5.0,
         early_stopping=True,
@@ -83,9 +83,6 @@ def boosting(rows: Rows, target: Target, seed: int) -> Any:
             **options,
         )
     return fitted
-
-
-RATE, LEAVES = 0.15, 6
 
 
 @dataclass(frozen=True)
@@ -124,7 +121,7 @@ def tree(rows: Rows, target: Target, seed: int) -> _Segments:
     gains, unit = whole_gains((target.weight * target.deviation)[None])
     luck = np.sqrt(target.weight @ target.deviation**2 / target.size)
     shape = TreeSearch(splits, gains, min(max(_LEAF, int(len(rows) ** 0.5)), len(rows))).best(
-        2, luck / 2 / unit
+        2, float(luck / 2 / unit)
     )[1]
     leaves = np.array(splits.leaves(shape, np.ones(len(rows), bool))) * target.weight
     return _Segments(terms, count, sides, shape, leaves @ target.y / leaves.sum(axis=1))

@@ -1,7 +1,7 @@
 """From the pickles of release 0.1.0, which kept private attributes, to a record of each fit."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def _nuisances(old: Nuisances, n_rows: int) -> Nuisances:
     source = old.propensity
     if isinstance(source, EstimatedPropensity):
         source = EstimatedPropensity(
-            replace(source.model, predict=predict_arms), source.clip, n_rows
+            replace(cast(Any, source.model), predict=predict_arms), source.clip, n_rows
         )
     elif source.common is not None:
         source = KnownPropensity(_both(source.common))

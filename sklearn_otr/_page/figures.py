@@ -13,6 +13,7 @@ from .._evaluation.targeting.functions import cross_val_targeting
 from .._inference.bootstrap import BootstrapOTR
 from .._inference.conclusions import Conclusions
 from .._numerics.process import same_warning_filters
+from .._plots.calibration_display import EffectCalibrationDisplay
 from .._plots.coefficient_display import CoefficientDisplay
 from .._plots.display import Display
 from .._plots.rule_display import RuleDisplay
@@ -47,6 +48,13 @@ def figures_of(result: BootstrapOTR, study: Study, subgroups: Subgroups) -> Iter
                 "regression on other people."
             )
         yield Figure("Effects by subgroup", caption, _svg(SubgroupDisplay(subgroups).plot))
+    if calibration := getattr(result.record_, "calibration", None):
+        caption = "Each fifth of the people is predicted by a fit to the fifths before it."
+        yield Figure(
+            "Predicted and observed effects",
+            caption,
+            _svg(EffectCalibrationDisplay(calibration).plot),
+        )
     if result.verdict_ == "personalise":
         yield from _RULE_FIGURES.get(record.model.kind, _map_of_arms)(result, table)
     if not record.constraints.affordable.all() and result.held_out_ is not None:

@@ -141,7 +141,9 @@ class Column:
         is_number = [bool(_NUMBER.fullmatch(each)) for each in texts]
         # Bands such as "<30" and ">50" are labels, but a few words among many numbers are not.
         is_bands = len(labels) <= 3 and not any(re.fullmatch(_PLAIN_NUMBER, each) for each in texts)
-        if is_mixed or (not is_bands and max(shares @ is_number, np.mean(is_number)) > 0.5):
+        if is_mixed or (
+            not is_bands and max(float(shares @ is_number), float(np.mean(is_number))) > 0.5
+        ):
             odd = [each for each in labels if not re.fullmatch(r"-?\d+\.?\d*", str(each))]
             raise ColumnError(
                 f"{where} holds numbers stored as text, or mixed with it, such as "

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
+from .calibration import Calibrated, calibration_blocks
 from .effects import EffectsDescription, effect_blocks, modifier_tables
 from .layout import Block, Paragraph, Summary, Table
 from .line import LineDescription, term_table
@@ -69,6 +70,7 @@ class BootstrapDescription:
     gain_bound: float | None
     warnings: tuple[str, ...]  # about the study
     coefficient_warnings: tuple[str, ...]
+    calibration: Sequence[Calibrated]  # by arm but the control, if the rule predicts effects
 
 
 def summarise_bootstrap(
@@ -85,6 +87,8 @@ def summarise_bootstrap(
         blocks += _room_for_gain(rule, found)
     if found.verdict.personalise or details:
         blocks += _held_out_blocks(rule, found) + _rule_blocks(rule, found, details)
+    for arm, calibrated in zip(rule.arms[1:], found.calibration, strict=False):
+        blocks += calibration_blocks(arm, calibrated)
     columns = {}
     if found.coefficients is not None:
         terms = found.coefficients.terms

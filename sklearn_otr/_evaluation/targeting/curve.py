@@ -1,22 +1,24 @@
 """The gain against what is spent, with its uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, astuple, dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._constraints.knapsack import Knapsack
-from ..._numerics.arrays import Floats, Indices
+from ..._numerics.arrays import Floats
 from ..._numerics.estimate import Estimate
 from ..._numerics.policy import Policy
 from ..._rewards.decision import Decision
 from ..._rewards.payoffs import Payoffs
 from ..._study.arms import arm_names
 from ..._study.parameters import check_number
+from ..._summary.calibration import calibration_blocks
 from ..._summary.layout import Block, Paragraph, Summary, Table
 from ..._summary.numbers import in_brackets, listed, number, with_interval
 from ..._versions import Versioned
+from .calibration import Calibration, calibrate
+from .ranked import Ranked
 from .ranking import SHARES, TwoArmCurve
 
 _SHOWN = (0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0)
@@ -46,6 +48,8 @@ class TargetingCurve(Versioned):
         With ``TOC(q)`` the mean benefit of the first share ``q`` less that of everybody, the
         means over ``q`` of ``TOC(q)`` and of ``q TOC(q)``. Both are zero for a lottery, and None
         with more than two arms.
+    calibration : dict of Calibration, or None
+        By arm but the control. None unless the rule has ``predict_effect``.
     arms : tuple of str
         The control, and then the other arms.
     measure : str
@@ -69,6 +73,7 @@ class TargetingCurve(Versioned):
     untargeted: Floats
     _std_error: Floats
     _over_lottery: Floats  # (4, m), the fields of an Estimate
+    calibration: dict[Hashable, Calibration] | None = None
 
     def at(self, share: float) -> Estimate:
         """Return the gain at a point of ``spend``; between two points it is interpolated."""
@@ -126,6 +131,8 @@ class TargetingCurve(Versioned):
                 Paragraph(f"Verdict, from the AUTOC: {verdict}"),
                 Table([["Ranking", "Estimate"], *ranks]),
             ]
+        for arm, found in zip(self.arms[1:], (self.calibration or {}).values(), strict=False):
+            blocks += calibration_blocks(arm, found)
         return Summary(f"Targeting {listed(self.arms[1:])} against {self.arms[0]}", blocks, [], {})
 
     def _read(self, table: Floats, spend: float) -> Estimate:
@@ -148,13 +155,6 @@ class TargetingCurve(Versioned):
         )
 
 
-class Ranked(NamedTuple):
-    """Some rows of a study, or None for all, that are ranked among themselves."""
-
-    rows: Indices | None
-    scores: Floats  # (arms, rows)
-
-
 def trace_curve(
     decision: Decision, blocks: Sequence[Ranked], measure: str, level: float
 ) -> TargetingCurve:
@@ -166,7 +166,7 @@ def trace_curve(
         )
     shares: Floats
     if len(prices) == 2 and prices[1] > prices[0]:
-        ranks = TwoArmCurve.of(payoffs, [(rows, own[1] - own[0]) for rows, own in blocks], level)
+        ranks = TwoArmCurve.of(payoffs, [(rows, own[1] - own[0]) for rows, own, _ in blocks], level)
         spend, shares = prices[0] + np.ptp(prices) * SHARES, np.column_stack([1 - SHARES, SHARES])
         band, lift, (autoc, qini) = ranks.band(SHARES), ranks.band(0 * SHARES), ranks.summaries()
     else:
@@ -194,6 +194,7 @@ def trace_curve(
         ),
         _std_error=band[1],
         _over_lottery=lift,
+        calibration=calibrate(decision, blocks, level),
     )
 
 

@@ -35,7 +35,8 @@ from ..._wrappers.copies import accepting_new_levels, quiet_encoders
 from ...exceptions import ConfoundingWarning
 from ..folds import Plan
 from ..rewards import decision_for, setting
-from .curve import Ranked, TargetingCurve, trace_curve
+from .curve import TargetingCurve, trace_curve
+from .ranked import Ranked
 from .value_curve import training_rows_warning
 
 _SOME_ARMS = (
@@ -116,7 +117,8 @@ def targeting_curve(
     issue(warnings)
     decision = replace(decision, goal=_priced(decision.goal, prices))
     if not sample.kept.all():
-        ranked = ranked._replace(scores=ranked.scores[:, sample.kept])
+        effects = None if ranked.effects is None else ranked.effects[:, sample.kept]
+        ranked = Ranked(None, ranked.scores[:, sample.kept], effects)
     return trace_curve(decision, [ranked], _measure(decision), level)
 
 
@@ -172,11 +174,7 @@ def cross_val_targeting(
         whole = fit_copy(estimator, study, seed, keep_training=True)
         decision = whole.decision(study)
     goal = _priced(decision.goal, decision.goal.prices if prices is None else prices)
-    jobs = [(np.sort(np.concatenate(tests[:at])), tests[at], seed) for at in range(1, len(tests))]
-    # With few clusters the first folds can lack an arm. The last training set has been checked.
-    jobs = [job for job in jobs if study.arms[:, job[0]].any(axis=1).all()]
-    rank_fold = partial(_rank_fold, accepting_new_levels(estimator), study)
-    blocks = plan.workers.run(rank_fold, jobs, lambda _: None)
+    blocks = ranked_in_turn(estimator, study, tests, plan)
     warnings = list(distinct([*whole.warnings, *decision.warnings]))
     if plan.is_splitter:
         scores = _read_priority(whole.estimator, study.covariates, study.classes, len(study)).scores
@@ -185,6 +183,20 @@ def cross_val_targeting(
     issue(warnings)
     decision = replace(decision, goal=goal)
     return trace_curve(decision, blocks, _measure(decision), level)
+
+
+def ranked_in_turn(
+    estimator: Any, study: Study, tests: Sequence[Indices], plan: Plan
+) -> list[Ranked]:
+    """Rank each fold by a fit to those before it, so that no two share their noise."""
+    jobs = [
+        (np.sort(np.concatenate(tests[:at])), tests[at], plan.seed) for at in range(1, len(tests))
+    ]
+    # With few clusters the first folds can lack an arm. The last training set has been checked.
+    jobs = [job for job in jobs if study.arms[:, job[0]].any(axis=1).all()]
+    return plan.workers.run(
+        partial(_rank_fold, accepting_new_levels(estimator), study), jobs, lambda _: None
+    )
 
 
 def _folds_differ(scores: Floats, tests: Sequence[Indices], sampling: Sampling) -> bool:
@@ -226,7 +238,11 @@ def _read_priority(priority: Any, X: Any, classes: Labels, n_rows: int) -> Ranke
         if len(classes) > 2 and np.isfinite(floor):
             # Take the budget's own charge off again.
             scores -= record.constraints.charges(floor).T
-        return Ranked(None, scores[arm_codes("A", classes, record.classes)])
+        arms, effects = (
+            arm_codes("A", classes, record.classes),
+            model_of(found.core).predicted_effects(own),
+        )
+        return Ranked(None, scores[arms], None if effects is None else with_control(effects)[arms])
     if hasattr(priority, "fit") or callable(priority):
         raise ValueError(
             f"priority is a {type(priority).__name__}, not a rule for one decision. Pass its "

@@ -38,6 +38,10 @@ class Model(ABC):
         """Return scores that rank people, even if the model gives them all one arm."""
         return self(covariates)
 
+    def predicted_effects(self, covariates: Covariates) -> Floats | None:
+        """Return ``(arms - 1, n)`` in outcome units, if the model predicts those."""
+        return None
+
     @abstractmethod
     def describe(self, naming: Naming) -> ModelDescription:
         """Say what a summary should."""

@@ -146,7 +146,7 @@ class StackedOTRClassifier(BaseRule[Stacks]):
         best = int(means.argmax())
         gain = payoffs.gain(held_out, payoffs.for_all(best), LEVEL)
         scores = sign * effects - offsets[:, None]
-        self.debug = fitted.z.max(), gain.estimate / (gain.std_error or 1), offsets
+
         if budget.affordable[best] and not (
             fitted.z.max() > critical_value(1 - (1 - LEVEL) / len(effects)) and gain.estimate > 0
         ):

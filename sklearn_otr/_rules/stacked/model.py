@@ -81,6 +81,9 @@ class Stacks(Model):
     def priorities(self, covariates: Covariates) -> Floats:
         return self.sign * self.effects(covariates) - self.offsets[:, None]
 
+    def predicted_effects(self, covariates: Covariates) -> Floats:
+        return self.effects(covariates)
+
     def replicates(self) -> list[Self]:
         """Return models that differ from this one by about its standard error, with no refit.
 

@@ -1,0 +1,45 @@
+"""What a summary says of predicted effects against observed ones."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from .._numerics.estimate import Estimate
+from .layout import Block, Paragraph, Table
+from .numbers import to_precision, with_interval
+
+FIFTHS = ("lowest", "second", "third", "fourth", "highest")
+
+
+class Calibrated(Protocol):
+    @property
+    def slope(self) -> Estimate: ...
+    @property
+    def predicted(self) -> Sequence[float]: ...
+    @property
+    def observed(self) -> Sequence[Estimate]: ...
+
+
+def calibration_blocks(arm: str, found: Calibrated) -> list[Block]:
+    slope = found.slope
+    if not np.isfinite(slope.std_error):
+        return [Paragraph(f"Calibration: the predicted effect of {arm} is the same for everybody.")]
+    meaning = "they are not shown to tell who gains more"
+    if slope.low > 0:
+        scale = "and are true to scale within chance"
+        if not slope.low <= 1 <= slope.high:
+            scale = f"but {'overstate' if slope.high < 1 else 'understate'} the differences"
+        meaning = f"they tell who gains more, {scale}"
+    rows = [
+        [name, to_precision(predicted, observed.std_error), with_interval(observed)]
+        for name, predicted, observed in zip(FIFTHS, found.predicted, found.observed, strict=True)
+    ]
+    text = (
+        f"Calibration of the predicted effects of {arm}, on rows that the fit never saw: "
+        f"{meaning}. The slope is {with_interval(slope)}, where 1 is ideal."
+    )
+    return [
+        Paragraph(text),
+        Table([["Fifth, by predicted effect", "Predicted", "Observed"], *rows]),
+    ]

@@ -1,0 +1,149 @@
+"""The stacked rule, and the models that "auto" stands for."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.linear_model import BayesianRidge, LinearRegression, LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
+
+import sklearn_otr as otr
+from sklearn_otr import StackedOTRClassifier
+from sklearn_otr._learners.penalised import Target, fit_penalised
+from sklearn_otr._numerics.sampling import Sampling
+
+
+def people(n, seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["age", "dose", "noise"])
+    X["site"] = rng.choice(np.array(["north", "south", None], object), n)
+    effect = 2 * np.abs(X.age) - 1.5 + (X.site == "north")
+    A = rng.integers(2, size=n)
+    Y = np.sin(2 * X.dose) + A * effect + rng.normal(size=n) / 2
+    return X.assign(noise=X.noise.mask(X.noise > 1.5)), A, Y, effect.to_numpy(float)
+
+
+@pytest.fixture(scope="module")
+def analysis():
+    return otr.BootstrapOTR(StackedOTRClassifier(), cv=3).fit(*people(900, 0)[:3])
+
+
+def test_it_learns_a_curved_effect_from_a_raw_frame(analysis):
+    X, _, _, effect = people(1000, 1)
+    found, outcomes = analysis.predict_effect(X), analysis.predict_outcome(X)
+    assert np.sqrt(np.mean((found - effect) ** 2)) < 0.25
+    assert_allclose(outcomes[:, 1] - outcomes[:, 0], found, atol=1e-12)
+    assert np.corrcoef(outcomes[:, 0], np.sin(2 * X.dose))[0, 1] > 0.9
+    assert_array_equal(analysis.predict(X), found > 0)
+    assert_array_equal(pickle.loads(pickle.dumps(analysis)).predict_effect(X), found)
+    assert min(analysis.estimator_.weights_[1].values()) >= 0
+
+
+def test_its_summary_and_report_give_the_calibration_and_the_columns(analysis):
+    text = " ".join(str(analysis.summary()).split())
+    assert "Verdict: personalise" in text
+    assert "they tell who gains more" in text
+    assert "vary most with age" in text
+    assert "noise" not in text.partition("vary most with")[2].partition(";")[0]
+    X, A, Y, effect = people(900, 0)
+    assert "Predicted and observed effects" in otr.make_report(analysis, X, A, Y).to_html()
+    agreement = analysis.agreement(X)
+    assert agreement[np.abs(effect) > 0.8].mean() > agreement[np.abs(effect) < 0.1].mean()
+    with pytest.raises(ValueError, match=r"TreeOTRClassifier.*compare_rules"):
+        otr.export_rule(analysis)
+
+
+def test_the_calibration_is_a_regression_and_five_means(analysis):
+    X, A, Y, _ = people(500, 2)
+    curve = otr.targeting_curve(analysis, X, A, Y, propensity=0.5, rewards="ipw")
+    found, predicted, g = (
+        curve.calibration[1],
+        analysis.predict_effect(X),
+        Y.to_numpy() * (4 * A - 2),
+    )
+    fifths = np.argsort(predicted).reshape(5, -1)
+    assert found.slope.estimate == pytest.approx(np.polyfit(predicted, g, 1)[0])
+    assert_allclose(found.predicted, predicted[fifths].mean(axis=1))
+    assert_allclose([each.estimate for each in found.observed], g[fifths].mean(axis=1))
+    drawn = otr.EffectCalibrationDisplay.from_curve(curve).ax_.lines[0]
+    assert_allclose(drawn.get_xdata(), found.predicted)
+    assert otr.targeting_curve(predicted, X, A, Y).calibration is None
+
+
+def test_neither_the_order_of_rows_nor_workers_nor_the_goal_changes_the_effects(capsys):
+    X, A, Y, _ = people(300, 3)
+    first = StackedOTRClassifier().fit(X, A, Y)
+    other = StackedOTRClassifier(n_jobs=2, verbose=1, treatment_cost=0.4, greater_is_better=False)
+    other.fit(X[::-1], A[::-1], Y[::-1])
+    assert_allclose(other.predict_effect(X), first.predict_effect(X), atol=1e-6)
+    assert_array_equal(other.predict(X), other.predict_effect(X) < -0.4)
+    assert "5/5 folds" in capsys.readouterr().err
+
+
+def test_with_nothing_to_find_everybody_gets_one_arm_and_a_budget_still_ranks():
+    X, A, Y, effect = people(400, 4)
+    Y = Y - A * effect + 0.3 * A
+    rule = StackedOTRClassifier().fit(X, A, Y)
+    assert rule.predict(X).all()
+    assert "arm 1 for everybody" in str(rule.summary())
+    budgeted = clone(rule).set_params(budget=0.25).fit(X, A, Y)
+    top = budgeted.predict_effect(X) > np.quantile(budgeted.predict_effect(X), 0.75)
+    assert_array_equal(budgeted.allocate(X), top)
+
+
+def test_risks_stay_between_zero_and_one_with_three_arms():
+    rng = np.random.default_rng(0)
+    X, A = rng.normal(size=(600, 2)), np.array(["a", "b", "c"])[np.arange(600) % 3]
+    Y = rng.random(600) < expit(3 * X[:, 0] + 4 * X[:, 1] * (A == "a"))
+    rule = StackedOTRClassifier(control="b").fit(X, A, Y)
+    outcomes = rule.predict_outcome(3 * X)
+    assert 0 <= outcomes.min() < outcomes.max() <= 1
+    assert_allclose(outcomes[:, 1:] - outcomes[:, :1], rule.predict_effect(3 * X), atol=1e-12)
+    assert list(rule.weights_) == ["a", "c"]
+
+
+def test_folds_keep_clusters_whole():
+    rng, groups = np.random.default_rng(0), np.arange(600) // 20
+    X, A = rng.normal(size=(30, 3))[groups], np.arange(600) % 2
+    Y = A * rng.normal(size=30)[groups] + rng.normal(size=600) / 5
+    rule = StackedOTRClassifier({"tree": DecisionTreeRegressor()}, rewards="aipw")
+    assert rule.fit(X, A, Y).weights_[1]["tree"] > 0.8  # it has learnt each cluster by heart
+    assert rule.fit(X, A, Y, groups=groups).weights_[1]["tree"] < 0.4
+
+
+def test_a_users_learner_gets_text_as_numbers_and_bad_ones_are_named():
+    X, A, Y, _ = people(300, 5)
+    rule = StackedOTRClassifier({"line": LinearRegression()}).fit(X, A, Y + 3 * A * X.dose)
+    assert rule.weights_[1]["line"] > 0.8
+    for learners, message in (
+        ([LinearRegression()], "dict"),
+        ({"a": LogisticRegression()}, "regressor"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            StackedOTRClassifier(learners).fit(X, A, Y)
+
+
+def test_auto_models_remove_curved_confounding_from_a_raw_frame():
+    X, _, _, curved = people(2000, 6)
+    rng = np.random.default_rng(7)
+    A = rng.random(2000) < expit(0.7 * np.minimum(curved, 2))
+    Y = A + curved + rng.normal(size=2000)
+    with pytest.warns(otr.ConfoundingWarning, match="'auto'"):
+        assert otr.estimate_effects(X, A, Y).average[True].low > 1.3
+    rewards = otr.AIPW(propensity_model="auto", outcome_model="auto")
+    found = otr.estimate_effects(X, A, Y, rewards=rewards).average[True]
+    assert found.estimate == pytest.approx(1, abs=0.12)
+
+
+def test_one_penalty_by_marginal_likelihood_is_bayesian_ridge():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 30))
+    y, sampling = X @ rng.normal(0, 0.15, 30) + rng.normal(size=200), Sampling.of(np.ones(200))
+    found = fit_penalised(
+        X, np.zeros(30, int), Target(y, sampling.weight, sampling, np.zeros(200, int))
+    )
+    assert_allclose(found.slopes[0], BayesianRidge().fit(X, y).coef_, atol=1e-3)
