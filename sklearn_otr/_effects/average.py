@@ -12,21 +12,22 @@ from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW
-from .._rewards.payoffs import Payoffs
 from .._rewards.rewards import Rewards
 from .._study.arms import arm_names
 from .._study.binning import has_two_values
 from .._study.encoding import Encoding
+from .._study.outcomes import check_secondary
 from .._study.parameters import check_confidence_level
 from .._study.schema import Schema
 from .._study.study import Study, read_sample
 from .._study.target import read_target
-from .._summary.effects import EffectsDescription, summarise_effects
+from .._summary.effects import EffectsDescription, Secondary, summarise_effects
 from .._summary.layout import pandas
 from .._versions import Versioned
 from .._warnings import issue
 from .._wrappers.layers import transform
 from .modifiers import Projection, can_project, project
+from .ratios import effect_per, risk_ratio
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,29 @@ class Effects(Versioned):
     heterogeneity_p_value: float
     record: EffectsRecord = field(compare=False)
     ratio: dict[Hashable, Estimate] | None = None
+    secondary: dict[str, "Effects"] = field(default_factory=dict)
+
+    def per(self, name: str) -> dict[Hashable, Estimate]:
+        """Return each arm's effect for each unit of its effect on a secondary outcome.
+
+        That is the benefit per harm or per dollar. If ``name`` is take-up, it is the effect among
+        compliers, provided that an offer acts only through take-up and deters nobody. The
+        interval is Fieller's, which is unbounded if the effect on ``name`` may be zero.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sklearn_otr import estimate_effects
+        >>> rng = np.random.default_rng(0)
+        >>> X, offer = rng.normal(size=(4000, 2)), rng.integers(2, size=4000)
+        >>> took = offer * (rng.random(4000) < 0.5)
+        >>> Y = {"earnings": 3 * took + rng.normal(size=4000), "took": took}
+        >>> round(estimate_effects(X, offer, Y).per("took")[1].estimate)
+        3
+        """
+        check_secondary("per", name, self.secondary)
+        found = next(each for each in self.record.description.secondary if each.name == name)
+        return dict(zip(self.average, found.per, strict=True))
 
     def predict(self, X: Any) -> Floats:
         """Return each row's approximate effect: ``(n,)``, or ``(n, arms - 1)`` with more arms."""
@@ -98,6 +122,9 @@ class Effects(Versioned):
         rows = [(arm, "value", each) for arm, each in self.arm_values.items()]
         rows += [(arm, "average effect", each) for arm, each in self.average.items()]
         rows += [(arm, *pair) for arm, slopes in self.modifiers.items() for pair in slopes.items()]
+        for name, own in self.secondary.items():
+            rows += [(arm, f"{name}: value", each) for arm, each in own.arm_values.items()]
+            rows += [(arm, f"{name}: average effect", each) for arm, each in own.average.items()]
         columns = ["arm", "term", "estimate", "std_error", "low", "high"]
         records = [(arm, term, *astuple(each)) for arm, term, each in rows]
         return pandas().DataFrame(records, columns=columns).set_index(columns[:2])
@@ -181,15 +208,19 @@ def effects_of(
     transformers: tuple[Any, ...],
 ) -> Effects:
     """``study`` holds the candidate modifiers alone: the columns ``own`` of ``schema``."""
-    labels, encoding = study.classes.tolist(), study.covariates.encoding
+    labels, encoding, columns = study.classes.tolist(), study.covariates.encoding, names
     notes, names = (*rewards.notes, *encoding.notes(names)), encoding.names(names)
-    plain = Payoffs.of(rewards.by_arm, rewards.variance, 1.0, np.zeros(len(labels)))
+    plain = rewards.plain
+    secondary = {
+        name: effects_of(study, its, level, columns, schema, own, transformers)
+        for name, its in rewards.secondary.items()
+    }
     policies = [plain.for_all(arm) for arm in range(len(labels))]
     values = [plain.value(policy, level) for policy in policies]
     average = [plain.gain(policy, policies[0], level) for policy in policies[1:]]
     ratios = None
     if np.isin(rewards.observed.outcome[rewards.observed.weight > 0], (0, 1)).all():
-        ratios = [_risk_ratio(plain, arm, level) for arm in range(1, len(labels))]
+        ratios = [risk_ratio(plain, arm, level) for arm in range(1, len(labels))]
     projection, slopes, p_value = project(study, rewards, plain, level)
     shown = [names[column] for column in projection.columns]
     if len(set(shown)) < len(shown):
@@ -209,6 +240,14 @@ def effects_of(
         ratios,
         study.arms.sum(axis=1).tolist(),
         rewards.measure.ratio_name,
+        [
+            Secondary(
+                name,
+                secondary[name].record.description,
+                [effect_per(plain, its.plain, arm, level) for arm in range(1, len(labels))],
+            )
+            for name, its in rewards.secondary.items()
+        ],
     )
     return Effects(
         dict(zip(labels, values, strict=True)),
@@ -219,26 +258,8 @@ def effects_of(
             description, projection, _steps(study, projection), schema, own, transformers, encoding
         ),
         None if ratios is None else dict(zip(labels[1:], ratios, strict=True)),
+        secondary,
     )
-
-
-def _risk_ratio(plain: Payoffs, arm: int, level: float) -> Estimate:
-    """Use the delta method on the log scale or, if an arm has no events, the risks' own limits."""
-    treated, control = plain.for_all(arm), plain.for_all(0)
-    risk, base = plain.value(treated, level), plain.value(control, level)
-    if not (risk.estimate and base.estimate):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = np.divide(
-                [risk.estimate, risk.low, risk.high], [base.estimate, base.high, base.low]
-            )
-        return Estimate(float(ratios[0]), np.inf, *ratios[1:].tolist())
-    ratio = risk.estimate / base.estimate
-    influence = plain.influence(treated) / risk.estimate - plain.influence(control) / base.estimate
-    log = plain.variance.interval(float(np.log(ratio)), influence, None, level)
-    low, high = np.exp(np.clip([log.low, log.high], -700, 700)).tolist()
-    if not np.ptp(plain.variance.outcome[plain.variance.seen > 0]):
-        low, high = risk.low, 1 / base.low  # everybody had the event
-    return Estimate(ratio, ratio * log.std_error, low, high)
 
 
 def _steps(study: Study, projection: Projection) -> Floats:

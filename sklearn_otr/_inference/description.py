@@ -56,4 +56,7 @@ def _held_out(
         for arm, effects in (others.get("effect_among") or {}).items()
         if all(np.isfinite(each.std_error) for each in effects.values())
     ]
-    return HeldOutDescription(result.value, gains, deciding, among[::-1])
+    secondary = [
+        (name, own.mean, list(own.change.values())) for name, own in others["secondary"].items()
+    ]
+    return HeldOutDescription(result.value, gains, deciding, among[::-1], secondary)

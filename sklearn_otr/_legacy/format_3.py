@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._effects.average import Effects
+from .._evaluation.value.policy_value import PolicyValue
 from .._inference.bootstrap import BootstrapOTR
 from .._rewards.measure import Survival, measure_for
 from .._rules.core.base import BaseRule
@@ -20,8 +21,11 @@ def upgrade(item: Any) -> None:
         rename_fields(item.record_, {"limits": "coefficient_warnings"})
         for rule in getattr(item.record_, "rules", ()):
             rename_fields(rule, {"margin": "evidence"})
+    elif isinstance(item, PolicyValue):
+        state.update(secondary={}, usage=[])
     elif isinstance(item, Effects):
         description = item.record.description
+        state.setdefault("secondary", {})
         if "surviving" in description.measure:
             vars(description)["ratio_name"] = Survival.ratio_name
 

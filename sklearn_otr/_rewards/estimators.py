@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from .._numerics.arrays import Floats
 from .._study.arms import check_arm_sizes
+from .._study.binning import has_two_values
 from .._study.fold import unless_in_fold
 from .._study.parameters import check_choice, check_count, check_number
 from .._study.study import Study
@@ -17,13 +18,13 @@ from .._study.suspects import suspect_columns
 from .._versions import Versioned
 from .._workers import Effort
 from .censoring import Censored, Uncensored, fit_censoring
-from .measure import measure_for
+from .measure import Measure, measure_for
 from .missing import Missing, fit_missing, missing_notes
 from .models import CrossFitter, check_model
-from .observed import Observed
+from .observed import Observed, Seen
 from .outcome import OutcomeModels, fit_outcome, outcome_method
-from .propensity import DEFAULT_CLIP, fit_propensity
-from .rewards import Nuisances, Rewards, combine
+from .propensity import DEFAULT_CLIP, EstimatedPropensity, KnownPropensity, fit_propensity
+from .rewards import Nuisances, Rewards, about_outcome, combine
 
 
 class IPW(Versioned, BaseEstimator):
@@ -94,30 +95,64 @@ class IPW(Versioned, BaseEstimator):
         fitter = CrossFitter(study, check_count("cv", self.cv, 2), seed, *effort)
         fitter.warnings += suspect_columns(study)
         survival = check_choice("survival", self.survival, ("mean", "probability"))
-        censoring: Uncensored | Censored | Missing
-        if self.missing_model is None:
-            censoring, seen = fit_censoring(
-                self.censoring_model, horizon, survival, clip or DEFAULT_CLIP, fitter
-            )
-        elif (horizon, self.censoring_model, survival) != (None, None, "mean"):
+        is_timed = (horizon, self.censoring_model, survival) != (None, None, "mean")
+        if is_timed and self.missing_model is not None and not study.secondary:
             raise ValueError(
                 "missing_model does not go with horizon, survival or censoring_model. For survival "
                 "times leave it out, and censor anybody who was never followed at time 0."
             )
-        else:
-            censoring, seen = fit_missing(self.missing_model, clip or DEFAULT_CLIP, fitter)
-        assignment, propensity = fit_propensity(self.propensity_model, clip, fitter)
+        observation = self._fit_observation(fitter, clip, horizon, survival, is_timed)
+        assignment = fit_propensity(self.propensity_model, clip, fitter)
+        others = {}
+        for name, own in study.secondary.items():
+            with about_outcome(name, fitter.warnings) as warnings:
+                its = CrossFitter(own, fitter.n_folds, seed, *effort)
+                seen = self._fit_observation(its, clip, None, "mean", False)
+                others[name] = self._suited_to(own)._finish(its, Measure(name), seen, assignment)
+                warnings += its.warnings
         measure = measure_for(horizon, survival, study.outcome_name)
-        observed = Observed.of(measure.outcome(study), seen)
+        nuisances, rewards = self._finish(fitter, measure, observation, assignment)
+        return (
+            replace(nuisances, secondary=tuple((name, own[0]) for name, own in others.items())),
+            replace(rewards, secondary={name: own[1] for name, own in others.items()}),
+        )
+
+    def _fit_observation(
+        self,
+        fitter: CrossFitter,
+        clip: float | None,
+        horizon: float | None,
+        survival: str,
+        is_timed: bool,
+    ) -> tuple[Uncensored | Censored | Missing, Seen]:
+        """Model whose outcome is seen."""
+        if self.missing_model is not None and not is_timed:
+            return fit_missing(self.missing_model, clip or DEFAULT_CLIP, fitter)
+        model = self.censoring_model if is_timed else None
+        return fit_censoring(model, horizon, survival, clip or DEFAULT_CLIP, fitter)
+
+    def _finish(
+        self,
+        fitter: CrossFitter,
+        measure: Measure,
+        observation: tuple[Uncensored | Censored | Missing, Seen],
+        assignment: tuple[KnownPropensity | EstimatedPropensity, Floats],
+    ) -> tuple[Nuisances, Rewards]:
+        """Fit one outcome's model. The pairs are a model for new rows, and its results on these."""
+        study = fitter.study
+        observed = Observed.of(measure.outcome(study), observation[1])
         outcome, expected = self._fit_outcome(observed, fitter)
-        nuisances = Nuisances(assignment, censoring, outcome, measure)
-        rewards = nuisances.combine(study, propensity, observed, expected, fitter.warnings)
+        nuisances = Nuisances(assignment[0], observation[0], outcome, measure)
+        rewards = nuisances.combine(study, assignment[1], observed, expected, fitter.warnings)
         return nuisances, replace(
             rewards,
             for_outcome=partial(self._for_outcome, rewards, fitter),
             notes=missing_notes(study),
             methods=(*fitter.methods, self._method(fitter)),
         )
+
+    def _suited_to(self, secondary: Study) -> "IPW":
+        return self
 
     def _for_outcome(self, like: Rewards, fitter: CrossFitter, outcome: Floats) -> Rewards:
         """Fit the outcome models again, and keep the others."""
@@ -185,6 +220,12 @@ class AIPW(IPW):
     def _fit_outcome(self, observed: Observed, fitter: CrossFitter) -> tuple[OutcomeModels, Floats]:
         check_model("outcome_model", self.outcome_model)
         return fit_outcome(self.outcome_model, observed, fitter)
+
+    def _suited_to(self, secondary: Study) -> IPW:
+        """A classifier cannot model an amount, which gets the default model instead."""
+        model, seen = self.outcome_model, secondary.outcome[~np.isnan(secondary.outcome)]
+        is_unsuited = hasattr(model, "predict_proba") and not has_two_values(seen)
+        return AIPW() if is_unsuited else self
 
     def _method(self, fitter: CrossFitter) -> str:
         return outcome_method(self.outcome_model, fitter)

@@ -102,8 +102,8 @@ def missing_notes(study: Study) -> tuple[str, ...]:
         for arm, rows in zip(arm_names(study.classes), study.arms, strict=True)
     ]
     note = (
-        f"The outcome is missing for {listed(counts)}. They stay in the study, on the assumption "
-        "that outcomes are missing at random given the arm and X."
+        f"{study.outcome_name or 'The outcome'} is missing for {listed(counts)}. They stay in the "
+        "study, on the assumption that outcomes are missing at random given the arm and X."
     )
     return (note,) if gaps.any() else ()
 

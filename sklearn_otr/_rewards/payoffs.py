@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._constraints.usage import Constraints
-from .._numerics.arrays import Floats, Indices
+from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.estimate import Estimate
 from .._numerics.policy import Policy
 from .._numerics.sampling import Sampling
@@ -21,6 +21,7 @@ class Payoffs:
     benefit: Floats  # (n, arms), of each arm over the control: positive is always good
     sign: float  # -1 if a smaller outcome is better
     variance: Variance
+    eligible: Bools | None = None  # (n, arms), unless everybody may get every arm
 
     @classmethod
     def of(cls, by_arm: Floats, variance: Variance, sign: float, costs: Floats) -> Self:

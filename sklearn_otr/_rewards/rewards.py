@@ -1,7 +1,8 @@
 """Each person's estimated outcome under each arm, and the fitted models that give it."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +37,7 @@ class Rewards:
 
     notes: tuple[str, ...] = ()  # for a summary
     methods: tuple[str, ...] = ()  # for a report
+    secondary: Mapping[str, "Rewards"] = field(default_factory=dict)
 
     @classmethod
     def gather(cls, parts: Sequence["Rewards"], order: Indices, study: Study) -> "Rewards":
@@ -65,8 +67,13 @@ class Rewards:
             if any(part.variance.scaled_weight is not None for part in parts)
             else None,
         )
-        return combine(
-            variance, observed, joined(part.expected for part in parts), parts[0].measure
+        expected = joined(part.expected for part in parts)
+        return replace(
+            combine(variance, observed, expected, parts[0].measure),
+            secondary={
+                name: cls.gather([part.secondary[name] for part in parts], order, study)
+                for name in parts[0].secondary
+            },
         )
 
     @classmethod
@@ -96,6 +103,10 @@ class Rewards:
             for_outcome=for_outcome,
             notes=first.notes,
             methods=first.methods,
+            secondary={
+                name: cls.by_fold([each.secondary[name] for each in views], fold)
+                for name in first.secondary
+            },
         )
 
     @cached_property
@@ -109,6 +120,11 @@ class Rewards:
         expected = pooled[:, None] + (weight @ self.expected - weight @ pooled)
         return combine(self.variance, self.observed, expected, self.measure)
 
+    @cached_property
+    def plain(self) -> Payoffs:
+        """The payoffs with no cost and no change of sign."""
+        return Payoffs.of(self.by_arm, self.variance, 1.0, np.zeros(self.by_arm.shape[1]))
+
     def payoffs(self, goal: Goal, classes: Labels) -> Payoffs:
         return Payoffs.of(self.by_arm, self.variance, goal.sign, goal.costs(classes))
 
@@ -121,6 +137,7 @@ class Nuisances:
     censoring: Uncensored | Censored | Missing
     outcome: OutcomeModels  # empty for IPW
     measure: Measure
+    secondary: tuple[tuple[str, "Nuisances"], ...] = ()
 
     @property
     def is_simple_trial(self) -> bool:
@@ -140,12 +157,20 @@ class Nuisances:
 
     def rewards(self, study: Study) -> Rewards:
         warnings: list[Warning] = []
-        propensity, seen = self.propensity(study, warnings), self.censoring(study, warnings)
-        observed = Observed.of(self.measure.outcome(study), seen)
+        return self._rewards(study, self.propensity(study, warnings), warnings)
+
+    def _rewards(self, study: Study, propensity: Floats, warnings: list[Warning]) -> Rewards:
+        secondary = {}
+        for name, own in self.secondary:
+            if name in study.secondary:
+                with about_outcome(name, warnings) as its:
+                    secondary[name] = own._rewards(study.secondary[name], propensity, its)
+        observed = Observed.of(self.measure.outcome(study), self.censoring(study, warnings))
         expected = np.zeros((len(study), len(study.classes)))
         if self.outcome:
             expected = np.column_stack([model(study) for model in self.outcome])
-        return self.combine(study, propensity, observed, expected, warnings)
+        rewards = self.combine(study, propensity, observed, expected, warnings)
+        return replace(rewards, secondary=secondary)
 
     def combine(
         self,
@@ -186,3 +211,15 @@ def combine(weights: Variance, observed: Observed, expected: Floats, measure: Me
         measure=measure,
     )
     return Rewards(by_arm, observed, variance, (), expected, measure)
+
+
+@contextmanager
+def about_outcome(name: str, warnings: list[Warning]) -> Iterator[list[Warning]]:
+    """Name a secondary outcome in an error, and in the warnings put in the list yielded."""
+    own: list[Warning] = []
+    try:
+        yield own
+    except ValueError as error:
+        error.args = (f"For the secondary outcome {name!r}: {error}",)
+        raise
+    warnings += [type(each)(f"For the secondary outcome {name!r}: {each}") for each in own]

@@ -45,4 +45,7 @@ def canonical_order(covariates: Covariates, outcome: Floats) -> Indices:
         is_category = isinstance(coding, Category)
         neutral += hashed(counts * 1.0 if is_category else np.abs(from_middle))[codes]
         signed += hashed(from_middle)[codes]
-    return np.lexsort((signed, outcome, neutral))
+    # Rows that mirror each other tie so far. Their outcomes settle it, whatever the sign of Y.
+    seen = np.sort(outcome[~np.isnan(outcome)])
+    ranks = np.searchsorted(seen, outcome) + np.searchsorted(seen, outcome, "right")
+    return np.lexsort((signed, outcome, np.abs(ranks - len(seen)) + np.isnan(outcome), neutral))

@@ -14,8 +14,9 @@ from .arms import arm_codes
 from .assignment import propensity_by_arm
 from .checksums import canonical_order, checksum, hashed
 from .covariates import Covariates, read_covariates
+from .outcomes import outcome_name
 from .target import check_one_stage, counted_rows, optional_field
-from .vectors import check_same_length
+from .vectors import check_same_length, pack
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,18 @@ class Study(Sample):
     @cached_property
     def outcome(self) -> Floats:
         return self.target["Y"].copy()
+
+    @cached_property
+    def secondary(self) -> dict[str, "Study"]:
+        """The same people and arms, with each secondary outcome in the place of the first."""
+        if (outcomes := optional_field(self.target, "secondary")) is None:
+            return {}
+        names = self.target.dtype.names or ()
+        shared = {name: self.target[name] for name in names if name not in ("event", "secondary")}
+        return {
+            name: replace(self, target=pack(shared | {"Y": outcomes[name]}), outcome_name=name)
+            for name in outcomes.dtype.names or ()
+        }
 
     @cached_property
     def event(self) -> Bools | None:
@@ -141,9 +154,7 @@ def read_sample(X: Any, target: Labels, Y: Any = None) -> Sample:
     kept, sampling = counted_rows(target)
     if not kept.all():
         covariates, target = covariates.take(np.flatnonzero(kept)), target[kept]
-    name = getattr(Y, "name", None)
-    name = name if isinstance(name, str) and name.strip() else None
-    return Sample(covariates, target, sampling, kept, outcome_name=name)
+    return Sample(covariates, target, sampling, kept, outcome_name=outcome_name(Y))
 
 
 def with_arms(sample: Sample, classes: Labels) -> Study:

@@ -11,10 +11,11 @@ from .assignment import read_propensity
 from .covariates import read_covariates
 from .decisions import read_decisions, read_stage_propensities
 from .faults import check_magnitude
+from .outcomes import split_outcomes
 from .schema import preview
 from .vectors import as_numbers, check_same_index, check_same_length, pack, read_labels
 
-_FIELDS = ("A", "Y", "propensity", "event", "sample_weight", "groups")
+_FIELDS = ("A", "Y", "propensity", "event", "sample_weight", "groups", "secondary")
 _SWAPPED = " If A and Y are swapped, the order is (X, A, Y): the arm, then the outcome."
 
 
@@ -114,8 +115,13 @@ def read_target(
     }
     given = _unpack({name: values for name, values in given.items() if values is not None})
     by_arm, decisions = given.get("propensity"), read_decisions(given.get("A"))
+    indexed, secondary = {"X": X, **given}, given.pop("secondary", None)
+    if "Y" in given and secondary is None:
+        given["Y"], secondary = split_outcomes(given["Y"], "event" in given)
     fields = {
-        name: decisions if name == "A" and decisions is not None else read_labels(name, values)
+        name: decisions
+        if name == "A" and decisions is not None
+        else read_labels(name, values, may_have_gaps=name == "Y")
         for name, values in given.items()
         if name != "propensity"
     }
@@ -132,7 +138,14 @@ def read_target(
         )
     lengths = {name: len(values) for name, values in fields.items()}
     check_same_length(lengths if X is None else {"X": len(read_covariates(X)), **lengths})
-    check_same_index({"X": X, **given})
+    check_same_index(indexed)
+    if secondary is not None:
+        if decisions is not None:
+            raise ValueError(
+                "Secondary outcomes are not supported for several stages. Pass one column as Y, "
+                "and value the regime on each other outcome with evaluate_policy."
+            )
+        fields["secondary"] = secondary
 
     for name, convert in _CONVERTERS.items():
         if name in fields:

@@ -74,8 +74,8 @@ def with_plain_dtype(array: Labels) -> Labels:
     return array
 
 
-def read_labels(name: str, values: Any) -> Labels:
-    """Return a one-dimensional array of numbers, booleans or text. Only Y may have gaps."""
+def read_labels(name: str, values: Any, may_have_gaps: bool = False) -> Labels:
+    """Return a one-dimensional array of numbers, booleans or text. Gaps become NaN."""
     array = as_array(values)
     if fields := array.dtype.names:
         remedy = "Pass one of its fields, and a target from make_target in the place of A."
@@ -84,13 +84,15 @@ def read_labels(name: str, values: Any) -> Labels:
         raise ValueError(f"{name} is a structured array with fields {list(fields)}. {remedy}")
     if array.ndim != 1:
         remedy = "Pass a single column, such as data['name'] or array.ravel()."
+        if name == "Y":
+            remedy += " For secondary outcomes, pass a data frame."
         if name == "A":
             remedy += " To pass arm and outcome as one target, use make_target(A, Y)."
         raise ValueError(
             f"{name} must be one-dimensional, with one value per person, but it has shape "
             f"{array.shape}. {remedy}"
         )
-    if name == "Y" and (gaps := unusable(array)).any():
+    if may_have_gaps and (gaps := unusable(array)).any():
         outcome = np.full(len(array), np.nan)
         outcome[~gaps] = as_numbers(name, read_labels(name, array[~gaps]))
         if not any(each in (np.inf, -np.inf) for each in array[gaps] if isinstance(each, Real)):

@@ -11,7 +11,7 @@ from .calibration import Calibrated, calibration_blocks
 from .effects import EffectsDescription, effect_blocks, modifier_tables
 from .layout import Block, Paragraph, Summary, Table
 from .line import LineDescription, term_table
-from .numbers import number, to_precision, with_interval
+from .numbers import capitalised, number, to_precision, with_interval
 from .rule import RuleDescription, frame_of, rule_blocks
 from .verdict import Verdict, verdict_in_words
 
@@ -45,6 +45,8 @@ class HeldOutDescription:
     gains: Sequence[tuple[str, Estimate]]  # by what they are over
     deciding: Estimate  # over the best that ignores X
     among: Sequence[tuple[str, Sequence[Estimate]]]  # by the arm recommended
+    # By secondary outcome: its mean, and that less its mean with each arm for all.
+    secondary: Sequence[tuple[str, Estimate, Sequence[Estimate]]] = ()
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,19 @@ def _held_out_blocks(rule: RuleDescription, found: BootstrapDescription) -> list
             [["The rule, held out", "Estimate"], ["Value", with_interval(held_out.value)], *gains]
         ),
         Paragraph(f"{rule.value_meaning} A positive gain is always good."),
+        *(
+            Table(
+                [
+                    [f"{capitalised(name)}, held out", "Estimate"],
+                    ["Under the rule", with_interval(mean)],
+                ]
+                + [
+                    [f"Change from {arm} for all", with_interval(each, abs(mean.estimate))]
+                    for arm, each in zip(rule.arms, changes, strict=True)
+                ]
+            )
+            for name, mean, changes in held_out.secondary
+        ),
     ]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,14 @@ from .layout import Block, Paragraph, Summary, Table
 from .numbers import capitalised, in_brackets, listed, p_in_words, ratio_in_words, with_interval
 
 _NAMED_MODIFIERS = 3
+
+
+class Secondary(NamedTuple):
+    """A secondary outcome's effects, and the first outcome's for each unit of them."""
+
+    name: str
+    effects: "EffectsDescription"
+    per: Sequence[Estimate]
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ class EffectsDescription:
     ratios: Sequence[Estimate] | None = None  # for a yes-or-no outcome
     counts: Sequence[int] | None = None  # of rows, by arm
     ratio_name: str = "Risk ratio"
+    secondary: Sequence[Secondary] = ()
 
     @property
     def size(self) -> float:
@@ -73,8 +83,28 @@ def effect_blocks(effects: EffectsDescription) -> list[Block]:
             (f"{title}: {ratios}. " if ratios else "")
             + f"{meaning}Effects are against {effects.arms[0]}. {in_brackets(effects.level)}"
         ),
+        *_secondary_blocks(effects),
         Paragraph(_heterogeneity(effects)),
     ]
+
+
+def _secondary_blocks(effects: EffectsDescription) -> list[Block]:
+    blocks: list[Block] = []
+    for _, own, per in effects.secondary:
+        changes = ["", *(with_interval(each, own.size) for each in own.average)]
+        rows = zip(own.arms, map(with_interval, own.values), changes, strict=True)
+        ratios = [
+            f"{with_interval(each)} for {arm}"
+            for arm, each in zip(own.arms[1:], per, strict=True)
+            if np.isfinite(each.high)
+        ]
+        text = [f"The first effect per unit of this one: {listed(ratios)}."] if ratios else []
+        blocks.append(
+            Table([["Arm", capitalised(own.measure), "Average effect"], *map(list, rows)])
+        )
+        if text := text + [note for note in own.notes if note not in effects.notes]:
+            blocks.append(Paragraph(" ".join(text)))
+    return blocks
 
 
 def _heterogeneity(effects: EffectsDescription) -> str:

@@ -69,13 +69,16 @@ class Comparison(Versioned):
             [str(name), with_interval(each.value), f"{each.share_treated:.1%}"]
             for name, each in self.values.items()
         ]
-        gains = []
+        secondary = [vars(each)["secondary"] for each in self.values.values()]
+        for row, own in zip(values, secondary, strict=True):
+            row += [with_interval(each.mean) for each in own.values()]
+        others, gains = [f"Mean {name}" for name in secondary[0]], []
         for first, second in combinations(self.values, 2):
             gain = self.difference(first, second)
             better = second if gain.low > 0 else first if gain.high < 0 else "cannot tell"
             gains.append([f"{second} over {first}", with_interval(gain), str(better)])
         blocks: list[Block] = [
-            Table([["Rule", "Held-out value", "Share treated"], *values]),
+            Table([["Rule", "Held-out value", "Share treated", *others], *values]),
             Table([["Difference", "Gain", "Better"], *gains]),
             Paragraph(f"{self._meaning} {in_brackets(self._level)} Each is for one pair alone."),
         ]

@@ -1,7 +1,7 @@
 """The value of a set of recommendations, and their gain over each single arm."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,25 @@ _OTHERS = (
     "effect_among",
     "shares_by_stage",
     "gain_within_budget",
+    "secondary",
+    "usage",
 )
+
+
+@dataclass(frozen=True)
+class SecondaryValue:
+    """What a rule does to a secondary outcome, with no cost and no change of sign.
+
+    Attributes
+    ----------
+    mean : Estimate
+        Its mean if everybody followed the rule.
+    change : dict of Estimate
+        By arm: that mean, less the mean with the arm for all.
+    """
+
+    mean: Estimate
+    change: dict[Hashable, Estimate]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +96,12 @@ class PolicyValue(Versioned):
     effect_among: InitVar[Any] = None
     shares_by_stage: InitVar[Any] = None
     gain_within_budget: InitVar[Any] = None
+    secondary: InitVar[Any] = None
+    usage: InitVar[Any] = None
 
     def __post_init__(self, *others: Any) -> None:
         vars(self).update(zip(_OTHERS, others, strict=True))
+        vars(self).update(secondary=others[-2] or {}, usage=others[-1] or [])
         if others[0] is None:
             vars(self).update(
                 gain_over={0: self.gain_over_treat_none, 1: self.gain_over_treat_all},
@@ -112,6 +133,11 @@ class PolicyValue(Versioned):
             rows["gain over a lottery"] = str(vars(self)["gain_over_lottery"])
         if (untargeted := vars(self).get("gain_over_untargeted")) is not None:
             rows["gain over untargeted"] = str(untargeted)
+        for name, own in vars(self)["secondary"].items():
+            rows[f"mean {name}"] = str(own.mean)
+            rows |= {f"{name} less {arm!r} for all": str(each) for arm, each in own.change.items()}
+        for at, used in enumerate(vars(self)["usage"]):
+            rows[f"usage of constraints[{at}]"] = str(used)
         width = max(map(len, rows)) + 2
         return "\n".join(name.ljust(width) + text for name, text in rows.items())
 
@@ -164,6 +190,7 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
         budget=budget.budget[0] if budget.is_set else None,
         gain_over_untargeted=untargeted,
         gain_within_budget=within_budget,
+        secondary={name: _secondary(draws, name, level) for name in first.rewards.secondary},
         effect_among={
             labels[at]: dict(
                 zip(
@@ -173,6 +200,22 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
                 )
             )
             for at in np.flatnonzero(shares).tolist()
+        },
+    )
+
+
+def _secondary(draws: Sequence[tuple[Decision, Policy]], name: str, level: float) -> SecondaryValue:
+    valued = []
+    for decision, policy in draws:
+        own = replace(decision.rewards.secondary[name].plain, eligible=decision.payoffs.eligible)
+        # The folds' covariance is in the first outcome's units.
+        ratio = own.benefit.var(axis=0).sum() / (decision.payoffs.benefit.var(axis=0).sum() or 1.0)
+        valued.append((own, replace(policy, fold_covariance=policy.fold_covariance * ratio)))
+    return SecondaryValue(
+        average([own.value(policy, level) for own, policy in valued]),
+        {
+            label: average([own.gain(policy, own.for_all(arm), level) for own, policy in valued])
+            for arm, label in enumerate(draws[0][0].study.classes.tolist())
         },
     )
 
