@@ -1,6 +1,7 @@
 """Optimal treatment rules with bootstrap intervals, as scikit-learn estimators."""
 
 from . import _legacy, datasets  # noqa: F401 (importing _legacy lets old pickles open)
+from ._constraints.kinds import Capacity, Eligible, EqualShares, OutcomeLimit
 from ._effects.average import Effects, estimate_effects
 from ._effects.subgroups import Subgroups, subgroup_effects
 from ._evaluation.targeting.curve import TargetingCurve
@@ -8,7 +9,7 @@ from ._evaluation.targeting.functions import cross_val_targeting, targeting_curv
 from ._evaluation.value.comparison import Comparison, compare_rules
 from ._evaluation.value.cross_validation import cross_val_value
 from ._evaluation.value.evaluate import evaluate_policy, match_ratio
-from ._evaluation.value.policy_value import PolicyValue
+from ._evaluation.value.policy_value import PolicyValue, SecondaryValue
 from ._evaluation.value.scorer import make_value_scorer
 from ._export.portable import PortableRule, export_rule
 from ._inference.bootstrap import BootstrapOTR
@@ -48,23 +49,28 @@ __all__ = [
     "BootstrapOTR",
     "Boundary",
     "Calibration",
+    "Capacity",
     "CoefficientDisplay",
     "Comparison",
     "ConfoundingWarning",
     "EffectCalibrationDisplay",
     "Effects",
+    "Eligible",
+    "EqualShares",
     "Estimate",
     "FewEventsWarning",
     "HingeOTRClassifier",
     "LogisticOTRClassifier",
     "ModifierDisplay",
     "NonsmoothOTRClassifier",
+    "OutcomeLimit",
     "PolicyValue",
     "PortableRule",
     "PositivityWarning",
     "QLearningOTRClassifier",
     "Report",
     "RuleDisplay",
+    "SecondaryValue",
     "SequentialOTR",
     "SmoothOTRClassifier",
     "StackedOTRClassifier",

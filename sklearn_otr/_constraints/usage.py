@@ -1,9 +1,17 @@
 """What a rule may do: how much of each limit each person's arm would use."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Self
+from itertools import permutations
+from typing import NamedTuple, Self
 
 import numpy as np
+
+from sklearn_otr._constraints.program import COLDEST, Infeasible, Program
+from sklearn_otr._constraints.rounding import whole_arms
+from sklearn_otr._numerics.choice import over_control
+from sklearn_otr._numerics.policy import CutOff
 
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.choice import with_control
@@ -11,9 +19,29 @@ from .._numerics.policy import Policy
 from .knapsack import ROUNDING, Knapsack, allocate_within
 
 
+class LimitsError(ValueError):
+    """The limits cannot all be met."""
+
+
+class Gap(NamedTuple):
+    """A limit on how the means of some usages differ, each among the people who can have it."""
+
+    rows: range  # of the usage: one for each level of a column
+    within: float
+
+
+class Solved(NamedTuple):
+    """The best policy within several limits."""
+
+    policy: Policy
+    charges: Floats  # (limits,), for a unit of each usage; negative for a level that is favoured
+    shadow_prices: Floats  # (limits,); a gap's is at its first row
+    tolerance: float  # charged scores closer than this tie
+
+
 @dataclass(frozen=True)
 class Constraints:
-    """Limits on the mean usage per person. A budget is one row, whose usage is the arms' prices.
+    """Limits on the mean usage per person. The budget is the first row, of the arms' prices.
 
     Rules charge their scores, total their usage and allocate through this class.
     """
@@ -22,6 +50,9 @@ class Constraints:
     limits: Floats  # (limits,), infinite where usage is only counted
     # The weights of the rows on which the limits must hold, if those are not the study's own.
     weight: Floats | None = None
+    eligible: Bools | None = None  # (people, arms), unless everybody may get every arm
+    gaps: tuple[Gap, ...] = ()
+    names: tuple[str, ...] = ()  # of the rows, for errors
 
     @classmethod
     def of_budget(cls, limit: float, prices: Floats) -> Self:
@@ -35,12 +66,23 @@ class Constraints:
 
     @property
     def is_set(self) -> bool:
-        return bool(np.isfinite(self.limits).any())
+        return bool(np.isfinite(self.limits).any() or self.gaps)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is only a budget, with the same arms and prices for everybody."""
+        return not self.names
+
+    @property
+    def is_eligible(self) -> Bools:
+        return np.ones((1, self.usage.shape[2]), bool) if self.eligible is None else self.eligible
 
     @property
     def affordable(self) -> Bools:
-        """Which arms could be given to everybody."""
-        return np.all(self.usage <= self.limits[:, None, None] * ROUNDING, axis=(0, 1))
+        """Which arms could be given to everybody who is eligible."""
+        usage = np.where(self.is_eligible, self.usage, self.usage[..., :1])
+        means = np.average(usage, 1, None if self.is_plain else self.weight)
+        return np.all(means <= self.limits[:, None] * ROUNDING, axis=0)
 
     @property
     def has_room(self) -> bool:
@@ -68,24 +110,33 @@ class Constraints:
             return replace(self, weight=None)
         return replace(self, weight=self.weight[rows] / total)
 
+    def of_rows(self, rows: Indices | slice) -> Self:
+        """Return the constraints on a batch of the people."""
+        if self.is_plain:
+            return self
+        eligible = None if self.eligible is None else self.eligible[rows]
+        return replace(self, usage=self.usage[:, rows], eligible=eligible, weight=None)
+
+    def masked(self, scores: Floats) -> Floats:
+        """Put minus infinity in scores ``(arms - 1, n)`` where a person is not eligible."""
+        return scores if self.eligible is None else np.where(self.eligible.T[1:], scores, -np.inf)
+
     def charges(self, shadow_prices: float | Floats) -> Floats:
         """Return ``(people, arms)``: the usage, turned into outcome units."""
         return np.tensordot(np.atleast_1d(shadow_prices), self.usage, 1)
 
     def charged(self, scores: Floats, shadow_prices: float | Floats) -> Floats:
         """Take the charges from scores ``(arms - 1, people)`` that are over the control's."""
-        charges = self.charges(shadow_prices).T
-        return scores - (charges[1:] - charges[0])
+        return scores - over_control(self.charges(shadow_prices))
 
     def used(self, chances: Floats) -> Floats:
         """Return ``(limits, people)``: what each person uses, given their chance of each arm."""
         return np.vecdot(self.usage, chances)
 
-    def spend(self, shares: Floats) -> float:
+    def spend(self, chances: Floats, weight: Floats) -> float:
         """Return the budget's total, which rounding must not put above a limit that it meets."""
-        limit, prices = self.budget
-        spend = float(shares @ prices)
-        return min(spend, limit) if self.covers(spend) else spend
+        spend, limit = float(np.vecdot(self.usage[0], chances) @ weight), float(self.limits[0])
+        return min(spend, limit) if spend <= limit * (1 + 1e-6) else spend
 
     def covers(self, totals: float | Floats) -> bool:
         return bool((totals <= self.limits * ROUNDING).all())
@@ -116,9 +167,67 @@ class Constraints:
 
     def policy(self, scores: Floats, floor: float, weight: Floats) -> Policy:
         """Return the best chances within the limits, by steps whose rate is above ``floor``."""
-        return self.knapsack(scores).policy(self.budget[0], floor, weight)
+        if self.is_plain:
+            return self.knapsack(scores).policy(self.budget[0], floor, weight)
+        return self.solve(scores, weight).policy
 
     def allocate(self, scores: Floats, floor: float, lots: Indices) -> Indices:
         """Return whole arms within the limits; lower ``lots`` win ties."""
-        limit, prices = self.budget
-        return allocate_within(with_control(scores), prices, limit, floor, lots)
+        if self.is_plain:
+            limit, prices = self.budget
+            return allocate_within(with_control(scores), prices, limit, floor, lots)
+        program, rows = self._program(scores, np.full(len(lots), 1 / len(lots)), is_whole=True)
+        with self._naming(rows):
+            return whole_arms(program, program.solve(), lots)
+
+    def solve(self, scores: Floats, weight: Floats, is_rough: bool = False) -> Solved:
+        """Meet all the limits with scores ``(arms - 1, n)`` that are benefits.
+
+        A rough answer is smooth in its inputs, and has no cut-offs.
+        """
+        program, rows = self._program(scores, weight)
+        with self._naming(rows):
+            prices, chances, temperature = program.solve(3e-3 if is_rough else COLDEST)
+        policy = Policy(chances.T)
+        if prices.any() and not is_rough:
+            usage = list(self.usage)
+            for row in (row for gap in self.gaps for row in gap.rows):
+                # A level's size is an estimate too, so its usage counts from the level's share.
+                members = usage[row][:, 1:2]
+                share = weight @ np.vecdot(usage[row], chances.T) / (weight @ members + 1e-300)
+                usage[row] = usage[row] - members * share
+            changes = program.sensitivities(prices).transpose(0, 2, 1)
+            policy = Policy(chances.T, tuple(map(CutOff, changes, usage)))
+        shadow_prices = np.bincount(rows, prices, len(self.usage)).astype(float)
+        return Solved(policy, prices @ program.matrix, shadow_prices, 30 * temperature)
+
+    def _program(
+        self, scores: Floats, weight: Floats, is_whole: bool = False
+    ) -> tuple[Program, Indices]:
+        """Return the program, and the row of usage that each of its inequalities is about."""
+        each, rows = np.eye(len(self.usage)), np.flatnonzero(np.isfinite(self.limits)).tolist()
+        matrix, bounds = list(each[rows]), self.limits[rows].tolist()
+        for levels, within in self.gaps:
+            sizes = {row: size for row in levels if (size := weight @ self.usage[row, :, 1])}
+            for a, b in permutations(sizes, 2):
+                person = (1 - 1e-6) * is_whole / len(weight) / min(sizes[a], sizes[b])
+                matrix.append(each[a] / sizes[a] - each[b] / sizes[b])
+                bounds.append(max(within, person))
+                rows.append(levels[0])
+        usage = np.ascontiguousarray(self.usage.transpose(0, 2, 1))
+        table = np.reshape(matrix, (-1, len(usage)))
+        program = Program(with_control(self.masked(scores)), usage, weight, table, np.array(bounds))
+        return program, np.array(rows, np.intp)
+
+    @contextmanager
+    def _naming(self, rows: Indices) -> Iterator[None]:
+        try:
+            yield
+        except Infeasible as error:
+            blamed = rows[error.prices >= 1e-3 * error.prices.max()]
+            names = list(dict.fromkeys(self.names[row] for row in blamed))
+            raise LimitsError(
+                f"No way of giving these people arms meets {' and '.join(names)}"
+                f"{' together' * (len(names) > 1)}"
+                f"{', given who is eligible' * (self.eligible is not None)}. Relax a limit."
+            ) from None

@@ -4,6 +4,8 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
+from sklearn_otr._rewards.decision import with_eligibility
+
 from .._numerics.process import same_warning_filters
 from .._rewards.decision import Decision, Valuation, rewards_for
 from .._rewards.estimators import IPW
@@ -13,7 +15,7 @@ from .._study.arms import order_arms
 from .._study.columns import ColumnError
 from .._study.covariates import read_covariates
 from .._study.schema import preview
-from .._study.study import Sample, with_arms
+from .._study.study import Sample
 from .._wrappers.layers import peel
 from ..exceptions import ConfoundingWarning
 
@@ -52,6 +54,7 @@ def decision_for(
         setting(policy, "treatment_cost", treatment_cost, 0.0),
         setting(policy, "budget", None, None),
         setting(policy, "prices", None, None),
+        setting(policy, "constraints", None, None),
     )
     classes = order_arms(
         sample.target, setting(policy, "control", control, None), goal.one_sided_option
@@ -73,8 +76,9 @@ def _on_terms(valuation: Valuation, sample: Sample) -> Decision:
     A policy's own transformers are not used for this, as they may drop confounders.
     """
     encoded, names = sample.covariates.encoded, sample.covariates.schema.names
-    decision = rewards_for(valuation, replace(sample, covariates=read_covariates(encoded.terms)))
-    decision = replace(decision, study=with_arms(sample, valuation.classes))
+    study = with_eligibility(sample, valuation.goal, valuation.classes)
+    decision = rewards_for(valuation, replace(study, covariates=read_covariates(encoded.terms)))
+    decision = replace(decision, study=study)
     left_out = [name for name, fault in zip(names, encoded.faults, strict=True) if fault]
     if not left_out:
         return decision

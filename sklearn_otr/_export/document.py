@@ -1,16 +1,17 @@
 """The JSON form of a rule, which docs/export.md describes."""
 
 import json
-import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._study.schema import preview
+from sklearn_otr._export.checks import Damaged, fields_of, is_number, is_texts, require
+from sklearn_otr._export.meaning import read_constraints, read_meaning, write_constraint
+
 from .terms import SIDES, Arm, Branch, Formula, Leaf, Lottery, Points, Question, Term
 
-_FORMAT, _VERSION = "sklearn_otr rule", 2
+_FORMAT, _VERSION = "sklearn_otr rule", 3
 MAX_SIZE = 20_000_000  # characters or bytes
 _MAX_DEPTH = 32
 _KEYS = (
@@ -23,7 +24,10 @@ _KEYS = (
     "terms",
     "tree",
     "lottery",
+    "meaning",
+    "constraints",
 )
+_LEAF_KEYS = ("arm", "drawn", "then")
 _TERM_KEYS = ("column", "type", "slope", "values", "other", "missing", "gap")
 _QUESTION_KEYS = (
     "column",
@@ -36,22 +40,15 @@ _QUESTION_KEYS = (
     "left",
     "right",
 )
-_NEW_IN_VERSION_2 = ("tree", "lottery", "gap")
+_SINCE_VERSION = {"tree": 2, "lottery": 2, "gap": 2, "meaning": 3, "constraints": 3, "then": 3}
 # Text never holds a raw line break in JSON, so this matches lists of numbers alone.
 _NUMBERS = re.compile(r"\[\n[\s\d.,e+-]+\]")
-
-
-class _Damaged(ValueError):
-    def __init__(self, cause: str) -> None:
-        super().__init__(
-            f"This is not a valid sklearn_otr rule: {cause}. Pass the whole text that to_json() "
-            "gave, read as UTF-8, or export the rule again."
-        )
 
 
 def write_json(rule: Formula) -> str:
     """Use the earliest version that can hold the rule."""
     version = 1 + any([rule.tree, rule.lottery, *(term.gap for term in rule.terms)])
+    version = 3 if rule.meaning or rule.constraints else version
 
     def keyed(keys: Sequence[str], *fields: Any) -> dict[str, Any]:
         pairs = dict(zip(keys, fields, strict=True))
@@ -64,14 +61,20 @@ def write_json(rule: Formula) -> str:
 
     def branch(node: Branch) -> Any:
         if isinstance(node, Leaf):
-            return {"arm": rule.arms[node.arm], "drawn": rule.arms[node.drawn]}
+            then = [rule.arms[at] for at in node.then]
+            return keyed(_LEAF_KEYS, rule.arms[node.arm], rule.arms[node.drawn], then)
         return item(
             _QUESTION_KEYS, node, node.threshold, "side", branch(node.left), branch(node.right)
         )
 
     terms = [item(_TERM_KEYS, term, term.slope, "points") for term in rule.terms]
     fields = (rule.arms, rule.columns, rule.has_names, rule.intercept, terms)
-    later = rule.tree and branch(rule.tree), rule.lottery and vars(rule.lottery)
+    later = (
+        rule.tree and branch(rule.tree),
+        rule.lottery and vars(rule.lottery),
+        rule.meaning and vars(rule.meaning),
+        list(map(write_constraint, rule.constraints)),
+    )
     text = json.dumps(keyed(_KEYS, _FORMAT, version, *fields, *later), indent=2, ensure_ascii=False)
     text = _NUMBERS.sub(lambda found: json.dumps(json.loads(found[0])), text) + "\n"
     _check_size(len(text.encode(errors="replace")))
@@ -87,7 +90,7 @@ def _check_size(size: int) -> None:
 
 
 def _in_version(keys: Sequence[str], version: int) -> list[str]:
-    return [key for key in keys if version > 1 or key not in _NEW_IN_VERSION_2]
+    return [key for key in keys if version >= _SINCE_VERSION.get(key, 1)]
 
 
 def read_json(text: str | bytes) -> Formula:
@@ -101,36 +104,36 @@ def read_json(text: str | bytes) -> Formula:
         whole = text.removeprefix("\ufeff") if isinstance(text, str) else text
         document = json.loads(whole, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
-        raise _Damaged(f"it cannot be read as JSON ({error})") from error
-    _require(
+        raise Damaged(f"it cannot be read as JSON ({error})") from error
+    require(
         isinstance(document, dict) and document.get("format") == _FORMAT,
         f'"format" is not "{_FORMAT}"',
     )
     version = document.get("version")
-    _require(type(version) is int and version > 0, '"version" is not a positive whole number')
+    require(type(version) is int and version > 0, '"version" is not a positive whole number')
     if version > _VERSION:
         raise ValueError(
             f"This rule was written by a later sklearn_otr (format version {version}; this release "
             f"reads up to {_VERSION}). Upgrade sklearn_otr to open it."
         )
-    _, _, arms, columns, has_names, intercept, terms, tree, lottery = _fields(
+    _, _, arms, columns, has_names, intercept, terms, tree, lottery, meaning, constraints = _fields(
         document, _KEYS, "the rule", version
     )
-    is_labels = isinstance(arms, list) and all(_is_number(arm) or type(arm) is bool for arm in arms)
-    _require(
-        (is_labels or _is_texts(arms)) and 1 < len(arms) == len(set(arms)),
+    is_labels = isinstance(arms, list) and all(is_number(arm) or type(arm) is bool for arm in arms)
+    require(
+        (is_labels or is_texts(arms)) and 1 < len(arms) == len(set(arms)),
         '"arms" is not a list of two or more different labels',
     )
-    _require(
-        _is_texts(columns) and len(set(columns)) == len(columns),
+    require(
+        is_texts(columns) and len(set(columns)) == len(columns),
         '"columns" is not a list of different names',
     )
-    _require(type(has_names) is bool, '"has_names" is not true or false')
-    _require(isinstance(terms, list), '"terms" is not a list')
+    require(type(has_names) is bool, '"has_names" is not true or false')
+    require(isinstance(terms, list), '"terms" is not a list')
     reader = _Reader(version, {arm: at for at, arm in enumerate(arms)}, frozenset(columns))
     read = tuple(map(reader.term, terms))
-    _require(len({term.column for term in read}) == len(read), "a column has two terms")
-    _require(tree is None or not read, "it has both a tree and terms")
+    require(len({term.column for term in read}) == len(read), "a column has two terms")
+    require(tree is None or not read, "it has both a tree and terms")
     return Formula(
         tuple(arms),
         tuple(columns),
@@ -139,6 +142,8 @@ def read_json(text: str | bytes) -> Formula:
         read,
         None if tree is None else reader.branch(tree, _MAX_DEPTH),
         None if lottery is None else reader.lottery(lottery),
+        None if meaning is None else read_meaning(meaning, len(arms), columns),
+        read_constraints(constraints if version > 2 else [], arms, columns, lottery is not None),
     )
 
 
@@ -159,21 +164,24 @@ class _Reader:
         return Term(column, is_text, points("slope", slope), *rest)
 
     def branch(self, item: Any, depth: int) -> Branch:
-        _require(depth, f"its tree is deeper than {_MAX_DEPTH}")
+        require(depth, f"its tree is deeper than {_MAX_DEPTH}")
         if isinstance(item, dict) and "arm" in item:
-            labels = _fields(item, ("arm", "drawn"), "a leaf")
+            *labels, then = _fields(item, _LEAF_KEYS, "a leaf", self.version)
+            require(self.version < 3 or isinstance(then, list), '"then" of a leaf is not a list')
+            labels += then or []
             is_known = all(isinstance(each, Arm) and each in self.arms for each in labels)
-            _require(is_known, 'a leaf has an arm that is not in "arms"')
-            return Leaf(*(self.arms[each] for each in labels))
-        *fields, left, right = _fields(item, _QUESTION_KEYS, "a split")
+            require(is_known, 'a leaf has an arm that is not in "arms"')
+            arm, drawn, *others = (self.arms[each] for each in labels)
+            return Leaf(arm, drawn, tuple(others))
+        *fields, left, right = _fields(item, _QUESTION_KEYS, "a split", self.version)
 
         def side(key: str, given: Any) -> Any:
-            _require(given in list(SIDES), f'"{key}" of a split is not "left", "right" or null')
+            require(given in list(SIDES), f'"{key}" of a split is not "left", "right" or null')
             return given
 
         column, is_text, threshold, values, other, missing, gap = self._column(fields, "side", side)
-        _require(
-            threshold is None or (_is_number(threshold) and other is None),
+        require(
+            threshold is None or (is_number(threshold) and other is None),
             f'the split of {column!r} has a wrong "threshold"',
         )
         threshold = None if threshold is None else float(threshold)
@@ -182,8 +190,8 @@ class _Reader:
 
     def lottery(self, item: Any) -> Lottery:
         chance, intercept, *shares = _fields(item, list(Lottery.__annotations__), '"lottery"')
-        _require(
-            all(_is_number(each) and 0 <= each <= 1 + 1e-9 for each in (chance, *shares)),
+        require(
+            all(is_number(each) and 0 <= each <= 1 + 1e-9 for each in (chance, *shares)),
             '"lottery" has a chance or a share that is not between 0 and 1',
         )
         points = _points(intercept, len(self.arms) - 1, '"intercept" of "lottery"')
@@ -193,19 +201,19 @@ class _Reader:
         """Check what terms and splits share; ``read`` takes the result that ``key`` names."""
         column, kind, number, values, other, missing, gap = fields
         is_known = isinstance(column, str) and column in self.columns
-        _require(is_known, f'a term is for {column!r}, which is not in "columns"')
+        require(is_known, f'a term is for {column!r}, which is not in "columns"')
         where, is_text = f"the term for {column[:60]!r}", kind == "text"
-        _require(kind == "number" or (is_text and number is None), f'{where} has a wrong "type"')
-        _require(gap in (None, "NaN", "None"), f'{where} has a wrong "gap"')
-        _require(isinstance(values, list), f'"values" of {where} is not a list')
+        require(kind == "number" or (is_text and number is None), f'{where} has a wrong "type"')
+        require(gap in (None, "NaN", "None"), f'{where} has a wrong "gap"')
+        require(isinstance(values, list), f'"values" of {where} is not a list')
         pairs = [_fields(each, ("value", key), f"a value of {where}") for each in values]
         listed = [value for value, _ in pairs]
-        is_typed = _is_texts(listed) if is_text else all(map(_is_number, listed))
-        _require(
+        is_typed = is_texts(listed) if is_text else all(map(is_number, listed))
+        require(
             is_typed and len(set(listed)) == len(listed),
             f"{where} has a repeated value, or one of another type",
         )
-        _require(all(own is not None for _, own in pairs), f'a value of {where} has no "{key}"')
+        require(all(own is not None for _, own in pairs), f'a value of {where} has no "{key}"')
         results = tuple((value, read(key, own)) for value, own in pairs)
         return [
             column,
@@ -219,36 +227,19 @@ class _Reader:
 
 
 def _fields(item: Any, keys: Sequence[str], where: str, version: int = _VERSION) -> list[Any]:
-    _require(isinstance(item, dict), f"{where} is not an object")
-    wrong = set(item) ^ set(_in_version(keys, version))
-    _require(not wrong, f"{where} lacks or adds the keys {preview(sorted(wrong))}")
+    fields_of(item, _in_version(keys, version), where)
     return [item.get(key) for key in keys]
 
 
 def _points(given: Any, count: int, where: str) -> Points:
-    is_valid = isinstance(given, list) and len(given) == count and all(map(_is_number, given))
-    _require(
+    is_valid = isinstance(given, list) and len(given) == count and all(map(is_number, given))
+    require(
         is_valid, f"{where} is not a list of {count} finite numbers, one for each arm but the first"
     )
     return tuple(map(float, given))
-
-
-def _is_number(item: Any) -> bool:
-    return (type(item) is int and abs(item) < 1e308) or (
-        type(item) is float and math.isfinite(item)
-    )
-
-
-def _is_texts(items: Any) -> bool:
-    return isinstance(items, list) and all(isinstance(item, str) for item in items)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(dict(pairs)) < len(pairs):
         raise ValueError("an object repeats a key")
     return dict(pairs)
-
-
-def _require(holds: object, cause: str) -> None:
-    if not holds:
-        raise _Damaged(cause)

@@ -7,6 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_otr._constraints.kinds import Capacity, Constraint, Eligible, EqualShares, OutcomeLimit
+from sklearn_otr._export.terms import Meaning
+from sklearn_otr._numerics.choice import with_control
+from sklearn_otr._rewards.preferences import arm_of
+from sklearn_otr._rules.core.record import ColumnCharge, column_charges
+
 from .._numerics.arrays import Floats
 from .._numerics.choice import choose_arms, tie_breakers
 from .._regimes.history import History
@@ -44,11 +50,10 @@ def formula_of(layers: Layers, history: History | None = None) -> Formula:
             raise ValueError(
                 "The Pipeline's steps do not give the columns of its rule. Fit it again."
             )
-        own = [features[at] for at in record.own_positions]
         empty = Formula(
             tuple(record.classes.tolist()), names, has_names, (0.0,) * (len(record.classes) - 1), ()
         )
-        formula = with_model(empty, record.model, record, own)
+        formula = _with_meaning(with_model(empty, record.model, record, features), record, features)
     except ColumnRefusedError as error:
         raise ValueError(
             f"The column {names[error.source]!r} cannot be exported: {error}, and fit again."
@@ -118,9 +123,13 @@ def _with_line(
     encoding = record.own_encoding
     by_source: dict[int, list[tuple[Feature, Floats]]] = {}
     for at in np.unique(encoding.sources[line.coef.any(axis=0)]).tolist():
-        coefs = line.coef.T[encoding.sources == at]
-        pairs = zip(_terms(features[at], encoding.codings[at]), coefs, strict=True)
-        by_source.setdefault(features[at].source, []).extend(pairs)
+        feature, coefs = features[record.own_positions[at]], line.coef.T[encoding.sources == at]
+        pairs = zip(_terms(feature, encoding.codings[at]), coefs, strict=True)
+        by_source.setdefault(feature.source, []).extend(pairs)
+    for charge in column_charges(record):
+        feature = _charged(features[record.schema.position("prices", charge.column)], charge)
+        taken = charge.amount * np.isin(np.arange(len(record.classes)), charge.arms)
+        by_source.setdefault(feature.source, []).append((feature, taken[0] - taken[1:]))
     intercept = line.intercept - tie_breakers(line.tolerance, len(line.intercept))
     terms: list[Term] = []
     for source in sorted(by_source):
@@ -131,15 +140,64 @@ def _with_line(
     return replace(formula, intercept=tuple(intercept.tolist()), terms=tuple(terms))
 
 
+def _charged(feature: Feature, charge: ColumnCharge) -> Feature:
+    """Return the amount in a column, or whether it has one of the charge's levels."""
+    if (levels := charge.levels) is None:
+        return feature.scaled(float, 1.0).declining_gaps(feature)
+
+    def code(value: Any) -> float:
+        return float((not is_gap(value) and value in levels) != charge.is_rest)
+
+    return feature.coded(levels, code, float(charge.is_rest))
+
+
+def _with_meaning(formula: Formula, record: RuleRecord, features: Sequence[Feature]) -> Formula:
+    goal, classes = record.goal, record.classes
+
+    def raw(column: str | int, must_be_same: bool = False) -> str:
+        feature = features[record.schema.position("constraints", column)]
+        is_same = (feature.slope, feature.other, feature.listed) == (1.0, 0.0, {})
+        if must_be_same and not (is_same and all(map(is_gap, feature.gaps))):
+            cause = "it says who is eligible, and a Pipeline changes it. Pass it through"
+            raise ColumnRefusedError(feature.source, cause)
+        return formula.columns[feature.source]
+
+    def plain(each: Constraint) -> Constraint:
+        """Put the formula's own names and labels, and Python's own numbers."""
+        if isinstance(each, Eligible):
+            return Eligible(formula.arms[arm_of(each, classes)], raw(each.column, True))
+        if isinstance(each, Capacity):
+            return Capacity(formula.arms[arm_of(each, classes)], float(each.share))
+        if isinstance(each, EqualShares):
+            return EqualShares(raw(each.column), float(each.within))
+        return OutcomeLimit(
+            each.name, float(each.increase), each.confidence and float(each.confidence)
+        )
+
+    costs, prices = (
+        tuple(raw(each) if isinstance(each, str) else each for each in stated)
+        for stated in (goal.stated_costs(classes), goal.stated_prices(classes))
+    )
+    endpoint = record.nuisances.measure.arguments
+    meaning = Meaning(goal.sign > 0, costs, goal.limit, prices, record.measure, **endpoint)
+    return replace(formula, meaning=meaning, constraints=tuple(map(plain, goal.limits)))
+
+
 def _with_tree(
     formula: Formula, tree: Tree, record: RuleRecord, features: Sequence[Feature]
 ) -> Formula:
     arms, drawn = (choose_arms(tree.scores + shift) for shift in (0, _shift(record)[:, None]))
 
+    is_restricted = bool(record.goal.of_kind(Eligible))
+
     def branch(node: Node) -> Branch:
         if isinstance(node, int):
-            return Leaf(int(arms[node]), int(drawn[node]))
-        read = _as_read(features[node.column], record.own_encoding.codings[node.column])
+            scores = with_control(tree.scores)[:, node]
+            ahead = [at for at in np.argsort(-scores, kind="stable").tolist() if scores[at] > 0]
+            return Leaf(int(arms[node]), int(drawn[node]), tuple(ahead[1:]) * is_restricted)
+        read = _as_read(
+            features[record.own_positions[node.column]], record.own_encoding.codings[node.column]
+        )
         term, threshold = as_question(
             formula.columns[read.source],
             read,
@@ -158,9 +216,7 @@ _FORMULAS: dict[str, Callable[..., Formula]] = {"line": _with_line, "tree": _wit
 def _shift(record: RuleRecord) -> Floats:
     """Return what winning a budget's lottery adds to each score."""
     nothing = np.zeros((len(record.classes) - 1, 1))
-    return record.constraints.charged(nothing, record.spending.shift if record.spending else 0.0)[
-        :, 0
-    ]
+    return record.budget.charged(nothing, record.spending.shift if record.spending else 0.0)[:, 0]
 
 
 def _lottery(formula: Formula, record: RuleRecord) -> Lottery | None:

@@ -36,6 +36,10 @@ class PortableRule(Formula, Versioned):
         The control, and then the other arms.
     columns : tuple of str
         The columns of the fit: ``x0``, ``x1``, ... if they had no names.
+    meaning : object or None
+        The direction, costs, budget, prices and measure of the fit; None for an older file.
+    constraints : tuple
+        Those of the fit. ``predict`` and the SQL give no arm to anybody who is not eligible.
     """
 
     def predict(self, X: Any, lottery: str | None = None) -> Labels:
@@ -67,13 +71,17 @@ class PortableRule(Formula, Versioned):
             raise ValueError(
                 f"X lacks or repeats the columns {preview(absent)}, which the rule uses."
             )
+        is_open = np.ones((len(self.arms), len(wins)), bool)
+        for arm, term in self.eligibility:
+            is_open[arm] &= term.scores(columns[term.column], 1)[0] > 0
         if self.tree is not None:
-            return np.array(self.arms)[_descend(self.tree, columns, np.arange(len(wins)), wins)]
+            rows = np.arange(len(wins))
+            return np.array(self.arms)[_descend(self.tree, columns, rows, wins, is_open)]
         drawn = self.lottery.intercept if self.lottery else self.intercept
         scores = np.where(wins[:, None], drawn, self.intercept).T
         for term in self.terms:
             scores += term.scores(columns[term.column], len(scores))
-        return np.array(self.arms)[choose_arms(scores)]
+        return np.array(self.arms)[choose_arms(np.where(is_open[1:], scores, -np.inf))]
 
     def to_json(self) -> str:
         """Return the rule as JSON text. Save it as UTF-8."""
@@ -124,13 +132,18 @@ def _random_numbers(covariates: Covariates, name: str) -> Floats:
     return numbers
 
 
-def _descend(node: Branch, columns: Mapping[str, Labels], rows: Indices, wins: Bools) -> Indices:
+def _descend(
+    node: Branch, columns: Mapping[str, Labels], rows: Indices, wins: Bools, is_open: Bools
+) -> Indices:
     if isinstance(node, Leaf):
-        return np.where(wins[rows], node.drawn, node.arm)
+        arms = np.where(wins[rows], node.drawn, node.arm)
+        for other in (*node.then, 0):
+            arms[~is_open[arms, rows]] = other
+        return arms
     is_right = node.term.scores(columns[node.column][rows], 1)[0] > 0
     arms = np.empty(len(rows), np.intp)
     for side, members in ((node.left, ~is_right), (node.right, is_right)):
-        arms[members] = _descend(side, columns, rows[members], wins)
+        arms[members] = _descend(side, columns, rows[members], wins, is_open)
     return arms
 
 
@@ -168,10 +181,12 @@ def export_rule(estimator: Any) -> Any:
 def _portable(layers: Layers, history: History | None = None) -> PortableRule:
     check_is_fitted(layers.core)
     if (spending := layers.core.record_.spending) and spending.tied and not spending.chance:
+        remedy = "It was fitted by release 0.2.0: fit it again, and pass a lottery column."
+        if layers.core.record_.limited is not None:
+            remedy = "To use what the limits leave, call allocate on the fitted rule."
         message = (
-            f"{spending.tied:.1%} of people tie for the last of this rule's budget, and the export "
-            "gives them all the cheaper arm. It was fitted by release 0.2.0: fit it again, and "
-            "pass a lottery column."
+            f"{spending.tied:.1%} of people tie for the last of this rule's budget or limits, and "
+            f"the export gives them all the cheaper arm. {remedy}"
         )
         issue([UserWarning(message)])
     return PortableRule(**vars(formula_of(layers, history)))

@@ -27,7 +27,8 @@ def write_sql(rule: Formula, dialect: str | None, lottery: str | None) -> str:
         tests += spelling.is_readable(
             term.column, term.is_text, [value for value, _ in term.values]
         )
-    tests += [test for term in rule.terms if (test := writer.is_known(term))]
+    terms = [*rule.terms, *(term for _, term in rule.eligibility)]
+    tests += [test for term in terms if (test := writer.is_known(term))]
     arm = writer.highest_score() if rule.tree is None else writer.branch(rule.tree)
     return (
         arm
@@ -45,7 +46,7 @@ class _Writer:
     def highest_score(self) -> str:
         """Compare a few scores in pairs, and more with their maximum. A tie goes to the first."""
         labels = list(map(self.dialect.literal, self.rule.arms))
-        scores = [self._score(at) for at in range(len(labels) - 1)]
+        scores = [self._if_open(at + 1, self._score(at), "-1e0") for at in range(len(labels) - 1)]
         scores.insert(0, "0e0")
         if len(scores) <= (2 if self.dialect.has_greatest else _FEW_ARMS):
             unbeaten = [
@@ -57,7 +58,13 @@ class _Writer:
 
     def branch(self, node: Branch) -> str:
         if isinstance(node, Leaf):
-            return self._by_lottery(*(self.rule.arms[at] for at in (node.arm, node.drawn)))
+            arms, literal = self.rule.arms, self.dialect.literal
+            given = literal(arms[0])
+            for other in node.then[::-1]:
+                given = self._if_open(other, literal(arms[other]), given)
+            return self._if_open(
+                node.arm, self._by_lottery(arms[node.arm], arms[node.drawn]), given
+            )
         term, tests = node.term, dict[str, list[str]](left=[], right=[])
         tests.get(node.missing or "", []).append(self._is_gap(term))
         for value, side in node.values:
@@ -98,6 +105,10 @@ class _Writer:
             default = " + ".join(rest) or "0e0"
             parts.append(_case(cases, default) if cases else default)
         return _chain("+", parts)
+
+    def _if_open(self, arm: int, then: str, otherwise: str) -> str:
+        tests = [self._equals(term, 1.0) for own, term in self.rule.eligibility if own == arm]
+        return _case([(_chain("AND", tests), then)], otherwise) if tests else then
 
     def _by_lottery(self, usual: Arm, drawn: Arm) -> str:
         if self.wins is None or usual == drawn:

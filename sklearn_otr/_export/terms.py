@@ -5,6 +5,8 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
+from sklearn_otr._constraints.kinds import Constraint, Eligible
+
 from .._numerics.arrays import Floats, Labels
 from .._study.columns import as_text, is_band
 from .._study.schema import preview
@@ -96,6 +98,7 @@ class Leaf:
 
     arm: int
     drawn: int  # for those who win the lottery
+    then: tuple[int, ...] = ()  # to try in turn for anybody not eligible, before the control
 
 
 @dataclass(frozen=True)
@@ -146,6 +149,23 @@ class Lottery:
 
 
 @dataclass(frozen=True)
+class Meaning:
+    """What a rule was fitted to achieve. Costs and prices are by arm; text names a column."""
+
+    greater_is_better: bool
+    treatment_cost: tuple[float | str, ...]
+    budget: float | None
+    prices: tuple[float | str, ...]
+    measure: str
+    # The arguments of IPW that say what was measured.
+    horizon: float | None
+    survival: str
+    cause: Arm | None
+    censored: Arm
+    ordinal: bool
+
+
+@dataclass(frozen=True)
 class Formula:
     """An arm's score is its intercept plus its points from each term; the control's is zero.
 
@@ -159,11 +179,24 @@ class Formula:
     terms: tuple[Term, ...]
     tree: Branch | None = None
     lottery: Lottery | None = None
+    meaning: Meaning | None = None  # files of versions 1 and 2 have none
+    constraints: tuple[Constraint, ...] = ()  # of which Eligible alone is applied row by row
+
+    @property
+    def eligibility(self) -> list[tuple[int, Term]]:
+        """Each restricted arm, with a term that is one for those who are eligible."""
+        values = (0.0, (0.0,)), (1.0, (1.0,))
+        return [
+            (self.arms.index(each.arm), Term(str(each.column), False, None, values, None, (0.0,)))
+            for each in self.constraints
+            if isinstance(each, Eligible)
+        ]
 
     @property
     def all_terms(self) -> list[Term]:
-        """With one for each question of the tree."""
-        return [*self.terms, *(each.term for each in _questions(self.tree))]
+        """With one for each question of the tree, and for each restriction."""
+        questions = (each.term for each in _questions(self.tree))
+        return [*self.terms, *questions, *(term for _, term in self.eligibility)]
 
 
 def _questions(node: Branch | None) -> list[Question]:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sklearn_otr._study.arms import MIN_ROWS
+
 from .._effects.average import Effects, effects_of
 from .._evaluation.folds import Plan
 from .._evaluation.targeting.calibration import calibrate
@@ -83,7 +85,8 @@ def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) ->
         checksum=study.checksum,
     )
     n_repeats = len(folds.draws) if folds else 0
-    if isinstance(rule, LinearRule):
+    # The bootstrap of a line knows only a budget at flat prices.
+    if isinstance(rule, LinearRule) and record.limited is None and not record.goal.limits:
         return Analysis(fitted, n_repeats, *_of_line(rule, training, findings, plan, resampling))
     rules = training.replicates
     if training.refit is not None:
@@ -103,9 +106,17 @@ def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) ->
 
 def _effects(
     fitted: Fitted, task: Task, decision: Decision, names: Sequence[str], level: float
-) -> Effects:
+) -> Effects | None:
     """The modifiers are the rule's columns, or the raw ones if the outcome shaped those."""
-    if decision is task.decision:
+    is_own, chances = decision is task.decision, decision.rewards.variance.propensity
+    if not chances.all():
+        # The arms can be compared only among those who had a chance of each.
+        rows = np.flatnonzero(chances.all(axis=1))
+        if decision.study.arms[:, rows].sum(axis=1).min() < MIN_ROWS:
+            return None
+        decision = decision.among(rows)
+        task = replace(task, study=task.study.subset(rows), decision=decision)
+    if is_own:
         record, steps = fitted.layers.core.record_, fitted.layers.transformers
         own_names = [names[at] for at in record.own_positions]
         return effects_of(

@@ -240,17 +240,19 @@ class BootstrapOTR(Enclosing):
             rule.value_,
             rule.shadow_price_,
         )
+        self.shadow_prices_ = rule.shadow_prices_
         self.held_out_, self.n_repeats_ = record.held_out, analysis.n_repeats
         self.effects_, self.gain_bound_ = record.effects, None
         self.verdict_, self.warnings_ = record.verdict.kind, record.warnings
+        if isinstance(rule, LinearRule):
+            self.coef_, self.intercept_, self.anchor_ = rule.coef_, rule.intercept_, rule.anchor_
+            self.coef_names_ = np.array(rule.record_.coef_encoding.names(record.names), object)
         if isinstance(record, Conclusions) and analysis.replicates is not None:
             self._publish_line(record, rule, analysis.replicates)
 
     def _publish_line(self, record: Conclusions, rule: LinearRule, replicates: Replicates) -> None:
         samples, limits = record.terms.samples, np.moveaxis(record.terms.limits, -1, 0)
         widen, boundaries = rule.record_.widen, record.boundaries.values()
-        self.coef_, self.intercept_, self.anchor_ = rule.coef_, rule.intercept_, rule.anchor_
-        self.coef_names_ = np.array(rule.record_.coef_encoding.names(record.names), dtype=object)
         self.coef_samples_ = public_coef(widen(samples[..., 1:]))
         self.intercept_samples_ = public_intercept(samples[..., 0])
         self.coef_interval_ = np.moveaxis(public_coef(widen(limits[..., 1:])), 0, -1)
@@ -327,10 +329,7 @@ class BootstrapOTR(Enclosing):
         """
         own, arms = self._rows(X)
         if isinstance(self.record_, Refits):
-            refits = self.record_.rules
-            return sum((choose_arms(rule(own)) == arms for rule in refits), 0.0 * arms) / len(
-                refits
-            )
+            return decisions.agreement_of_refits(self.record_, unwrap(self.estimator_), X)
         return decisions.agreement(linear_record(self, "agreement"), own.numbers(), arms)
 
     def plausible_arms(self, X: Any) -> Bools:
@@ -340,7 +339,7 @@ class BootstrapOTR(Enclosing):
         """
         record, (own, arms) = linear_record(self, "plausible_arms"), self._rows(X)
         goal = unwrap(self.estimator_).core.record_.goal
-        (charges,) = goal.constraints(self.classes_).charges(self.shadow_price_)
+        (charges,) = goal.budget(self.classes_).charges(self.shadow_price_)
         costs = goal.costs(self.classes_) + charges
         modifiers = own.numbers() if record.effects is None else record.effects.record.numbers(X)
         return decisions.plausible_arms(record, own.numbers(), modifiers, arms, goal.sign, costs)
@@ -405,6 +404,11 @@ def _one_rule(estimator: Any) -> BaseRule[Any]:
 def linear_record(bootstrap: BootstrapOTR, use: str) -> Conclusions:
     check_is_fitted(bootstrap)
     if not isinstance(bootstrap.record_, Conclusions):
+        if isinstance(unwrap(bootstrap).core, LinearRule):
+            raise ValueError(
+                f"{use} needs intervals for the coefficients, and there are none under constraints "
+                "or amounts by person. Read held_out_, or fit the rule without them."
+            )
         raise ValueError(
             f"{use} needs a linear rule, and {type(unwrap(bootstrap).core).__name__} has no "
             "coefficients. agreement shows how stable its recommendations are."

@@ -2,8 +2,14 @@
 
 from collections.abc import Iterator
 from itertools import permutations
+from typing import Any
 
 import numpy as np
+
+from sklearn_otr._inference.conclusions import Refits
+from sklearn_otr._rules.core.scores import own_columns, scores_for, with_limits
+from sklearn_otr._study.covariates import read_covariates
+from sklearn_otr._wrappers.layers import Layers
 
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.choice import choose_arms, with_control
@@ -74,3 +80,19 @@ def _scores(record: Conclusions, X: Floats) -> Iterator[tuple[Floats, Floats]]:
     for at in range(0, len(X), step):
         rows = X[at : at + step].T
         yield tuple(each[..., 1:] @ rows + each[..., :1] for each in (estimates, samples))  # type: ignore[misc]
+
+
+def agreement_of_refits(record: Refits, layers: Layers, X: Any) -> Floats:
+    if not record.rules:
+        raise ValueError(
+            f"agreement needs replicates, and {type(layers.core).__name__} has none under "
+            "constraints or amounts by person. Read held_out_, or fit the rule without them."
+        )
+    rule, rows = layers.core, layers.transform(X)
+    own = own_columns(rule, rows)
+    arms = scores_for(rule, rows).arms
+    same = (
+        with_limits(rule.record_, each(own), own, read_covariates(rows)).arms == arms
+        for each in record.rules
+    )
+    return sum(same, 0.0 * arms) / len(record.rules)

@@ -28,7 +28,9 @@ def reach_verdict(
     warnings: Sequence[Warning],
 ) -> Verdict:
     """Personalise if the rule beats all that ignores X: held out or, with no folds, in training."""
-    task, ranking = training.task, rank_arms(payoffs, training.task.constraints)
+    task = training.task
+    limits = task.constraints if task.goal.is_plain else task.decision.constraints
+    ranking = rank_arms(payoffs, limits)
     margin = training.model.evidence if held_out is None else lower_limit(deciding_gain(held_out))
     personalise = margin > 0 and bool(np.ptp(training.policy.chances, axis=0).any())
     is_close = abs(margin) < _CLOSE and (held_out is not None or personalise)
@@ -38,7 +40,7 @@ def reach_verdict(
     is_in_doubt = any(isinstance(warning, ConfoundingWarning) for warning in warnings)
     is_held_out, affordable = (
         personalise and held_out is not None,
-        task.constraints.affordable.tolist(),
+        limits.affordable.tolist(),
     )
     return Verdict(personalise, is_held_out, is_close, ranking, affordable, is_in_doubt)
 

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._effects.average import Effects
 from .._evaluation.value.policy_value import PolicyValue
 from .._inference.bootstrap import BootstrapOTR
@@ -17,7 +19,9 @@ def upgrade(item: Any) -> None:
     if isinstance(item, BaseRule) and "record_" in state:
         _add_model(item)
         _add_measure(item.record_)
+        state.setdefault("shadow_prices_", np.zeros(0))
     elif isinstance(item, BootstrapOTR) and "record_" in state:
+        state.setdefault("shadow_prices_", np.zeros(0))
         rename_fields(item.record_, {"limits": "coefficient_warnings"})
         for rule in getattr(item.record_, "rules", ()):
             rename_fields(rule, {"margin": "evidence"})

@@ -46,3 +46,8 @@ def with_ties_settled(scores: Floats, tolerance: float) -> Floats:
     lowered = scores - tie_breakers(tolerance, len(scores))[:, None]
     is_same = choose_arms(lowered, np.int8) == choose_arms(scores, np.int8)
     return scores if is_same.all() else np.where(is_same, scores, lowered)
+
+
+def over_control(by_arm: Floats) -> Floats:
+    """Turn ``(n, arms)`` into ``(arms - 1, n)``, each less the control's."""
+    return by_arm.T[1:] - by_arm.T[0]

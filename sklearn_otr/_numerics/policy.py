@@ -41,8 +41,11 @@ class Policy:
             chances[rows] = part.chances
             for at, (change, usage) in enumerate(part.cut_offs):
                 if at == len(cut_offs):
-                    cut_offs.append(CutOff(np.zeros(shape, order="F"), usage))
+                    own = usage if len(usage) < len(change) else np.zeros(shape, order="F")
+                    cut_offs.append(CutOff(np.zeros(shape, order="F"), own))
                 cut_offs[at].change[rows] = change
+                if len(cut_offs[at].usage) > 1:
+                    cut_offs[at].usage[rows] = usage
         return cls(chances, tuple(cut_offs))
 
     def charges(self, benefit: Floats, weight: Floats) -> Floats:

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+from sklearn_otr._constraints.kinds import OutcomeLimit
+
 from .._effects.subgroups import PREDICTED, Subgroups
 from .._evaluation.targeting.functions import cross_val_targeting
 from .._inference.bootstrap import BootstrapOTR
@@ -57,17 +59,20 @@ def figures_of(result: BootstrapOTR, study: Study, subgroups: Subgroups) -> Iter
         )
     if result.verdict_ == "personalise":
         yield from _RULE_FIGURES.get(record.model.kind, _map_of_arms)(result, table)
-    if not record.constraints.affordable.all() and result.held_out_ is not None:
+    spends: list[str | None] = [each.name for each in record.goal.of_kind(OutcomeLimit)]
+    if record.goal.limit is not None and not all(result.record_.verdict.affordable):
+        spends.insert(0, None)
+    for per in spends if result.held_out_ is not None else ():
         estimator = SmoothOTRClassifier() if result.estimator is None else result.estimator
         curve = cross_val_targeting(
-            estimator, table, study.target, random_state=result.random_state
+            estimator, table, study.target, random_state=result.random_state, per=per
         )
         caption = (
             "Each fifth of the people is ranked by a rule fitted to the fifths before it. Those "
             "rules saw fewer rows than the final one, so the curve tends to understate its gain."
         )
         yield Figure(
-            "What other budgets would gain",
+            "What other budgets would gain" if per is None else f"The trade-off with {per}",
             caption,
             _svg(partial(ValueCurveDisplay.from_curve, curve)),
         )

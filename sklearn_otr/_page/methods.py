@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_otr._constraints.kinds import OutcomeLimit
+from sklearn_otr._summary.numbers import amount
+
 from .._inference.bootstrap import BootstrapOTR
 from .._inference.conclusions import Conclusions
 from .._numerics.seeds import as_seed
@@ -65,12 +68,17 @@ def _rule(result: BootstrapOTR, rule: BaseRule[Any]) -> Iterator[str]:
         yield f"The columns first went through {listed([type(step).__name__ for step in steps])}."
     if any(map(is_search, parts(result.estimator_))):
         yield "Parameters were tuned by cross-validation."
-    arms, (limit, prices) = arm_names(record.classes), record.constraints.budget
-    if cost := net_of_cost(record.goal.costs(record.classes), arms):
+    arms, goal = arm_names(record.classes), record.goal
+    if cost := net_of_cost(record.goal.stated_costs(record.classes), arms):
         yield f"The rule's value is{cost.removeprefix(',')}; the arms' effects are not."
-    if record.constraints.is_set:
-        each = [f"{number(price)} for {arm}" for arm, price in zip(arms, prices, strict=True)]
-        yield f"It may spend {number(limit)} a person, at prices of {listed(each)}."
+    if goal.limit is not None:
+        pairs = zip(arms, goal.stated_prices(record.classes), strict=True)
+        each = [f"{amount(price)} for {arm}" for arm, price in pairs]
+        yield f"It may spend {number(goal.limit)} a person, at prices of {listed(each)}."
+    if goal.needs_program:
+        yield "The limits were met by charging each person a shadow price for what they use."
+    if goal.of_kind(OutcomeLimit):
+        yield "An outcome's price was set on out-of-fold predictions, against its own rewards."
 
 
 def _evaluation(result: BootstrapOTR) -> Iterator[str]:

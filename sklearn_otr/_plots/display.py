@@ -111,5 +111,5 @@ def wrapped(text: str, width: int = 80) -> str:
 
 def describe_value(record: RuleRecord) -> str:
     """Name what is measured, with the horizon and the cost."""
-    costs, arms = record.goal.costs(record.classes), arm_names(record.classes)
+    costs, arms = record.goal.stated_costs(record.classes), arm_names(record.classes)
     return record.measure + net_of_cost(costs, arms)

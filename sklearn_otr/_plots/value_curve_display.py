@@ -65,10 +65,12 @@ class ValueCurveDisplay(Display):
         level: float | None = None,
         name: str | None = None,
         untargeted: Floats | None = None,
+        spend_name: str = "Spend per person",
     ) -> None:
         self.share, self.value, self.interval = share, value, interval
         self.rule, self.arms, self.greater_is_better = rule, arms, greater_is_better
         self.measure, self.level, self.name, self.untargeted = measure, level, name, untargeted
+        self.spend_name = spend_name
 
     @classmethod
     def from_curve(cls, curve: TargetingCurve, *, name: str | None = None, ax: Any = None) -> Self:
@@ -88,6 +90,7 @@ class ValueCurveDisplay(Display):
             level=curve.level,
             name=name,
             untargeted=None if np.array_equal(curve.spend, curve.share) else curve.untargeted,
+            spend_name=f"Rise in mean {curve.per}" if curve.per else "Spend per person",
         ).plot(ax)
 
     @classmethod
@@ -155,7 +158,7 @@ class ValueCurveDisplay(Display):
                 self.share,
                 self.untargeted,
                 "Best without targeting",
-                "Spend per person",
+                self.spend_name,
             )
         drawn = (line.get_ydata() for line in earlier["lottery"])
         if not any(len(each) == len(plain) and np.allclose(each, plain, atol=0) for each in drawn):

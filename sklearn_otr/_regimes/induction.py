@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 from sklearn.base import clone
+
+from sklearn_otr._constraints.usage import Constraints
+from sklearn_otr._rewards.preferences import Goal
 
 from .._numerics.arrays import Floats
 from .._numerics.policy import Policy
@@ -93,7 +95,7 @@ class _Induction:
     def budgeted(self) -> list[int]:
         """The later stages whose budget leaves a choice."""
         pairs = zip(self.estimators, self.stages, strict=True)
-        budgets = [goal_of(unwrap(each).core).constraints(stage.classes) for each, stage in pairs]
+        budgets = [_budget(goal_of(unwrap(each).core), stage) for each, stage in pairs]
         return [
             at
             for at, each in enumerate(budgets)
@@ -128,8 +130,8 @@ class _Induction:
         def fit_at(price: float) -> tuple[list[_StageFit], float]:
             fits = self.at_prices(prices | {at: price})
             weight = follower_weights(self.whole, *_unzip(fits))[at]
-            shares = shares_among(weight, fits[at].training.policy)
-            return fits, fits[at].decision.constraints.spend(np.nan_to_num(shares))
+            chances, budget = fits[at].training.policy.chances, fits[at].decision.constraints
+            return fits, budget.spend(chances, weight / (weight.sum() or 1.0))
 
         free = fit_at(0.0)[0][at]
         budget = free.decision.constraints
@@ -153,6 +155,16 @@ class _Induction:
 
     def value(self, fits: list[_StageFit]) -> float:
         return self.whole.sampling.mean(follow(self.whole, *_unzip(fits))[0])
+
+
+def _budget(goal: Goal, stage: Stage) -> Constraints:
+    if goal.needs_program:
+        raise ValueError(
+            f"The rule of stage {stage.name!r} has Capacity, EqualShares or OutcomeLimit, or a "
+            "budget together with Eligible or prices by person, which a regime does not take. "
+            "Charge for the arm by treatment_cost instead, or fit that decision alone."
+        )
+    return goal.budget(stage.classes)
 
 
 def _unzip(fits: Sequence[_StageFit]) -> tuple[list[Decision], list[Policy]]:

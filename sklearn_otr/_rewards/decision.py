@@ -7,6 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from sklearn_otr._constraints.kinds import Eligible, OutcomeLimit
+from sklearn_otr._rewards.by_person import ByPerson
+from sklearn_otr._study.outcomes import check_secondary
+
 from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats, Indices, Labels
 from .._numerics.folds import assign_folds
@@ -47,9 +51,31 @@ class Decision:
     name: str | None = None  # of the stage, in a regime
     _latest: tuple[Floats, Payoffs] | None = field(default=None, init=False)
 
-    @property
+    @cached_property
+    def terms(self) -> ByPerson:
+        return ByPerson(self.goal, self.study.classes, self.study.covariates)
+
+    @cached_property
     def constraints(self) -> Constraints:
-        return self.goal.constraints(self.study.classes)
+        """The limits, with each person's rewards for what they would use of an outcome's."""
+        limited = [each.name for each in self.goal.of_kind(OutcomeLimit)]
+        check_limited_outcomes(self.goal, self.study)
+        found = self.terms.constraints([self.secondary(name).benefit for name in limited])
+        return found if found.is_plain else replace(found, weight=self.study.sampling.weight)
+
+    def secondary(self, name: str) -> Payoffs:
+        return self.rewards.secondary[name].plain.among_eligible(self.terms.eligible)
+
+    def among(self, rows: Indices) -> Self:
+        """Return the decision for some of the people, with the rewards that they have here."""
+        study = self.study.subset(rows)
+        rewards = replace(
+            Rewards.gather([self.rewards], rows, study),
+            warnings=self.rewards.warnings,
+            notes=self.rewards.notes,
+            methods=self.rewards.methods,
+        )
+        return replace(self, study=study, rewards=rewards, rows=self.rows[rows])
 
     @property
     def warnings(self) -> tuple[Warning, ...]:
@@ -63,7 +89,7 @@ class Decision:
 
     @cached_property
     def payoffs(self) -> Payoffs:
-        return self.rewards.payoffs(self.goal, self.study.classes)
+        return self.rewards.payoffs(self.terms)
 
     def payoffs_for(self, outcome: Floats) -> Payoffs:
         """Return the payoffs for another outcome, such as a regime's reward from later stages."""
@@ -72,13 +98,25 @@ class Decision:
         if self._latest is None or not np.array_equal(outcome, self._latest[0], equal_nan=True):
             assert self.rewards.for_outcome is not None
             rewards = self.rewards.for_outcome(outcome)
-            self._latest = outcome, rewards.payoffs(self.goal, self.study.classes)
+            self._latest = outcome, rewards.payoffs(self.terms)
         return self._latest[1]
+
+
+def with_eligibility(sample: Sample, goal: Goal, classes: Labels) -> Study:
+    study = with_arms(sample, classes)
+    if study.eligible is not None or not goal.of_kind(Eligible):
+        return study
+    return replace(study, eligible=ByPerson(goal, classes, study.covariates).eligible)
+
+
+def check_limited_outcomes(goal: Goal, study: Study) -> None:
+    for each in goal.of_kind(OutcomeLimit):
+        check_secondary("OutcomeLimit", each.name, study.secondary)
 
 
 def rewards_for(valuation: Valuation, sample: Sample) -> Decision:
     """Return the rewards of some rows, from models that did not see a row's own outcome."""
-    study, models = with_arms(sample, valuation.classes), valuation.models
+    study, models = with_eligibility(sample, valuation.goal, valuation.classes), valuation.models
     if isinstance(models, Nuisances):
         nuisances, rewards = models, models.rewards(study)
     elif valuation.steps:

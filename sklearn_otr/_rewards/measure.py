@@ -4,6 +4,7 @@ How that number came to be seen is a separate matter, in ``censoring.py`` and ``
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,11 @@ class Measure:
         """The least and the most that a value can be, whatever the data."""
         return -np.inf, np.inf
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of IPW that ask for this measure."""
+        return {"horizon": None, "survival": "mean", "cause": None, "censored": 0, "ordinal": False}
+
     def outcome(self, study: Study) -> Floats:
         """Return each person's number. It is read only where the outcome was seen."""
         return study.outcome
@@ -47,6 +53,10 @@ class RestrictedMean(Measure):
     @property
     def range(self) -> tuple[float, float]:
         return 0.0, self.horizon
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments | {"horizon": self.horizon}
 
     def outcome(self, study: Study) -> Floats:
         return np.minimum(study.outcome, self.horizon)
@@ -67,6 +77,10 @@ class Survival(Measure):
     @property
     def range(self) -> tuple[float, float]:
         return 0.0, 1.0
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments | {"horizon": self.horizon, "survival": "probability"}
 
     def outcome(self, study: Study) -> Floats:
         return 1.0 - (np.asarray(study.event) & (study.outcome <= self.horizon))

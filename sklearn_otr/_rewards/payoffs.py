@@ -5,6 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from sklearn_otr._constraints.untargeted import best_mix, patterns_of
+
 from .._constraints.usage import Constraints
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.estimate import Estimate
@@ -25,11 +27,12 @@ class Payoffs:
 
     @classmethod
     def of(cls, by_arm: Floats, variance: Variance, sign: float, costs: Floats) -> Self:
+        """``costs`` is ``(people, arms)``, where one person stands for all if all are alike."""
         control = by_arm[:, 0]
-        benefit = sign * (by_arm.T - control) - (costs - costs[0])[:, None]
+        benefit = sign * (by_arm.T - control) - (costs - costs[:, :1]).T
         # Rounding error must not pass for an effect, as it would with a constant outcome.
         benefit[np.abs(benefit) <= 1e-13 * np.abs(control)] = 0.0
-        return cls(control - sign * costs[0], np.ascontiguousarray(benefit).T, sign, variance)
+        return cls(control - sign * costs[:, 0], np.ascontiguousarray(benefit).T, sign, variance)
 
     @property
     def n_arms(self) -> int:
@@ -45,10 +48,24 @@ class Payoffs:
         best = self.benefit.T.max(axis=0)
         return not any((column == best).all() for column in self.benefit.T)
 
+    @property
+    def eligible_alike(self) -> list[Bools]:
+        """The groups of people who are eligible for the same arms."""
+        if self.eligible is None:
+            return [np.ones(len(self.baseline), bool)]
+        patterns, pattern = patterns_of(self.eligible)
+        return [pattern == at for at in range(len(patterns))]
+
     def charged(self, charges: Floats) -> Self:
         """Take further costs, ``(people, arms)``, from the arms."""
         baseline = self.baseline - self.sign * charges[:, 0]
         return replace(self, baseline=baseline, benefit=self.benefit - (charges - charges[:, :1]))
+
+    def among_eligible(self, eligible: Bools | None) -> Self:
+        """Give the control to anybody who is offered an arm for which they are not eligible."""
+        if eligible is None:
+            return self
+        return replace(self, benefit=np.asfortranarray(self.benefit * eligible), eligible=eligible)
 
     def benefit_of(self, arms: Indices) -> Floats:
         """Return each row's benefit from its arm; ``arms`` is ``(..., n)``."""
@@ -61,7 +78,9 @@ class Payoffs:
         return self.baseline + self.sign * _row_sums(policy.chances, self.benefit)
 
     def for_all(self, arm: int) -> Policy:
-        """Return the policy that gives everybody one arm."""
+        """Return the policy that gives one arm to all who are eligible, and others the control."""
+        if self.eligible is not None:
+            return Policy.of(arm * self.eligible[:, arm], self.n_arms)
         return Policy.for_all(np.eye(self.n_arms)[arm], len(self.baseline))
 
     def influence(self, policy: Policy) -> Floats:
@@ -82,32 +101,38 @@ class Payoffs:
         change = policy.chances - other.chances
         return self._contrast(change, self.benefit, level, policy, other, extra)
 
-    def gain_over_lottery(self, policy: Policy, level: float) -> Estimate:
-        """Compare with handing out the same shares of the arms at random."""
-        weight = self.sampling.weight
-        # Subtracting a row first makes the change exactly zero for a constant policy.
-        change = policy.chances - policy.chances[0]
-        change -= weight @ change
-        # Centring the benefits allows for the shares' being estimates too.
-        return self._contrast(change, self.benefit - weight @ self.benefit, level, policy)
-
-    def untargeted(self, budget: Constraints) -> list[Policy]:
-        """Return the policies that ignore X, among which is the best within the budget."""
-        return [Policy.for_all(shares, len(self.baseline)) for shares in budget.corners]
-
-    def gain_over_mix(
-        self, policy: Policy, budget: Constraints, shares: Floats, level: float
+    def gain_at_equal_usage(
+        self, policy: Policy, other: Policy, charges: Floats, level: float
     ) -> Estimate:
-        """Compare with arms given at random in ``shares``, which spend as much as the policy."""
-        weight, (_, prices), mixed = self.sampling.weight, budget.budget, np.flatnonzero(shares)
-        other, moved = Policy.for_all(shares, len(weight)), None
-        if len(mixed) == 2:
-            # The policy's spend is an estimate, except on the rows where its budget binds.
-            rate = np.diff(weight @ self.benefit[:, mixed]) / np.diff(prices[mixed])
-            bound = sum(weight @ np.vecdot(change, usage) for change, usage in policy.cut_offs)
-            moved = rate * (1 - bound) * (policy.chances @ prices)
+        """Compare with a policy that is set to use what ``policy`` does, which is an estimate too.
+
+        ``charges`` is what each arm's usage is worth to the ``other``.
+        """
         change = policy.chances - other.chances
-        return self._contrast(change, self.benefit, level, policy, other, moved=moved)
+        return self._contrast(change, self.benefit, level, policy, charges=charges)
+
+    def gain_over_lottery(self, policy: Policy, level: float) -> Estimate:
+        """Compare with handing out the same shares at random, among those eligible alike."""
+        weight = self.sampling.weight
+        change, benefit = np.array(policy.chances, order="F"), self.benefit.copy(order="F")
+        for rows in self.eligible_alike:
+            own = weight * rows / (weight @ rows)
+            # Subtracting a row first makes the change exactly zero for a constant policy.
+            change -= np.outer(change[rows.argmax()], rows).T
+            change -= np.outer(own @ change, rows).T
+            # Centring the benefits allows for the shares' being estimates too.
+            benefit -= np.outer(own @ benefit, rows).T
+        return self._contrast(change, benefit, level, policy)
+
+    def untargeted(self, limits: Constraints) -> list[Policy]:
+        """Return policies that look only at eligibility, among which is the best within limits."""
+        if limits.is_plain:
+            return [Policy.for_all(shares, len(self.baseline)) for shares in limits.corners]
+        found = [self.for_all(arm) for arm in np.flatnonzero(limits.affordable).tolist()]
+        best = best_mix(limits, self.benefit, self.sampling.weight)
+        if best and not any(np.allclose(best.chances, each.chances) for each in found):
+            found.append(best)
+        return found or [self.for_all(0)]
 
     def _contrast(
         self,
@@ -117,9 +142,8 @@ class Payoffs:
         policy: Policy,
         other: Policy | None = None,
         extra: float = 0.0,
-        moved: Floats | None = None,
+        charges: Floats | None = None,
     ) -> Estimate:
-        """``moved`` is what each row adds to the comparator's value, by way of an estimate."""
         if np.abs(change).max() < 1e-9:
             return Estimate(0.0, 0.0, 0.0, 0.0)  # the same policy, but for rounding
         values, arm_weights = _row_sums(change, benefit), self.sign * change
@@ -131,8 +155,13 @@ class Payoffs:
             # How the two policies' folds covary is unknown, so their standard errors are added.
             covariance = (covariance**0.5 + other.fold_covariance**0.5) ** 2
             spent = spent - other.charge_by_row(benefit, self.sampling.weight)
-        if moved is not None:
-            spent = spent + moved
+        if charges is not None:
+            weight = self.sampling.weight
+            spent = (
+                spent
+                + np.vecdot(change, charges)
+                - policy.charge_by_row(charges + 0 * benefit, weight)
+            )
         influence = self.variance.influence(values - spent, arm_weights)
         mean = self.sampling.mean(values)
         return self.variance.interval(mean, influence, arm_weights, level, covariance + extra)

@@ -1,11 +1,16 @@
 """The probability of each arm: known, the arm's share, or estimated."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.stats import binom
 from sklearn.base import is_classifier
+
+from sklearn_otr._constraints.untargeted import patterns_of
+from sklearn_otr._numerics.arrays import Bools
+from sklearn_otr._study.schema import preview
 
 from .._numerics.arrays import Floats, Indices
 from .._study.study import Study
@@ -24,10 +29,14 @@ class KnownPropensity:
     """Propensities that the user gave, or a trial's shares."""
 
     common: Floats | None  # (arms,); None if they differed between the rows of the fit
+    # The shares of the arms by the arms open, if the ineligible were randomised otherwise.
+    by_eligibility: Mapping[tuple[bool, ...], Floats] | None = None
 
     def __call__(self, study: Study, warnings: list[Warning]) -> Floats:
         if study.propensity is not None:
-            return study.propensity
+            return _supported(study, study.propensity)
+        if self.by_eligibility:
+            return _by_eligibility(study, self.by_eligibility)[0]
         if self.common is None:
             raise ValueError(
                 "propensity is missing. The rule was fitted with one propensity per row, so "
@@ -68,7 +77,16 @@ def fit_propensity(
         )
         source = EstimatedPropensity(average, least, study.sampling.n_units)
         return source, _checked(study, held_out, least, None, warnings)
+    if study.propensity is None and _depends_on_eligibility(study):
+        propensity, shares = _by_eligibility(study, {})
+        warnings += check_stated(study, propensity)
+        fitter.methods.append(
+            "The arms were taken to be randomised among people who were eligible for the same "
+            "arms, with chances equal to their observed shares."
+        )
+        return KnownPropensity(None, shares), propensity
     propensity = _for_all(study.shares, study) if study.propensity is None else study.propensity
+    propensity = _supported(study, propensity)
     warnings += check_stated(study, propensity)
     if study.propensity is None:
         fitter.methods.append(
@@ -76,13 +94,13 @@ def fit_propensity(
         )
         return KnownPropensity(study.shares), propensity
     fitter.methods.append("The chance of each arm was taken as known.")
-    if count := int((propensity < least).any(axis=1).sum()):
+    if count := int(((propensity < least) & _is_open(study)).any(axis=1).sum()):
         warnings.append(
             PositivityWarning(
                 f"In {count} of {len(study)} rows the propensity given leaves an arm almost no "
-                f"chance (the least is {propensity.min():.2g}), so one person can carry the "
-                "estimate. Known propensities are never clipped: correct them, or restrict the "
-                "study to those who could get every arm. A lower clip silences this."
+                f"chance (the least is {propensity[propensity > 0].min():.2g}), so one person can "
+                "carry the estimate. Known propensities are never clipped: correct them, or "
+                "restrict the study to those who could get every arm. A lower clip silences this."
             )
         )
     varies = np.ptp(propensity, axis=0).any()
@@ -111,6 +129,59 @@ def predict_arms(model: Any, study: Study, rows: Indices) -> Floats:
     return propensity
 
 
+def _is_open(study: Study) -> Bools:
+    return np.ones((1, len(study.classes)), bool) if study.eligible is None else study.eligible
+
+
+def _supported(study: Study, propensity: Floats) -> Floats:
+    """Refuse a chance of zero, unless for an arm that the person neither got nor may get."""
+    if propensity.all():
+        return propensity
+    if (impossible := (propensity == 0) & study.arms.T).any():
+        raise ValueError(
+            f"propensity is 0 for the arm received in {impossible.sum():,} rows. It must be "
+            "strictly between 0 and 1 there: check which arm it is the chance of."
+        )
+    if (unknown := (propensity == 0) & _is_open(study)).any():
+        arms = study.classes[unknown.any(axis=0)].tolist()
+        raise ValueError(
+            f"propensity must be strictly between 0 and 1, but in {unknown.any(axis=1).sum():,} of "
+            f"{len(study):,} rows it gives no chance of {preview(arms)}. Drop those people, or if "
+            "they are never to get the arm, give the rule constraints=[Eligible(arm, column)]. "
+            "For the log of a rule that is in use, see validate_rule."
+        )
+    return propensity
+
+
+def _depends_on_eligibility(study: Study) -> bool:
+    """Whether the ineligible got an arm so seldom that they cannot have had the same chance."""
+    if study.eligible is None:
+        return False
+    for got, is_open in zip(study.arms, study.eligible.T, strict=True):
+        if is_open.any() and not is_open.all():
+            count, others = int(got[~is_open].sum()), int((~is_open).sum())
+            if not count or binom.cdf(count, others, got.mean()) < 1e-3:
+                return True
+    return False
+
+
+def _by_eligibility(
+    study: Study, known: Mapping[tuple[bool, ...], Floats]
+) -> tuple[Floats, dict[tuple[bool, ...], Floats]]:
+    patterns, pattern = patterns_of(np.broadcast_to(_is_open(study), study.arms.T.shape))
+    shares = {}
+    for at, is_open in enumerate(patterns):
+        own = study.arms @ (study.sampling.weight * (pattern == at))
+        stated = known.get(tuple(is_open.tolist()))
+        if stated is not None and stated[own > 0].all():
+            own = stated
+        elif not own[is_open].all():
+            # Too few people to show their shares have those of the study.
+            own = study.shares * (is_open | (own > 0))
+        shares[tuple(is_open.tolist())] = own / own.sum()
+    return np.array(list(shares.values()))[pattern], shares
+
+
 def _for_all(shares: Floats, study: Study) -> Floats:
     return np.broadcast_to(shares, (len(study), len(shares)))
 
@@ -132,7 +203,14 @@ def _checked(
 ) -> Floats:
     """Clip a model's propensities, and check them against the arms received."""
     least = np.broadcast_to(least, estimated.shape[1])
-    if count := int((estimated < least).any(axis=1).sum()):
+    if study.eligible is not None:
+        # An arm that none of the ineligible got was closed to them in the study too.
+        closed = ~study.eligible & ~(study.arms.T & ~study.eligible).any(axis=0)
+        estimated = np.where(closed, 0.0, np.maximum(estimated, 1e-12))
+        estimated /= estimated.sum(axis=1, keepdims=True)
+    else:
+        closed = np.zeros((1, len(least)), bool)
+    if count := int(((estimated < least) & _is_open(study)).any(axis=1).sum()):
         warnings.append(
             PositivityWarning(
                 f"{count} of {len(estimated)} estimated propensities were below clip "
@@ -144,4 +222,5 @@ def _checked(
         )
     if 2 * count < len(estimated):
         warnings += check_model_fit(study, np.clip(estimated, 0, 1), fitted_to)
-    return np.clip(estimated, least, 1 - (least.sum() - least))
+    floor = least * ~closed
+    return np.clip(estimated, floor, 1 - (floor.sum(axis=1, keepdims=True) - floor))

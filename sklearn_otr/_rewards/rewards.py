@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import Floats, Indices, Labels
+from sklearn_otr._rewards.by_person import ByPerson
+
+from .._numerics.arrays import Floats, Indices
 from .._study.study import Study
 from .._warnings import distinct
 from .censoring import Censored, Uncensored
@@ -17,7 +19,6 @@ from .missing import Missing
 from .observed import Observed
 from .outcome import OutcomeModels
 from .payoffs import Payoffs
-from .preferences import Goal
 from .propensity import EstimatedPropensity, KnownPropensity
 from .variance import Variance
 
@@ -123,10 +124,11 @@ class Rewards:
     @cached_property
     def plain(self) -> Payoffs:
         """The payoffs with no cost and no change of sign."""
-        return Payoffs.of(self.by_arm, self.variance, 1.0, np.zeros(self.by_arm.shape[1]))
+        return Payoffs.of(self.by_arm, self.variance, 1.0, np.zeros_like(self.by_arm[:1]))
 
-    def payoffs(self, goal: Goal, classes: Labels) -> Payoffs:
-        return Payoffs.of(self.by_arm, self.variance, goal.sign, goal.costs(classes))
+    def payoffs(self, terms: ByPerson) -> Payoffs:
+        payoffs = Payoffs.of(self.by_arm, self.variance, terms.goal.sign, terms.costs)
+        return payoffs.among_eligible(terms.eligible)
 
 
 @dataclass(frozen=True)

@@ -246,7 +246,7 @@ class Variance:
         nothing = np.zeros((len(arm_weights),) * 2)
         if not (self.irregularity and arm_weights.any()):
             return nothing
-        chance = self.propensity[:, arm]
+        chance = np.where(self.propensity[:, arm] > 0, self.propensity[:, arm], np.inf)
         terms = arm_weights * (self.sampling.weight * self._centred)
         pooled = terms / np.sqrt(chance)
         squares = np.einsum("ji,ji->i", pooled, pooled)

@@ -57,10 +57,10 @@ def _probabilities(given: Any, rows: Bools) -> Floats:
     check_same_length({"A": len(rows), "propensity": len(values)})
     values = read_labels("propensity", values[rows])
     propensity = as_numbers("propensity", values)
-    if count := int(((propensity <= 0) | (propensity >= 1)).sum()):
+    if count := int(((propensity < 0) | (propensity > 1)).sum()):
         raise ValueError(
-            f"propensity must be strictly between 0 and 1, but {count} of {len(values)} values "
-            "are not. Pass P(arm | x), and drop people who could not get every arm."
+            f"propensity must be between 0 and 1, but {count} of {len(values)} values are not. "
+            "Pass P(arm | x)."
         )
     return propensity
 

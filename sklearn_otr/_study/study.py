@@ -49,9 +49,13 @@ class Study(Sample):
 
     classes: Labels  # the control first
     arm: Indices  # (n,), positions in classes
+    # (n, arms), if some people are never to get some arms, and so need no chance of them
+    eligible: Bools | None = field(default=None, kw_only=True)
 
     def subset(self, rows: Indices) -> "Study":
-        return Study(**vars(super().subset(rows)), classes=self.classes, arm=self.arm[rows])
+        shared, eligible = vars(super().subset(rows)), self.eligible
+        eligible = None if eligible is None else eligible[rows]
+        return Study(**shared, classes=self.classes, arm=self.arm[rows], eligible=eligible)
 
     def narrowed(self, columns: tuple[int, ...] | None) -> "Study":
         """Return the study with some columns alone; None keeps all, and what is cached."""

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
 
 # Beside a number this many times larger, a figure is rounding error.
@@ -77,11 +76,16 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def net_of_cost(costs: Floats, arms: Sequence[str]) -> str:
-    charged = np.flatnonzero(costs)
-    if len(arms) == 2 and charged.tolist() == [1]:
-        return f", net of a treatment cost of {number(costs[1])}"
-    each = [f"{number(costs[arm])} for {arms[arm]}" for arm in charged.tolist()]
+def amount(stated: float | str) -> str:
+    return f"each person's {stated}" if isinstance(stated, str) else number(stated)
+
+
+def net_of_cost(costs: Sequence[float | str], arms: Sequence[str]) -> str:
+    """Return a clause to put after a value; a cost that is text names a column."""
+    charged = {at: amount(cost) for at, cost in enumerate(costs) if cost}
+    if len(arms) == 2 and list(charged) == [1]:
+        return f", net of a treatment cost of {charged[1]}"
+    each = [f"{words} for {arms[at]}" for at, words in charged.items()]
     return f", net of costs of {listed(each)}" if each else ""
 
 

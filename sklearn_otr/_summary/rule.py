@@ -37,12 +37,18 @@ class RuleDescription:
     shares: Floats  # (arms,)
     has_lottery: bool  # whether many tie for the last of a budget
     greater_is_better: bool
-    costs: Floats  # (arms,)
+    costs: Sequence[float | str]  # by arm
     measure: str
     has_evidence: bool
 
     spending: str | None
     warnings: tuple[str, ...]
+    is_for_all: bool = True  # whether everybody is eligible for every arm
+    limits: str = "budget"  # what to call them
+
+    @property
+    def everybody(self) -> str:
+        return "everybody" if self.is_for_all else "everybody who is eligible"
 
     @property
     def is_constant(self) -> bool:
@@ -106,10 +112,16 @@ def frame_of(rule: RuleDescription, columns: dict[str, Floats]) -> tuple[list[An
 
 def in_words(rule: RuleDescription) -> str:
     """Return what follows "Recommend" or "It gives"."""
+    ends = "the budget runs" if rule.limits == "budget" else "the limits run"
+    lots = f"Where {ends} out among equals, draw lots. " * rule.has_lottery
+    if rule.is_constant and not rule.is_for_all:
+        used = [arm for arm, share in zip(rule.arms[1:], rule.shares[1:], strict=True) if share]
+        arms = listed(used or [rule.arms[0]], "or")
+        whom = "those who are eligible" if used else "everybody"
+        return f"{arms} for {whom}. {lots}{_shares(rule)}"
     if rule.is_constant:
         arms = arms_by_chance(rule.arms, rule.shares)
         return f"{arms} for everybody." if np.count_nonzero(rule.shares) == 1 else f"{arms}."
-    lots = "Where the budget runs out among equals, draw lots. " if rule.has_lottery else ""
     return f"{rule.model.choice}. {lots}{_shares(rule)}"
 
 

@@ -46,10 +46,11 @@ class Verdict:
 
 
 def verdict_in_words(verdict: Verdict, rule: RuleDescription, level: float) -> str:
-    comparator = "the best way to spend the budget without targeting"
+    use = "spend the budget" if rule.limits == "budget" else "meet the limits"
+    comparator = f"the best way to {use} without targeting"
     if verdict.personalise:
         if all(verdict.affordable):
-            comparator = "giving everybody " + (
+            comparator = f"giving {rule.everybody} " + (
                 "either arm" if len(rule.arms) == 2 else "any one arm"
             )
         where = (
@@ -58,7 +59,7 @@ def verdict_in_words(verdict: Verdict, rule: RuleDescription, level: float) -> s
         text = f"personalise. {where}, personalising beats {comparator}{rule.net_of_cost}."
     else:
         if all(verdict.affordable):
-            comparator = "one arm for everybody"
+            comparator = f"one arm for {rule.everybody}"
         text = f"There is no evidence that personalising beats {comparator}."
         if verdict.ranking is not None:
             said = _single_arms if verdict.ranking.shares is None else _what_to_buy
@@ -81,14 +82,14 @@ def _single_arms(ranking: ArmRanking, verdict: Verdict, rule: RuleDescription, l
         worse = listed([rule.arms[arm] for arm in beaten])
         return f"the best arms, {tied}, cannot be told apart{allowing}; {name} does beat {worse}."
     effect = f"It beats {listed([rule.arms[arm] for arm in others])}{allowing}."
-    if len(others) == 1 and level == LEVEL and not allowing:
+    if len(others) == 1 and level == LEVEL and not allowing and rule.is_for_all:
         # Only then is this interval the same as the table's.
         effect = (
             f"It {'raises' if rule.greater_is_better else 'lowers'} the {rule.measure} by "
             f"{with_interval(ranking.leads[others[0]])} against {rule.arms[others[0]]}."
         )
     if verdict.affordable[best]:
-        return f"give everybody {name}. {effect}"
+        return f"give {rule.everybody} {name}. {effect}"
     return f"{name} is the best arm, but the budget does not cover everybody. {effect}"
 
 
@@ -103,14 +104,14 @@ def _what_to_buy(ranking: ArmRanking, verdict: Verdict, rule: RuleDescription, l
     if ranking.rivals:
         rival = min(ranking.rivals, key=lambda at: ranking.leads[at].estimate)
         return (
-            f"the best use of the budget is not clear{rule.net_of_cost}. Giving "
+            f"the best use of the {rule.limits} is not clear{rule.net_of_cost}. Giving "
             f"{names[ranking.best]} leads, but cannot be told apart from giving {names[rival]}."
         )
     if len(names) == 1:
-        return f"give {names[0]}, as the budget allows nothing else."
+        return f"give {names[0]}, as nothing else is within the {rule.limits}."
     others = [at for at in range(len(names)) if at != ranking.best]
     second = min(others, key=lambda at: ranking.leads[at].estimate)
     return (
         f"give {names[ranking.best]}. That gains {with_interval(ranking.leads[second])} a person"
-        f"{rule.net_of_cost} over the next best use of the budget, {names[second]}."
+        f"{rule.net_of_cost} over the next best use of the {rule.limits}, {names[second]}."
     )

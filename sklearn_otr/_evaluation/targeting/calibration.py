@@ -59,6 +59,12 @@ def calibrate(
         return None
     for arm, label in enumerate(study.classes.tolist()[1:], start=1):
         own = [(rows, effects[arm] - effects[0]) for rows, effects in parts]
+        if (eligible := decision.terms.eligible) is not None:
+            own = [
+                (rows[keep], each[keep])
+                for rows, each in own
+                if (keep := eligible[rows, arm]).any()
+            ]
         found[label] = _of_arm(decision.rewards, arm, own, level)
     return found
 

@@ -1,16 +1,20 @@
 """The gain against what is spent, with its uncertainty."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, astuple, dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from ..._constraints.knapsack import Knapsack
+from sklearn_otr._evaluation.targeting.spending import (
+    CurvePoints,
+    by_knapsack,
+    by_program,
+    untargeted_gains,
+)
+
 from ..._numerics.arrays import Floats
 from ..._numerics.estimate import Estimate
-from ..._numerics.policy import Policy
 from ..._rewards.decision import Decision
-from ..._rewards.payoffs import Payoffs
 from ..._study.arms import arm_names
 from ..._study.parameters import check_number
 from ..._summary.calibration import calibration_blocks
@@ -47,9 +51,11 @@ class TargetingCurve(Versioned):
     autoc, qini : Estimate or None
         With ``TOC(q)`` the mean benefit of the first share ``q`` less that of everybody, the
         means over ``q`` of ``TOC(q)`` and of ``q TOC(q)``. Both are zero for a lottery, and None
-        with more than two arms.
+        with more than two arms, prices by person, eligibility or ``per``.
     calibration : dict of Calibration, or None
         By arm but the control. None unless the rule has ``predict_effect``.
+    per : str or None
+        The secondary outcome whose rise is the spend, in a trade-off curve.
     arms : tuple of str
         The control, and then the other arms.
     measure : str
@@ -74,6 +80,7 @@ class TargetingCurve(Versioned):
     _std_error: Floats
     _over_lottery: Floats  # (4, m), the fields of an Estimate
     calibration: dict[Hashable, Calibration] | None = None
+    per: str | None = None
 
     def at(self, share: float) -> Estimate:
         """Return the gain at a point of ``spend``; between two points it is interpolated."""
@@ -95,7 +102,7 @@ class TargetingCurve(Versioned):
     def _summary(self) -> Summary:
         is_share = np.array_equal(self.spend, self.share)
         header_row = [
-            "Share treated" if is_share else "Spend",
+            f"Rise in {self.per}" if self.per else "Share treated" if is_share else "Spend",
             "Gain over treating nobody",
             "Gain over a lottery",
         ]
@@ -156,76 +163,43 @@ class TargetingCurve(Versioned):
 
 
 def trace_curve(
-    decision: Decision, blocks: Sequence[Ranked], measure: str, level: float
+    decision: Decision, blocks: Sequence[Ranked], measure: str, level: float, per: str | None = None
 ) -> TargetingCurve:
     payoffs, constraints = decision.payoffs, decision.constraints
-    prices, means = constraints.budget[1], payoffs.sampling.weight @ payoffs.benefit
-    if not np.ptp(prices):
+    prices, autoc, qini = constraints.usage[0], None, None
+    if per is None and not np.ptp(prices, axis=1).any():
         raise ValueError(
             "The arms all have one price, so there is no curve. Pass prices that differ."
         )
-    shares: Floats
-    if len(prices) == 2 and prices[1] > prices[0]:
-        ranks = TwoArmCurve.of(payoffs, [(rows, own[1] - own[0]) for rows, own, _ in blocks], level)
-        spend, shares = prices[0] + np.ptp(prices) * SHARES, np.column_stack([1 - SHARES, SHARES])
-        band, lift, (autoc, qini) = ranks.band(SHARES), ranks.band(0 * SHARES), ranks.summaries()
-    else:
-        # Cheap arms can saturate early, so the first tenth of the axis has finer steps.
-        spend = prices.min() + np.ptp(prices) * np.union1d(SHARES, np.arange(50) / 500)
-        (shares, band, lift), autoc, qini = (
-            _by_knapsack(payoffs, blocks, prices, spend, level),
-            None,
-            None,
+    if per is not None or not constraints.is_plain:
+        points = by_program(decision, blocks, level, per)
+    elif payoffs.n_arms == 2 and prices[0, 1] > prices[0, 0]:
+        priorities = [(each.rows, each.scores[1] - each.scores[0]) for each in blocks]
+        ranks, spend = (
+            TwoArmCurve.of(payoffs, priorities, level),
+            prices[0, 0] + np.ptp(prices) * SHARES,
         )
+        shares, (autoc, qini) = np.column_stack([1 - SHARES, SHARES]), ranks.summaries()
+        untargeted = untargeted_gains(constraints, payoffs, spend)
+        points = CurvePoints(spend, shares, ranks.band(SHARES), ranks.band(0 * SHARES), untargeted)
+    else:
+        points = by_knapsack(decision, blocks, level)
+    gain, std_error, low, high = points.band
     return TargetingCurve(
-        shares[:, 1:].sum(axis=1),
-        band[0],
-        band[2],
-        band[3],
+        points.shares[:, 1:].sum(axis=1),
+        gain,
+        low,
+        high,
         autoc,
         qini,
         arm_names(decision.study.classes),
         measure,
         level,
-        spend=spend,
-        shares=shares,
-        untargeted=np.array(
-            [(constraints.with_limits(limit).corners @ means).max() for limit in spend]
-        ),
-        _std_error=band[1],
-        _over_lottery=lift,
+        spend=points.spend,
+        shares=points.shares,
+        untargeted=points.untargeted,
+        _std_error=std_error,
+        _over_lottery=points.lift,
         calibration=calibrate(decision, blocks, level),
+        per=per,
     )
-
-
-def _by_knapsack(
-    payoffs: Payoffs, blocks: Sequence[Ranked], prices: Floats, spend: Floats, level: float
-) -> tuple[Floats, Floats, Floats]:
-    """Allocate at each spend; return the shares, and the gains over the control and a lottery."""
-    weight = payoffs.sampling.weight
-    rows = [np.arange(len(weight)) if each.rows is None else each.rows for each in blocks]
-    knapsacks = [Knapsack.of(each.scores, prices) for each in blocks]
-    is_ranked = np.bincount(np.concatenate(rows), minlength=len(weight)) > 0
-    total, points = float(weight @ is_ranked), []
-    for at, limit in enumerate(spend):
-        parts = [
-            (own, knapsack.policy(limit, 0.0, weight[own] / weight[own].sum()))
-            for own, knapsack in zip(rows, knapsacks, strict=True)
-        ]
-        policy = Policy.gather(parts, payoffs.benefit.shape)
-        shares = weight @ policy.chances / total
-        if not is_ranked.all():
-            # The ranked rows show the gain over a lottery, and all rows the lottery's own.
-            chances = shares + (policy.chances - shares) * is_ranked[:, None] / total
-            cut_offs = (each._replace(change=each.change / total) for each in policy.cut_offs)
-            policy = Policy(chances, tuple(cut_offs))
-        gains = (
-            payoffs.gain(policy, payoffs.for_all(0), level),
-            payoffs.gain_over_lottery(policy, level),
-        )
-        points.append((shares, *map(astuple, gains)))
-        if at and not policy.cut_offs:
-            break
-    points += points[-1:] * (len(spend) - len(points))
-    shares, band, lift = map(np.array, zip(*points, strict=True))
-    return shares, band.T, lift.T

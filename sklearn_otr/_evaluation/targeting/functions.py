@@ -7,6 +7,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from sklearn_otr._constraints.kinds import Eligible, OutcomeLimit
+from sklearn_otr._rules.core.scores import scores_for
+from sklearn_otr._rules.core.training import goal_of
+from sklearn_otr._rules.core.wrapped import takes_limit
+from sklearn_otr._study.outcomes import check_secondary
+from sklearn_otr._study.study import Sample
 
 from ..._numerics.arrays import Floats, Indices, Labels
 from ..._numerics.choice import with_control
@@ -62,7 +70,7 @@ def targeting_curve(
     rewards: str | IPW = "aipw",
     control: Hashable = None,
     greater_is_better: bool | None = None,
-    treatment_cost: float | ByArm | None = None,
+    treatment_cost: float | str | ByArm | None = None,
     confidence_level: float = 0.95,
     random_state: RandomState = None,
     prices: ByArm | None = None,
@@ -101,11 +109,11 @@ def targeting_curve(
     if found:
         # The rule may know more arms than these rows hold.
         record, labels = found.core.record_, classes.tolist()
-        own = arm_codes("A", classes, record.classes)
+        pairs = list(zip(labels, arm_codes("A", classes, record.classes).tolist(), strict=True))
         if treatment_cost is None:
-            cost = dict(zip(labels, record.goal.costs(record.classes)[own].tolist(), strict=True))
+            cost = {label: record.goal.stated_costs(record.classes)[at] for label, at in pairs}
         if prices is None and record.goal.prices is not None:
-            prices = dict(zip(labels, record.constraints.budget[1][own].tolist(), strict=True))
+            prices = {label: record.goal.stated_prices(record.classes)[at] for label, at in pairs}
     decision = decision_for(
         priority, sample, rewards, classes.tolist()[0], greater_is_better, cost, seed
     )
@@ -137,6 +145,7 @@ def cross_val_targeting(
     n_jobs: int | None = None,
     random_state: RandomState = None,
     prices: ByArm | None = None,
+    per: str | None = None,
 ) -> TargetingCurve:
     """Estimate a rule's targeting curve from one data set.
 
@@ -154,6 +163,9 @@ def cross_val_targeting(
         As for :func:`cross_val_value`. Each fold must be a random part of the rows.
     prices : dict, optional
         By arm, as for :class:`SmoothOTRClassifier`; by default the rule's.
+    per : str, optional
+        A secondary outcome to spend in place of prices. The curve's ``spend`` is then its rise
+        over the control for all. It needs the adaptive, the stacked or the tree rule.
 
     Examples
     --------
@@ -164,6 +176,8 @@ def cross_val_targeting(
     """
     level, seed = check_confidence_level(confidence_level), as_seed(random_state)
     sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
+    if per is not None:
+        estimator = _predicting_harm(estimator, per, sample, prices)
     rule, plan = unwrap(estimator).core, Plan(cv, 1, seed, Workers(n_jobs))
     _ordered_arms(sample.target, rule.control)
     study = study_for(rule, sample)
@@ -182,7 +196,22 @@ def cross_val_targeting(
             warnings.append(UserWarning(_SORTED))
     issue(warnings)
     decision = replace(decision, goal=goal)
-    return trace_curve(decision, blocks, _measure(decision), level)
+    return trace_curve(decision, blocks, _measure(decision), level, per)
+
+
+def _predicting_harm(estimator: Any, per: str, sample: Sample, prices: ByArm | None) -> Any:
+    """Return a copy with a limit on an outcome that never binds, so that it predicts the rise."""
+    copy = clone(estimator)
+    rule = unwrap(copy).core
+    if prices is not None or not takes_limit(rule, OutcomeLimit):
+        raise ValueError(
+            "per does not go with prices, and needs a rule that predicts benefits and harms: "
+            "AdaptiveOTRClassifier, StackedOTRClassifier or TreeOTRClassifier."
+        )
+    check_secondary(per, list(study_for(rule, sample).secondary))
+    limits = [*goal_of(rule).of_kind(Eligible), OutcomeLimit(per, 1e100)]
+    rule.set_params(budget=None, constraints=limits)
+    return copy
 
 
 def ranked_in_turn(
@@ -227,22 +256,27 @@ def _ordered_arms(target: Labels, control: Hashable) -> Labels:
 
 
 def _priced(goal: Goal, prices: ByArm | None) -> Goal:
-    return Goal.of(goal.sign > 0, goal.cost, None, prices)
+    return Goal.of(goal.sign > 0, goal.cost, None, prices, goal.of_kind(Eligible))
 
 
 def _read_priority(priority: Any, X: Any, classes: Labels, n_rows: int) -> Ranked:
     if found := find_rule(priority):
         own, record = own_columns(found.core, found.transform(X)), found.core.record_
-        scores = with_control(model_of(found.core).priorities(own))
+        scores, harm = with_control(model_of(found.core).priorities(own)), None
         floor = record.spending.floor if record.spending else 0.0
-        if len(classes) > 2 and np.isfinite(floor):
+        if record.limited is not None:
+            scores = with_control(scores_for(found.core, found.transform(X)).ranking)
+            harm = with_control(record.limited.harms[-1](own)) if record.limited.harms else None
+        elif len(classes) > 2 and np.isfinite(floor):
             # Take the budget's own charge off again.
-            scores -= record.constraints.charges(floor).T
+            scores -= record.budget.charges(floor).T
         arms, effects = (
             arm_codes("A", classes, record.classes),
             model_of(found.core).predicted_effects(own),
         )
-        return Ranked(None, scores[arms], None if effects is None else with_control(effects)[arms])
+        return Ranked(
+            None, scores[arms], None if effects is None else with_control(effects)[arms], harm
+        )
     if hasattr(priority, "fit") or callable(priority):
         raise ValueError(
             f"priority is a {type(priority).__name__}, not a rule for one decision. Pass its "
@@ -266,5 +300,5 @@ def _read_priority(priority: Any, X: Any, classes: Labels, n_rows: int) -> Ranke
 
 def _measure(decision: Decision) -> str:
     goal, classes = decision.goal, decision.study.classes
-    cost = net_of_cost(goal.costs(classes), arm_names(classes))
+    cost = net_of_cost(goal.stated_costs(classes), arm_names(classes))
     return f"{'rise' if goal.sign > 0 else 'fall'} in the {decision.rewards.measure.name}{cost}"

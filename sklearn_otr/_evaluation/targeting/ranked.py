@@ -11,3 +11,4 @@ class Ranked(NamedTuple):
     rows: Indices | None
     scores: Floats  # (arms, rows)
     effects: Floats | None = None  # (arms, rows), if the rule predicts them
+    harm: Floats | None = None  # (arms, rows): the predicted rise in a limited outcome

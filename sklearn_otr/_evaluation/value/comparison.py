@@ -181,7 +181,7 @@ def compare_rules(
 
     issue(distinct([*warnings, *(w for each in held.values() for w in each.warnings)]))
     goal = decision.goal
-    cost = net_of_cost(goal.costs(study.classes), arm_names(study.classes))
+    cost = net_of_cost(goal.stated_costs(study.classes), arm_names(study.classes))
     return Comparison(
         {name: each.at_level(level) for name, each in held.items()},
         {(one, other): difference(one, other) for one in rules for other in rules},
@@ -196,7 +196,7 @@ def _check_alike(rules: Sequence[BaseRule[Any]], sample: Sample, rewards: str | 
         return {
             "control": classes.tolist(),
             "greater_is_better": goal.sign,
-            "treatment_cost": goal.costs(classes).tolist(),
+            "treatment_cost": goal.stated_costs(classes),
             "horizon": getattr(rewards, "horizon", None),
             "survival": getattr(rewards, "survival", "mean"),
         }

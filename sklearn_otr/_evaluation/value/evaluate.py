@@ -43,7 +43,7 @@ def evaluate_policy(
     rewards: str | IPW = "aipw",
     control: Hashable = None,
     greater_is_better: bool | None = None,
-    treatment_cost: float | ByArm | None = None,
+    treatment_cost: float | str | ByArm | None = None,
     confidence_level: float = 0.95,
     random_state: RandomState = None,
     stages: Mapping[str, Sequence[str | int]] | None = None,
@@ -115,7 +115,7 @@ def evaluate_policy(
             arm_codes("policy", recommended[study.kept], study.classes), len(study.classes)
         )
         found = find_rule(policy)
-        if found and (spending := found.core.record_.spending) and spending.chance:
+        if found and (spending := found.core.record_.spending) and spending.tied:
             chances = scores_for(found.core, found.transform(study.covariates)).row_by_row().chances
             own = Policy(chances[:, arm_codes("A", study.classes, found.core.classes_)])
 

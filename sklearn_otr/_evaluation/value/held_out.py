@@ -175,7 +175,9 @@ def _decisions(
         [fold.tested for fold in folds if fold.tested],
         [fold.scores[-1] for fold in folds],
     )
-    is_priced = any(each.spending and each.spending.price for each in last)
+    is_priced = any(
+        each.spending and (each.spending.price or each.benefit is not None) for each in last
+    )
     if (
         len(tested) < len(folds)
         or any(each.goal != tested[0].goal for each in tested)

@@ -1,10 +1,14 @@
 """The value of a set of recommendations, and their gain over each single arm."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 import numpy as np
+
+from sklearn_otr._constraints.untargeted import mixes_like
+from sklearn_otr._numerics.estimate import without_interval
+from sklearn_otr._rewards.usage import in_units_of, usage_of
 
 from ..._numerics.arrays import Floats
 from ..._numerics.estimate import Estimate, average, least
@@ -166,16 +170,24 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
     shares = mean_shares([payoffs.sampling.shares(policy.chances) for _, policy in draws])
     gains = [gain_over(payoffs.for_all(arm)) for arm in range(len(labels))]
     untargeted = within_budget = None
-    if budget.is_set:
+    mean = Policy(np.mean([policy.chances for _, policy in draws], axis=0))
+    weight = payoffs.sampling.weight
+    if budget.is_set or budget.eligible is not None:
         within_budget = least(list(map(gain_over, payoffs.untargeted(budget))))
         untargeted = least(
             [
                 average(
-                    [each.payoffs.gain_over_mix(own, budget, mix, level) for each, own in draws]
+                    [
+                        each.payoffs.gain_at_equal_usage(
+                            own, mix, mix.charges(payoffs.benefit, weight), level
+                        )
+                        for each, own in draws
+                    ]
                 )
-                for mix in budget.with_limits(budget.spend(shares)).corners
+                for mix in mixes_like(mean, budget, payoffs.benefit, weight)
             ]
         )
+    usage = zip(*(usage_of(each, policy, level) for each, policy in draws), strict=True)
     return PolicyValue(
         float(shares[1:].sum()),
         average([each.payoffs.value(policy, level) for each, policy in draws]),
@@ -183,11 +195,12 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
         gains[0],
         gain_over=dict(zip(labels, gains, strict=True)),
         shares=dict(zip(labels, shares.tolist(), strict=True)),
-        spend=budget.spend(shares),
+        spend=budget.spend(mean.chances, weight),
+        usage=[average(list(each)) for each in usage],
         gain_over_lottery=average(
             [each.payoffs.gain_over_lottery(policy, level) for each, policy in draws]
         ),
-        budget=budget.budget[0] if budget.is_set else None,
+        budget=first.goal.limit,
         gain_over_untargeted=untargeted,
         gain_within_budget=within_budget,
         secondary={name: _secondary(draws, name, level) for name in first.rewards.secondary},
@@ -207,10 +220,8 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
 def _secondary(draws: Sequence[tuple[Decision, Policy]], name: str, level: float) -> SecondaryValue:
     valued = []
     for decision, policy in draws:
-        own = replace(decision.rewards.secondary[name].plain, eligible=decision.payoffs.eligible)
-        # The folds' covariance is in the first outcome's units.
-        ratio = own.benefit.var(axis=0).sum() / (decision.payoffs.benefit.var(axis=0).sum() or 1.0)
-        valued.append((own, replace(policy, fold_covariance=policy.fold_covariance * ratio)))
+        own = decision.secondary(name)
+        valued.append((own, in_units_of(own, policy, decision)))
     return SecondaryValue(
         average([own.value(policy, level) for own, policy in valued]),
         {
@@ -232,6 +243,9 @@ def _effects_among(
     members = np.mean([each.chances[:, recommended] for each in policies], axis=0)
     share = float(weight @ members)
     for arm in range(1, len(decision.study.classes)):
+        if not rewards.variance.propensity[members > 0, arm].all():
+            yield without_interval(np.nan)  # some of them had no chance of that arm
+            continue
         effect = effect_in_group(rewards, members, arm, level)
         deviation = rewards.by_arm[:, arm] - rewards.by_arm[:, 0] - effect.estimate
         # A budget's cut-off, and the folds' disagreement, decide who is in the group.

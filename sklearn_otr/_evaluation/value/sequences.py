@@ -74,12 +74,12 @@ def overspending_warnings(whole: Sample, valued: Valued) -> Iterator[Warning]:
     weights = follower_weights(whole, *valued)
     for decision, policy, weight in zip(*valued, weights, strict=True):
         budget = decision.constraints
-        if not (budget.is_set and weight.any()):
+        if decision.goal.limit is None or not weight.any():
             continue
-        (used,), (limit,) = budget.used(policy.chances), budget.limits
+        used, limit = budget.used(policy.chances)[0], budget.limits[0]
         among = Sampling(weight / weight.sum(), decision.study.sampling.cluster)
         # Three standard errors, as the cut-off has the chance error of the fit's rows too.
-        if not budget.covers(among.mean(used) - 3 * among.std_error(used)):
+        if among.mean(used) - 3 * among.std_error(used) > limit * (1 + 1e-6):
             where = "The rule" if decision.name is None else f"Stage {decision.name!r}"
             yield UserWarning(
                 f"{where} spends {among.mean(used):.3g} a person on these rows, and its budget is "
@@ -151,7 +151,7 @@ class _Course:
         variance = Variance(self.sampling, taken, chance, residual, outcome, seen=seen)
         extra = self.policies[0].fold_covariance
         found = variance.interval(estimate, influence, arm_weights, level, extra)
-        if any(each.goal.costs(each.study.classes).any() for each in self.decisions):
+        if any(any(each.goal.stated_costs(each.study.classes)) for each in self.decisions):
             return found
         low, high = variance.bounds
         return within(found, low, high) if other is None else within(found, low - high, high - low)

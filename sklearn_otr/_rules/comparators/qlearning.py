@@ -34,7 +34,8 @@ class QLearningOTRClassifier(LinearRule):
         study, sign, costs = task.study, task.goal.sign, task.goal.costs(task.study.classes)
         costs = costs + task.constraints.charges(task.price)[0]
         solve = partial(_regress, design, study.arms, task.rewards.observed, sign, costs)
-        if task.adjusts_for_more:
+        # The arms' own regressions know nothing of costs by person, or of arms that were closed.
+        if task.adjusts_for_more or task.goal.has_own_costs or task.goal.limits:
             solve = partial(regress, design, task.payoffs.benefit)
         return fit_by(solve, design, task.payoffs.benefit)
 

@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
+from sklearn_otr._constraints.kinds import Constraint
+
 from ..._numerics.arrays import Floats
 from ..._numerics.choice import with_control
 from ..._numerics.design import Design
@@ -35,9 +37,10 @@ class _SurrogateRule(LinearRule):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float | ByArm = 0.0,
+        treatment_cost: float | str | ByArm = 0.0,
         budget: float | None = None,
         prices: ByArm | None = None,
+        constraints: Sequence[Constraint] | None = None,
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
@@ -49,6 +52,7 @@ class _SurrogateRule(LinearRule):
             treatment_cost=treatment_cost,
             budget=budget,
             prices=prices,
+            constraints=constraints,
             random_state=random_state,
         )
         self.C = C

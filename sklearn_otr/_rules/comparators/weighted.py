@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.dummy import DummyClassifier
 
+from sklearn_otr._constraints.kinds import Constraint
+
 from ..._numerics.arrays import Floats, Indices
 from ..._numerics.choice import choose_arms, with_control
 from ..._numerics.design import with_references
@@ -100,9 +102,10 @@ class WeightedOTRClassifier(BaseRule[Classified]):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float | ByArm = 0.0,
+        treatment_cost: float | str | ByArm = 0.0,
         budget: float | None = None,
         prices: ByArm | None = None,
+        constraints: Sequence[Constraint] | None = None,
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
@@ -113,6 +116,7 @@ class WeightedOTRClassifier(BaseRule[Classified]):
             treatment_cost=treatment_cost,
             budget=budget,
             prices=prices,
+            constraints=constraints,
             random_state=random_state,
         )
         self.classifier = classifier

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
+
+from sklearn_otr._constraints.kinds import Constraint
 
 from ..._numerics.arrays import Floats, Labels
 from ..._numerics.choice import with_control
@@ -41,7 +43,11 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
     shares_: dict[Hashable, float]
     spend_: float
     shadow_price_: float
+    shadow_prices_: Floats
     warnings_: tuple[Warning, ...]
+    constraints: Sequence[Constraint] | None = None  # as earlier releases' pickles have none
+    # The kinds of limit that ``_learn_within_limits`` serves. Every rule takes Eligible.
+    _limits: ClassVar[tuple[type, ...]] = ()
 
     def __init__(
         self,
@@ -50,9 +56,10 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float | ByArm = 0.0,
+        treatment_cost: float | str | ByArm = 0.0,
         budget: float | None = None,
         prices: ByArm | None = None,
+        constraints: Sequence[Constraint] | None = None,
         random_state: RandomState = None,
     ) -> None:
         self.rule_features = rule_features
@@ -62,6 +69,7 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         self.treatment_cost = treatment_cost
         self.budget = budget
         self.prices = prices
+        self.constraints = constraints
         self.random_state = random_state
 
     def fit(
@@ -96,6 +104,7 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         """Return a score per row of ``X``; positive means the treated arm.
 
         With more than two arms it is ``(n, arms)``, zero for the control, and the largest wins.
+        An arm for which a person is not eligible scores minus infinity.
         """
         scores = scores_for(self, X).over_control
         return scores[0] if len(scores) == 1 else with_control(scores).T
@@ -106,7 +115,7 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         return self.classes_[arms]
 
     def allocate(self, X: Any, random_state: RandomState = None) -> Labels:
-        """Return arms for the rows of ``X`` whose mean price never exceeds ``budget``.
+        """Return arms for the rows of ``X`` that meet the ``budget`` and the ``constraints``.
 
         ``predict`` decides row by row, so it meets a budget only on average. Here those who gain
         most for the price come first, ties are settled by a lottery seeded by ``random_state``,
@@ -177,6 +186,10 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
     def _method(self) -> str:
         """Complete "The rule is", for a report's methods."""
         return type(self).__name__
+
+    def _learn_within_limits(self, task: Task) -> Training[Fit]:
+        """Learn under constraints, or with prices or costs by person, if it has ``_limits``."""
+        raise NotImplementedError
 
     @abstractmethod
     def _learn(self, task: Task) -> Training[Fit]: ...

@@ -1,12 +1,27 @@
 """A fitted rule in the user's terms, for its summary."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sklearn_otr._constraints.kinds import Capacity, Eligible, EqualShares
+from sklearn_otr._rules.core.record import column_charges
+from sklearn_otr._summary.layout import Paragraph
+from sklearn_otr._summary.numbers import listed
+from sklearn_otr._summary.rule import ModelDescription
+from sklearn_otr._warnings import withheld
 
 from ..._study.arms import arm_names
 from ..._summary.numbers import number
 from ..._summary.rule import RuleDescription
 from .model import Naming
 from .record import RuleRecord
+
+_LOTS = (
+    "{:.1%} of people tie for the last of {}. The figures here are for allocate, which draws lots "
+    "among them; predict gives them all the cheaper arm."
+)
 
 
 def naming_of(record: RuleRecord, names: Sequence[str]) -> Naming:
@@ -26,15 +41,17 @@ def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) ->
         estimator=estimator,
         n_rows=record.n_rows,
         arms=arm_names(record.classes),
-        model=record.model.describe(naming_of(record, names)),
+        model=_with_charges(record.model.describe(naming_of(record, names)), record),
         notes=(*record.notes, *record.encoding.notes(names)),
         shares=record.shares,
         has_lottery=bool(record.spending and record.spending.tied),
         greater_is_better=record.goal.sign > 0,
-        costs=record.goal.costs(record.classes),
+        costs=record.goal.stated_costs(record.classes),
         measure=record.measure,
         has_evidence=record.model.evidence > 0,
-        spending=_spending(record),
+        spending=" ".join(filter(None, [_spending(record), *limits_in_words(record)])) or None,
+        is_for_all=not record.goal.of_kind(Eligible),
+        limits="limits" if record.goal.needs_program else "budget",
         warnings=tuple(map(str, record.warnings)),
     )
 
@@ -42,19 +59,70 @@ def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) ->
 def _spending(record: RuleRecord) -> str | None:
     if (spending := record.spending) is None:
         return None
-    limit, prices = record.constraints.budget
-    text = (
-        f"The rule spends {number(float(record.shares @ prices))} of a budget of "
-        f"{number(limit)} a person."
-    )
+    if (limit := record.goal.limit) is None:
+        return _LOTS.format(spending.tied, "what the limits allow") if spending.tied else None
+    spend = record.shares @ record.budget.budget[1] if record.spend is None else record.spend
+    text = f"The rule spends {number(float(spend))} of a budget of {number(limit)} a person."
     if spending.tied:
-        text += (
-            f" {spending.tied:.1%} of people tie for the last of it. The figures here are for "
-            "allocate, which draws lots among them; predict gives them all the cheaper arm."
-        )
+        text += " " + _LOTS.format(spending.tied, "it")
     if not spending.price:
         return f"{text} More budget would gain nothing."
     return (
         f"{text} At the margin, a unit of budget gains about {number(spending.price, 2)} (the "
         "shadow price)."
     )
+
+
+def limits_in_words(record: RuleRecord) -> Iterator[str]:
+    """Say of each constraint what the rule uses, whether it binds, and what relaxing it gains."""
+    goal, names = (
+        record.goal,
+        dict(zip(record.classes.tolist(), arm_names(record.classes), strict=True)),
+    )
+    for each, used, price in zip(goal.limits, record.usage, record.shadow_prices, strict=True):
+        if isinstance(each, Eligible):
+            yield (
+                f"Only those for whom {_column(record, each.column)} is true get "
+                f"{names[each.arm]}; the others get the best arm that is open to them."
+            )
+            continue
+        step, gain = "One more percentage point", price / 100
+        if isinstance(each, Capacity):
+            text = f"It gives {names[each.arm]} to {used:.1%}, of a capacity of {each.share:.1%}."
+        elif isinstance(each, EqualShares):
+            text = (
+                f"It reads {_column(record, each.column)}, so that the shares treated differ "
+                f"between its levels by at most {each.within:.1%}; they differ by {used:.1%}."
+            )
+        else:
+            sure = f", with {each.confidence:.0%} confidence" if each.confidence else " on average"
+            text = f"It is set to raise the mean of {each.name} by at most {each.increase:g}{sure}."
+            unit = 10 ** np.floor(np.log10(abs(each.increase) or 0.01))
+            step, gain = f"Allowing {unit:g} more", price * unit
+        binds = f"That limit binds. {step} would gain about {number(gain, 2)} a person."
+        yield f"{text} {binds if price else 'That limit does not bind.'}"
+
+
+def _column(record: RuleRecord, column: str | int) -> str:
+    with withheld():
+        return record.schema.names[record.schema.position("constraints", column)]
+
+
+def _with_charges(model: ModelDescription, record: RuleRecord) -> ModelDescription:
+    """Add what is taken from the model's scores person by person."""
+    if (limited := record.limited) is None or limited.scale is None:
+        return model
+    arms, taken = arm_names(record.classes), []
+    for charge in column_charges(record):
+        amount, column = number(charge.amount, 4), _column(record, charge.column)
+        if charge.levels is None:
+            taken.append(f"{amount} times {column} from that of {arms[charge.arms[0]]}")
+        else:
+            level = "anything else" if charge.is_rest else charge.levels[0]
+            taken.append(f"{amount} from every arm's but {arms[0]}'s if {column} is {level}")
+    if not taken:
+        return model
+    blocks = [model.line.table(arms)] if model.line else list(model.blocks)
+    text = f"From the scores, in which {arms[0]} starts at zero, take {listed(taken)}."
+    choice = "each person the arm with the highest score"
+    return replace(model, choice=choice, blocks=[*blocks, Paragraph(text)])

@@ -13,11 +13,13 @@ from ..._summary.verdict import ArmRanking
 def rank_arms(payoffs: Payoffs, budget: Constraints) -> ArmRanking:
     """Rank the single arms or, under a budget, the ways to spend it that ignore X."""
     options = payoffs.untargeted(budget)
-    shares = np.array([each.chances[0] for each in options])
-    best = int((shares @ (payoffs.sampling.weight @ payoffs.benefit)).argmax())
+    weight = payoffs.sampling.weight
+    shares = np.array([payoffs.sampling.shares(each.chances) for each in options])
+    best = int(np.argmax([weight @ np.vecdot(each.chances, payoffs.benefit) for each in options]))
     level = 1 - (1 - LEVEL) / max(len(options) - 1, 1)  # Bonferroni
     leads = [payoffs.gain(options[best], other, level) for other in options]
-    return ArmRanking(best, leads, None if budget.affordable.all() else shares.tolist())
+    are_arms = budget.affordable.all() and len(options) == payoffs.n_arms
+    return ArmRanking(best, leads, None if are_arms else shares.tolist())
 
 
 def training_evidence(
@@ -28,7 +30,7 @@ def training_evidence(
     for other in payoffs.untargeted(budget):
         gain = payoffs.gain(policy, other, LEVEL)
         # A direct search finds luck on both sides of the boundary, and a lottery differs on both.
-        luck = 2**0.5 if is_searched and other.chances[0].max() < 1 else 1.0
+        luck = 2**0.5 if is_searched and other.chances.max(axis=1).min() < 1 else 1.0
         margins.append(beyond_chance(gain.estimate, luck * error_of(gain, payoffs), n_terms))
     return min(margins)
 

@@ -1,10 +1,17 @@
 """What a fitted rule knows, for the packages that value, describe and export it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from sklearn_otr._constraints.kinds import EqualShares
+from sklearn_otr._numerics.arrays import Bools
+from sklearn_otr._numerics.choice import with_control
+from sklearn_otr._rewards.by_person import ByPerson, SharedLevels, rows_of
+from sklearn_otr._study.covariates import Covariates
 
 from ..._constraints.usage import Constraints
 from ..._numerics.arrays import Floats, Labels
@@ -30,6 +37,39 @@ class Spending:
 
 
 @dataclass(frozen=True)
+class Limited:
+    """How a rule that predicts benefits meets limits, and costs, that differ between people."""
+
+    benefit: Callable[[Covariates], Floats]  # (arms - 1, n), before any charge for usage
+    harms: tuple[Callable[[Covariates], Floats], ...]  # the same for each OutcomeLimit
+    # What its model's scores are divided by, if they leave costs and charges from columns to be
+    # taken person by person. None if the model, and ``benefit``, have allowed for those costs.
+    scale: float | None = 1.0
+    shifts: tuple[float, ...] = ()  # added to the harms
+    levels: SharedLevels = ()
+    charges: Floats = field(default_factory=lambda: np.zeros(1))  # for a unit of each usage
+    margin: float = 0.0  # by which an arm must beat the control
+    shadow_prices: tuple[float, ...] = ()  # by constraint, if any limit is set
+
+    def constraints(self, terms: ByPerson, own: Covariates) -> Constraints:
+        pairs = zip(self.harms, self.shifts, strict=True)
+        harms = [harm_usage(harm(own), shift) for harm, shift in pairs]
+        return terms.constraints(harms)
+
+    def by_column(self, goal: Goal) -> Bools:
+        """Return which rows of usage can come from a column: the prices, and levels."""
+        is_read = np.zeros(len(self.charges), bool)
+        is_read[0] = True
+        for each, rows in zip(goal.limits, rows_of(goal, self.levels), strict=True):
+            is_read[rows] = isinstance(each, EqualShares)
+        return is_read
+
+
+def harm_usage(harm: Floats, shift: float) -> Floats:
+    return with_control(harm + shift).T
+
+
+@dataclass(frozen=True)
 class RuleRecord:
     """It holds no training rows."""
 
@@ -48,10 +88,23 @@ class RuleRecord:
     encoding: Encoding = field(kw_only=True)  # of all of X
     measure: str = field(kw_only=True)  # what the value is
     notes: tuple[str, ...] = ()  # about the outcomes
+    limited: Limited | None = None
+    spend: float | None = None  # on the training rows; None before release 0.4.0
+    usage: tuple[float, ...] = ()  # of each constraint, on the training rows
 
     @property
-    def constraints(self) -> Constraints:
-        return self.goal.constraints(self.classes)
+    def budget(self) -> Constraints:
+        """The budget at the prices that are the same for everybody."""
+        return self.goal.budget(self.classes)
+
+    @property
+    def shadow_prices(self) -> Floats:
+        found = self.limited.shadow_prices if self.limited else ()
+        return np.array(found or [0.0] * len(self.goal.limits))
+
+    def terms(self, covariates: Covariates) -> ByPerson:
+        levels = self.limited.levels if self.limited else None
+        return ByPerson(self.goal, self.classes, covariates, self.schema, levels)
 
     def valued(self, sample: Sample, who: str) -> Decision:
         """Return the rewards of new rows by the models of the fit; ``who`` is for errors."""
@@ -82,3 +135,39 @@ class RuleRecord:
         wide = np.zeros((*values.shape[:-1], len(self.coef_encoding.sources)))
         wide[..., self.own_terms] = values
         return wide
+
+
+class ColumnCharge(NamedTuple):
+    """What is taken from some arms' scores for each unit of a column, or for a level of it."""
+
+    arms: tuple[int, ...]
+    column: str | int
+    amount: float
+    levels: tuple[Any, ...] | None = None
+    is_rest: bool = False  # whether it is for anybody who has none of the levels
+
+
+def column_charges(record: RuleRecord) -> list[ColumnCharge]:
+    """List what a rule's model leaves to be taken person by person, in the units of its scores."""
+    if (limited := record.limited) is None or (scale := limited.scale) is None:
+        return []
+    goal, classes, charges = record.goal, record.classes, (limited.charges / scale).tolist()
+    found = [
+        ColumnCharge((arm,), column, amount)
+        for stated, amount in (
+            (goal.stated_costs(classes), 1 / scale),
+            (goal.stated_prices(classes), charges[0]),
+        )
+        for arm, column in enumerate(stated)
+        if isinstance(column, str)
+    ]
+    others, known = tuple(range(1, len(classes))), iter(limited.levels)
+    for each, rows in zip(goal.limits, rows_of(goal, limited.levels), strict=True):
+        if isinstance(each, EqualShares):
+            levels = next(known)
+            found += [
+                ColumnCharge(others, each.column, charges[row], (level,))
+                for row, level in zip(rows, levels, strict=False)
+            ]
+            found.append(ColumnCharge(others, each.column, charges[rows[-1]], levels, True))
+    return [each for each in found if each.amount]

@@ -1,10 +1,13 @@
 """Apply a fitted rule to rows: their scores, and the arms that follow within any budget."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
+
+from sklearn_otr._numerics.choice import over_control
+from sklearn_otr._rules.core.record import RuleRecord
 
 from ..._constraints.usage import Constraints
 from ..._numerics.arrays import Floats, Indices, Labels
@@ -22,10 +25,16 @@ if TYPE_CHECKING:
 class Scores:
     """A rule's scores for some rows, with all else that decides their arms."""
 
-    over_control: Floats  # (arms - 1, n)
+    over_control: Floats  # (arms - 1, n); minus infinity where a person is not eligible
     classes: Labels
     constraints: Constraints
     spending: Spending | None
+    benefit: Floats | None = None  # (arms - 1, n), before any charge, if the rule has ``Limited``
+
+    @property
+    def ranking(self) -> Floats:
+        """The scores by which limits are met on a batch."""
+        return self.over_control if self.benefit is None else self.benefit
 
     @property
     def arms(self) -> Indices:
@@ -34,6 +43,8 @@ class Scores:
 
     def row_by_row(self) -> Policy:
         """Return the arms of ``predict``, with the fit's lottery for those who tie at a budget."""
+        if self.spending and self.spending.tied and self.benefit is not None:
+            return Policy(self.allocated(slice(None), np.ones(self.benefit.shape[1])).chances)
         chances = indicators(self.arms, len(self.classes))
         if self.spending and self.spending.chance:
             drawn = choose_arms(self.constraints.charged(self.over_control, self.spending.shift))
@@ -45,14 +56,15 @@ class Scores:
         scores, weight = self.over_control[:, rows], weight[rows]
         if self.spending is None or not weight.any():
             return Policy.of(choose_arms(scores), len(self.classes))
-        return self.constraints.policy(scores, self.spending.floor, weight / weight.sum())
+        limits = self.constraints.of_rows(rows)
+        return limits.policy(self.ranking[:, rows], self.spending.floor, weight / weight.sum())
 
     def drawn(self, seed: int) -> Indices:
         """Return whole arms that meet the limits on these rows."""
         if self.spending is None:
             return self.arms
         lots = np.random.default_rng(seed).permutation(self.over_control.shape[1])
-        return self.constraints.allocate(self.over_control, self.spending.floor, lots)
+        return self.constraints.allocate(self.ranking, self.spending.floor, lots)
 
 
 def own_columns(rule: "BaseRule[Any]", X: Any) -> Covariates:
@@ -68,5 +80,24 @@ def model_of(rule: "BaseRule[Any]") -> Model:
 
 
 def scores_for(rule: "BaseRule[Any]", X: Any) -> Scores:
-    own, record = own_columns(rule, X), rule.record_
-    return Scores(model_of(rule)(own), record.classes, record.constraints, record.spending)
+    own = own_columns(rule, X)
+    return with_limits(rule.record_, model_of(rule)(own), own, read_covariates(X))
+
+
+def with_limits(record: RuleRecord, scores: Floats, own: Covariates, whole: Covariates) -> Scores:
+    """Add to a model's scores what each person's own costs, prices and eligibility decide."""
+    terms, limited = record.terms(whole), record.limited
+    if limited is None:
+        limits = (
+            record.budget if record.spending else replace(record.budget, eligible=terms.eligible)
+        )
+        return Scores(limits.masked(scores), record.classes, limits, record.spending)
+    limits = limited.constraints(terms, own)
+    costs: Floats = np.zeros((1, 1))
+    if limited.scale is not None:
+        costs = over_control(terms.own_costs)
+        charges = limits.charges(limited.charges * limited.by_column(record.goal))
+        charges = charges - record.budget.charges(limited.charges[0])
+        scores = scores - (costs + over_control(charges)) / limited.scale
+    benefit = limited.benefit(own) - costs
+    return Scores(limits.masked(scores), record.classes, limits, record.spending, benefit)

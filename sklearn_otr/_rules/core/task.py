@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
 
+from sklearn_otr._rules.core.record import Limited
+
 from ..._constraints.usage import Constraints
 from ..._numerics.arrays import Floats, Indices
 from ..._numerics.choice import indicators
@@ -84,6 +86,7 @@ class Training(Generic[Fit]):
     # Unless it is linear: from other row weights to what scores the rule's own columns.
     refit: Callable[[Floats], Callable[[Covariates], Floats]] | None = None
     replicates: Sequence[Callable[[Covariates], Floats]] = ()  # if it has them with no refit
+    limited: Limited | None = None
 
     @cached_property
     def policy(self) -> Policy:

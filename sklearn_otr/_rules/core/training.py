@@ -3,6 +3,13 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from sklearn_otr._constraints.kinds import Eligible
+from sklearn_otr._numerics.significance import LEVEL
+from sklearn_otr._rewards.by_person import ByPerson
+from sklearn_otr._rewards.decision import check_limited_outcomes, with_eligibility
+from sklearn_otr._rewards.usage import usage_of
+from sklearn_otr._rules.core.eligibility import check_eligible, learn_among_eligible
+
 from ..._numerics.arrays import Floats, Labels
 from ..._numerics.sampling import Sampling
 from ..._numerics.seeds import as_seed
@@ -22,7 +29,9 @@ Fit = TypeVar("Fit")
 
 
 def goal_of(rule: "BaseRule[Any]") -> Goal:
-    return Goal.of(rule.greater_is_better, rule.treatment_cost, rule.budget, rule.prices)
+    return Goal.of(
+        rule.greater_is_better, rule.treatment_cost, rule.budget, rule.prices, rule.constraints
+    )
 
 
 def as_labelled(rule: "BaseRule[Any]", target: Labels) -> Labels:
@@ -53,12 +62,12 @@ def train(
     ``population`` on which the budget must hold.
     """
     study, goal, seed = study_for(rule, sample), goal_of(rule), as_seed(rule.random_state)
-    schema = study.covariates.schema
+    study, schema = with_eligibility(study, goal, study.classes), study.covariates.schema
+    _check_goal(rule, goal, study)
     own = schema.positions("rule_features", rule.rule_features)
     encoding, narrow = study.covariates.encoded.encoding, study.narrowed(own)
     anchor = rule._check_study(study, narrow)
-    goal.costs(study.classes)  # refuses unknown arms before any work is done
-    constraints = replace(goal.constraints(study.classes), weight=population)
+    constraints = replace(goal.budget(study.classes), weight=population)
     decision = rewards_for(
         Valuation(goal, study.classes, rule.rewards, seed, effort=rule._effort()), study
     )
@@ -66,8 +75,15 @@ def train(
     adjusts = bool(nuisances.outcome) or not nuisances.is_simple_trial
     adjusts_for_more = adjusts and narrow.covariates.schema.n_features < schema.n_features
     task = Task(narrow, decision, payoffs, seed, constraints, anchor, adjusts_for_more)
-    training = rule._learn(task if price is None else task.at_price(price))
+    task = task if price is None else task.at_price(price)
+    # A budget at flat prices keeps the rule's own way of meeting it, on payoffs net of costs.
+    is_by_person = goal.limits or goal.needs_program or (goal.has_own_costs and goal.limit is None)
+    if not (rule._limits and is_by_person):
+        training = learn_among_eligible(rule._learn, task)
+    else:
+        training = rule._learn_within_limits(task)
     shares = Sampling(task.population, None).shares(training.policy.chances)
+    spend = decision.constraints.spend(training.policy.chances, task.population)
     record = RuleRecord(
         schema=schema,
         own=own,
@@ -84,13 +100,33 @@ def train(
         encoding=encoding,
         measure=rewards.measure.name,
         notes=rewards.notes,
+        limited=training.limited,
+        spend=spend,
+        usage=tuple(each.estimate for each in usage_of(decision, training.policy, LEVEL)),
     )
     # Nothing below can fail, so a fit that does leaves the rule as it was.
     rule.record_, rule.classes_, rule.value_ = record, record.classes, record.value
     rule.share_treated_, rule.warnings_ = float(record.shares[1:].sum()), record.warnings
     rule.shares_ = dict(zip(record.classes.tolist(), record.shares.tolist(), strict=True))
-    rule.spend_ = constraints.spend(record.shares)
+    rule.spend_, rule.shadow_prices_ = spend, record.shadow_prices
     rule.shadow_price_ = record.spending.price if record.spending else 0.0
     set_columns(rule, schema)
     rule._publish(training)
     return training
+
+
+def _check_goal(rule: "BaseRule[Any]", goal: Goal, study: Study) -> None:
+    """Refuse what the rule cannot serve, and bad columns, before any model is fitted."""
+    name, others = type(rule).__name__, "AdaptiveOTRClassifier or StackedOTRClassifier"
+    for each in goal.limits:
+        if not isinstance(each, (Eligible, *rule._limits)):
+            raise ValueError(f"{name} does not take {type(each).__name__}. Use {others}.")
+    if goal.needs_program and not rule._limits:
+        what = "Eligible" if goal.limits else "prices by person"
+        raise ValueError(
+            f"{name} does not take a budget together with {what}. Use TreeOTRClassifier, {others}."
+        )
+    check_limited_outcomes(goal, study)
+    check_eligible(study)
+    terms = ByPerson(goal, study.classes, study.covariates)
+    terms.constraints([terms.costs] * len(goal.limits))

@@ -4,6 +4,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from sklearn_otr._rewards.by_person import ByPerson
+from sklearn_otr._study.covariates import Covariates
+
 from ..._numerics.seeds import as_seed
 from ..._rewards.decision import Decision, Valuation, rewards_for
 from ..._study.interface import Staged
@@ -77,6 +82,8 @@ def fit_copy(
     training = fit_around(copy, sample, partial(train, **budgeting), keep_training)
     layers = unwrap(copy)
     warnings = layers.core.record_.warnings
+    if layers.transformers:
+        _check_named_columns(layers, sample)
     models = layers.core.record_.nuisances.adjusting_models
     if models and layers.transformers and (loss := hidden_columns(layers, sample.covariates)):
         warning = ConfoundingWarning(
@@ -116,3 +123,33 @@ def raw_schema(layers: Layers) -> Schema:
 
 def method_of(rule: BaseRule[Any]) -> str:
     return rule._method()
+
+
+def _check_named_columns(layers: Layers, sample: Sample) -> None:
+    """Refuse a Pipeline that changes the columns that give costs, prices or eligibility."""
+    record = layers.core.record_
+    if record.goal.is_plain and not record.goal.has_own_costs:
+        return
+
+    def read(covariates: Covariates) -> list[Any]:
+        terms = ByPerson(record.goal, record.classes, covariates)
+        limits = terms.constraints([terms.costs] * len(record.goal.limits))
+        return [terms.costs, limits.usage, limits.is_eligible]
+
+    try:
+        is_same = all(
+            map(np.array_equal, read(sample.covariates), read(layers.transform(sample.covariates)))
+        )
+    except ValueError:
+        is_same = False
+    if not is_same:
+        raise ValueError(
+            "The Pipeline changes or renames a column that treatment_cost, prices or constraints "
+            "names. Pass those columns through, as with ColumnTransformer(..., "
+            "remainder='passthrough', verbose_feature_names_out=False) and "
+            "set_output(transform='pandas')."
+        )
+
+
+def takes_limit(rule: BaseRule[Any], kind: type) -> bool:
+    return kind in rule._limits

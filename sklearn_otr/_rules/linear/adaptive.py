@@ -4,6 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sklearn_otr._constraints.kinds import Capacity, EqualShares, OutcomeLimit
+from sklearn_otr._rules.linear.base import line_of
+from sklearn_otr._rules.linear.limited import line_within_limits
+
 from ..._numerics.arrays import Floats
 from ..._numerics.choice import choose_arms
 from ..._numerics.design import Design, whiten, with_references
@@ -57,6 +61,17 @@ class AdaptiveOTRClassifier(LinearRule):
     """
 
     answer_: str
+    _limits = (Capacity, EqualShares, OutcomeLimit)
+
+    def _learn_within_limits(self, task: Task) -> Training[LinearFit]:
+        training = line_within_limits(task)
+        line, kind = line_of(training), "regression"
+        why = "only predicted benefits can be weighed against costs and limits"
+        if line.anchor is None and not task.goal.has_own_costs and not task.goal.needs_program:
+            kind, why = "one arm", "the effect probably does not vary among those who are eligible"
+        answer = _Answer(**vars(training.fit), kind=kind, reason=why)
+        model = replace(line, explanation=self._explanation(answer))
+        return replace(training, fit=answer, model=model)
 
     def _design(self, study: Study) -> Design:
         return study.standardised

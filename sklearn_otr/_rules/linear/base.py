@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from sklearn_otr._constraints.kinds import Constraint
+
 from ..._numerics.arrays import Floats, Labels
 from ..._numerics.choice import choose_arms, with_control, with_ties_settled
 from ..._numerics.design import Design
@@ -64,9 +66,10 @@ class LinearRule(BaseRule[LinearFit]):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float | ByArm = 0.0,
+        treatment_cost: float | str | ByArm = 0.0,
         budget: float | None = None,
         prices: ByArm | None = None,
+        constraints: Sequence[Constraint] | None = None,
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
@@ -77,6 +80,7 @@ class LinearRule(BaseRule[LinearFit]):
             treatment_cost=treatment_cost,
             budget=budget,
             prices=prices,
+            constraints=constraints,
             random_state=random_state,
         )
         self.anchor = anchor

@@ -54,7 +54,7 @@ def draw_line(
         )
     groups = find_groups(study.covariates.encoded, np.flatnonzero(reach), told)
     rules = np.column_stack([intercept, coef]) / scale
-    digits = _digits_needed(reach, design)
+    digits = digits_needed(reach, design)
     if fit.price:
         digits = _digits_to_reproduce(rules, study.covariates.numbers(), arms, digits)
     line = Line(rules[:, 1:], rules[:, 0], anchor, digits, scale, evidence, groups)
@@ -67,7 +67,7 @@ def tie_tolerance(scores: Floats) -> float:
     return 10 * _ROUNDING * float(np.ptp(scores, axis=1).max())
 
 
-def _digits_needed(coef: Floats, design: Design) -> int:
+def digits_needed(coef: Floats, design: Design) -> int:
     """Columns far from zero, such as a year, magnify the rounding of their coefficients."""
     spread = np.abs(coef) @ design.scale
     magnification = np.abs(coef) @ np.abs(design.centre) / spread if spread else 1.0

@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
+from sklearn_otr._constraints.kinds import Constraint
+
 from ..._numerics.choice import choose_arms
 from ..._numerics.design import Design, on_canonical_axes
 from ..._numerics.folds import assign_folds
@@ -76,6 +78,10 @@ class SmoothOTRClassifier(LinearRule):
         largest share not given the control. It is a limit, not a target.
     prices : dict, optional
         By arm, in the budget's units. Unless named, the control is free and any other arm costs 1.
+        Here and in ``treatment_cost``, the name of a column of ``X`` gives each person's own.
+    constraints : list, optional
+        Of :class:`Eligible`, which every rule takes, and :class:`Capacity`, :class:`EqualShares`
+        and :class:`OutcomeLimit`, which need the adaptive, the stacked or the tree rule.
     random_state : int or generator, optional
         Seeds cross-fitting folds and users' models; ``None`` is seed 0. With default
         settings nothing is random.
@@ -151,9 +157,10 @@ class SmoothOTRClassifier(LinearRule):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float | ByArm = 0.0,
+        treatment_cost: float | str | ByArm = 0.0,
         budget: float | None = None,
         prices: ByArm | None = None,
+        constraints: Sequence[Constraint] | None = None,
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
@@ -165,6 +172,7 @@ class SmoothOTRClassifier(LinearRule):
             treatment_cost=treatment_cost,
             budget=budget,
             prices=prices,
+            constraints=constraints,
             random_state=random_state,
         )
         self.kernel = kernel

@@ -1,16 +1,24 @@
 """A rule from each person's predicted effect."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
 
+from sklearn_otr._constraints.kinds import Capacity, Constraint, EqualShares, OutcomeLimit
+from sklearn_otr._numerics.choice import over_control
+from sklearn_otr._rewards.rewards import Nuisances, Rewards
+from sklearn_otr._rules.core.limits import Predictions, flat_charges, harm_charges, meet_limits
+from sklearn_otr._rules.core.record import Limited
+from sklearn_otr._rules.stacked.fitting import FittedEffects
+
 from ..._numerics.arrays import Floats
 from ..._numerics.choice import choose_arms
 from ..._numerics.policy import Policy
 from ..._numerics.seeds import RandomState
-from ..._numerics.significance import LEVEL, critical_value
+from ..._numerics.significance import LEVEL
 from ..._rewards.estimators import IPW
 from ..._rewards.models import check_model
 from ..._rewards.preferences import ByArm
@@ -66,6 +74,7 @@ class StackedOTRClassifier(BaseRule[Stacks]):
     """
 
     weights_: dict[Hashable, dict[str, float]]
+    _limits = (Capacity, EqualShares, OutcomeLimit)
 
     def __init__(
         self,
@@ -75,9 +84,10 @@ class StackedOTRClassifier(BaseRule[Stacks]):
         rewards: str | IPW = "flexible",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float | ByArm = 0.0,
+        treatment_cost: float | str | ByArm = 0.0,
         budget: float | None = None,
         prices: ByArm | None = None,
+        constraints: Sequence[Constraint] | None = None,
         n_jobs: int | None = None,
         verbose: int = 0,
         random_state: RandomState = None,
@@ -90,6 +100,7 @@ class StackedOTRClassifier(BaseRule[Stacks]):
             treatment_cost=treatment_cost,
             budget=budget,
             prices=prices,
+            constraints=constraints,
             random_state=random_state,
         )
         self.learners = learners
@@ -136,9 +147,7 @@ class StackedOTRClassifier(BaseRule[Stacks]):
 
     def _learn(self, task: Task) -> Training[Stacks]:
         study, payoffs, budget, sign = task.study, task.payoffs, task.constraints, task.goal.sign
-        fitted = fit_effects(
-            task, task.rewards, task.decision.nuisances.outcome, self.learners, self._effort()
-        )
+        fitted = self._effects(task, task.rewards, task.decision.nuisances)
         effects, means = fitted.model(study.covariates), study.sampling.weight @ payoffs.benefit
         costs = task.goal.costs(study.classes) + budget.charges(task.price)[0]
         offsets, only, spending, policy = costs[1:] - costs[0], None, None, None
@@ -147,9 +156,7 @@ class StackedOTRClassifier(BaseRule[Stacks]):
         gain = payoffs.gain(held_out, payoffs.for_all(best), LEVEL)
         scores = sign * effects - offsets[:, None]
 
-        if budget.affordable[best] and not (
-            fitted.z.max() > critical_value(1 - (1 - LEVEL) / len(effects)) and gain.estimate > 0
-        ):
+        if budget.affordable[best] and not (fitted.varies and gain.estimate > 0):
             only, scores = means[1:], np.repeat(means[1:, None], len(study), axis=1)
         if budget.is_set:
             charged, spending, policy = charged_to_budget(scores, task)
@@ -164,22 +171,64 @@ class StackedOTRClassifier(BaseRule[Stacks]):
         evidence = min(
             (lower_limit(payoffs.gain(own, each, LEVEL)) for each in rivals), default=np.inf
         )
-        spread = np.array(
-            [study.sampling.quantiles(each, np.array([0.1, 0.5, 0.9])) for each in effects]
+        model = _stacks(task, fitted, effects, offsets, only, evidence)
+        arms, warnings = choose_arms(scores), tuple(self._unweighted(task))
+        return Training(
+            task, model, arms, model, warnings, spending, policy, None, model.replicates()
         )
-        importance = importances(fitted.model, study, effects)
-        model = Stacks(fitted.model, sign, offsets, only, importance, spread, evidence)
-        warnings = tuple(self._unweighted(task))
+
+    def _learn_within_limits(self, task: Task) -> Training[Stacks]:
+        study, decision, sign = task.study, task.decision, task.goal.sign
+        fitted, models = (
+            self._effects(task, task.rewards, decision.nuisances),
+            dict(decision.nuisances.secondary),
+        )
+        harms = [
+            self._effects(task, task.rewards.secondary[each.name], models[each.name])
+            for each in task.goal.of_kind(OutcomeLimit)
+        ]
+        limits, effects = decision.constraints, fitted.model(study.covariates)
+        flat, costs = task.goal.costs(study.classes), over_control(decision.terms.costs)
+        model = _stacks(task, fitted, effects, flat[1:] - flat[0], None, -np.inf)
+        held_out, effects = sign * fitted.held_out, sign * effects
+        if not (fitted.varies or limits.is_set):
+            weight = limits.is_eligible.T[1:] * study.sampling.weight
+            means = sign * np.average(over_control(task.rewards.by_arm), 1, weight + 0 * effects)
+            held_out = effects = means[:, None] + 0 * effects
+            model = replace(model, only=means - model.offsets)
+        met = meet_limits(
+            task,
+            Limited(model, tuple(each.model for each in harms)),
+            Predictions(effects - costs, [each.model(study.covariates) for each in harms]),
+            Predictions(held_out - costs, [each.held_out for each in harms]),
+        )
+        assert met.held_out is not None
+        gains = (
+            task.payoffs.gain(met.held_out, each, LEVEL) for each in task.payoffs.untargeted(limits)
+        )
+        charges = harm_charges(met.limited, task.goal).tolist()
+        model = replace(
+            model,
+            offsets=model.offsets + met.limited.margin + flat_charges(met.limited, decision.terms),
+            evidence=min(map(lower_limit, gains)),
+            harms=tuple(zip(charges, (each.model for each in harms), strict=True)),
+        )
+        arms, warnings = choose_arms(limits.masked(met.scores)), tuple(self._unweighted(task))
         return Training(
             task,
             model,
-            choose_arms(scores),
+            arms,
             model,
             warnings,
-            spending,
-            policy,
-            replicates=model.replicates(),
+            met.spending,
+            met.policy,
+            None,
+            model.replicates(),
+            met.limited,
         )
+
+    def _effects(self, task: Task, rewards: Rewards, nuisances: Nuisances) -> FittedEffects:
+        return fit_effects(task, rewards, nuisances.outcome, self.learners, self._effort())
 
     def _unweighted(self, task: Task) -> Iterator[Warning]:
         for name, model in (self.learners or {}).items():
@@ -202,3 +251,17 @@ class StackedOTRClassifier(BaseRule[Stacks]):
             "the arm with the most predicted benefit. Effects were predicted by a sum of learners "
             f"({names}), weighted by non-negative least squares on held-out rows"
         )
+
+
+def _stacks(
+    task: Task,
+    fitted: FittedEffects,
+    effects: Floats,
+    offsets: Floats,
+    only: Floats | None,
+    evidence: float,
+) -> Stacks:
+    study, percentiles = task.study, np.array([0.1, 0.5, 0.9])
+    spread = np.array([study.sampling.quantiles(each, percentiles) for each in effects])
+    importance = importances(fitted.model, study, effects)
+    return Stacks(fitted.model, task.goal.sign, offsets, only, importance, spread, evidence)

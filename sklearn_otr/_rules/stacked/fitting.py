@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sklearn_otr._numerics.significance import LEVEL, critical_value
+
 from ..._learners import bases, trees
 from ..._learners.features import Rows
 from ..._learners.penalised import Target
@@ -45,6 +47,10 @@ class FittedEffects(NamedTuple):
     held_out: Floats  # (arms - 1, n)
     z: Floats  # (arms - 1,): how clearly each effect varies
 
+    @property
+    def varies(self) -> bool:
+        return bool(self.z.max() > critical_value(1 - (1 - LEVEL) / len(self.z)))
+
 
 def fit_effects(
     task: Task,
@@ -73,6 +79,8 @@ def fit_effects(
         # One over the contrast's variance, which keeps poor overlap from ruling the fit.
         control, own = variance.propensity[:, 0], variance.propensity[:, arm]
         weight = study.sampling.weight * control * own / np.maximum(control + own, 1e-300)
+        if study.eligible is not None:
+            weight = weight * study.eligible[:, arm]
         contrast = rewards.by_arm[:, arm] - rewards.by_arm[:, 0]
         fits.append(
             fitter.stacked(learners, contrast, weight, predicted=against_control(expected, arm))

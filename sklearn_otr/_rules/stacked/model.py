@@ -70,6 +70,7 @@ class Stacks(Model):
     importance: Floats  # by column: its share of how the predictions vary
     spread: Floats  # (arms - 1, 3): the effects at the 10th, 50th and 90th percentiles
     evidence: float = -np.inf
+    harms: tuple[tuple[float, EffectModel], ...] = ()  # each limited outcome's charge, and model
     kind: ClassVar[str] = "stack"
 
     def __call__(self, covariates: Covariates) -> Floats:
@@ -79,7 +80,8 @@ class Stacks(Model):
         return np.repeat(self.only[:, None], len(covariates), axis=1)
 
     def priorities(self, covariates: Covariates) -> Floats:
-        return self.sign * self.effects(covariates) - self.offsets[:, None]
+        scores = self.sign * self.effects(covariates) - self.offsets[:, None]
+        return scores - sum(charge * harm(covariates) for charge, harm in self.harms if charge)
 
     def predicted_effects(self, covariates: Covariates) -> Floats:
         return self.effects(covariates)

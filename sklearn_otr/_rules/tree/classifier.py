@@ -1,35 +1,32 @@
 """Exact policy trees."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import combinations
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..._numerics.arrays import Floats, Indices
+from sklearn_otr._constraints.kinds import Capacity, Constraint, OutcomeLimit
+from sklearn_otr._rules.tree.growing import Grower
+from sklearn_otr._rules.tree.limited import leaf_means, tree_within_limits
+
+from ..._numerics.arrays import Indices
 from ..._numerics.choice import choose_arms
 from ..._numerics.policy import Policy
 from ..._numerics.seeds import RandomState
 from ..._rewards.estimators import IPW
 from ..._rewards.preferences import ByArm
-from ..._solver.tree_search import Shape, TreeSearch, count_splits, whole_gains
 from ..._study.encoding import FEWEST_ROWS
 from ..._study.parameters import check_choice, check_count, check_number
 from ..._study.study import Study
 from ..._summary.numbers import number
 from ..core.base import BaseRule
 from ..core.evidence import training_evidence
-from ..core.pricing import charged_to_budget, prohibitive_price, search_price
-from ..core.record import Spending
 from ..core.scores import own_columns
 from ..core.task import Task, Training
 from .model import Tree
 from .splits import Binned
-
-# A tree's spend moves in jumps, so its price needs a longer search than a line's.
-_PRICE_FITS = 7
 
 
 class TreeOTRClassifier(BaseRule[Tree]):
@@ -75,6 +72,7 @@ class TreeOTRClassifier(BaseRule[Tree]):
 
     n_leaves_: int
     penalty_: float
+    _limits = (Capacity, OutcomeLimit)
 
     def __init__(
         self,
@@ -87,9 +85,10 @@ class TreeOTRClassifier(BaseRule[Tree]):
         rewards: str | IPW = "aipw",
         control: Hashable = None,
         greater_is_better: bool = True,
-        treatment_cost: float | ByArm = 0.0,
+        treatment_cost: float | str | ByArm = 0.0,
         budget: float | None = None,
         prices: ByArm | None = None,
+        constraints: Sequence[Constraint] | None = None,
         random_state: RandomState = None,
     ) -> None:
         super().__init__(
@@ -100,6 +99,7 @@ class TreeOTRClassifier(BaseRule[Tree]):
             treatment_cost=treatment_cost,
             budget=budget,
             prices=prices,
+            constraints=constraints,
             random_state=random_state,
         )
         self.max_depth = max_depth
@@ -133,25 +133,27 @@ class TreeOTRClassifier(BaseRule[Tree]):
         own.covariates.numbers()
 
     def _learn(self, task: Task) -> Training[Tree]:
+        grower = self._grower(task)
+        grown = grower.within_budget()
+        tree, spending, policy = grower.finished(grown, task.study.sampling.weight)
+        arms = choose_arms(tree.scores)[tree.apply(task.study.covariates)]
+        tree, refit = _described(tree, grower, policy), partial(grower.refit, grown.price)
+        return Training(task, tree, arms, tree, (), spending, policy, refit)
+
+    def _learn_within_limits(self, task: Task) -> Training[Tree]:
+        grower, limits = self._grower(task), task.decision.constraints
+        tree, met = tree_within_limits(grower)
+        tree = _described(tree, replace(grower, task=replace(task, constraints=limits)), met.policy)
+        arms = choose_arms(limits.masked(met.scores))
+        return Training(task, tree, arms, tree, (), met.spending, met.policy, limited=met.limited)
+
+    def _grower(self, task: Task) -> Grower:
         n_rows, n_arms, least = len(task.study), task.payoffs.n_arms, self.min_samples_leaf
         least = max(FEWEST_ROWS * n_arms, int(n_rows**0.5)) if isinstance(least, str) else least
         binned = Binned.of(task, self.max_bins, pools=least >= FEWEST_ROWS)
         binned.check_size(self.max_depth, n_arms)
         penalty = None if isinstance(self.penalty, str) else float(self.penalty)
-        grower = _Grower(binned, task, self.max_depth, min(least, n_rows), penalty)
-        grown = grower.within_budget()
-        tree, spending, policy = grower.finished(grown, task.study.sampling.weight)
-        leaf = tree.apply(task.study.covariates)
-        by_arm, weight = task.rewards.by_arm.T, task.study.sampling.weight
-        effects = [np.bincount(leaf, weight * (each - by_arm[0])) for each in by_arm[1:]]
-        # Naming a split takes about as many yes-or-no choices as it gives chances to fit noise.
-        n_terms = (len(tree.shares) - 1) * int(np.log2(4 * binned.n_choices + 1))
-        evidence = training_evidence(
-            task.payoffs, policy, task.constraints, n_terms, is_searched=True
-        )
-        tree = replace(tree, evidence=evidence, effects=np.array(effects) / tree.shares)
-        arms, refit = choose_arms(tree.scores)[leaf], partial(grower.refit, grown.price)
-        return Training(task, tree, arms, tree, (), spending, policy, refit)
+        return Grower(binned, task, self.max_depth, min(least, n_rows), penalty)
 
     def _publish(self, training: Training[Tree]) -> None:
         self.n_leaves_, self.penalty_ = len(training.fit.shares), training.fit.penalty
@@ -163,103 +165,13 @@ class TreeOTRClassifier(BaseRule[Tree]):
         return text
 
 
-class _Grown(NamedTuple):
-    shape: Shape
-    penalty: float
-    price: float
-
-
-@dataclass(frozen=True)
-class _Grower:
-    """Finds trees on one study, under any price and any weights of its rows."""
-
-    binned: Binned
-    task: Task
-    depth: int
-    min_leaf: int
-    penalty: float | None  # None for the default
-
-    def grow(self, price: float, weight: Floats) -> _Grown:
-        if not self.binned.columns:
-            return _Grown(None, self.penalty or 0.0, price)
-        gains, unit = whole_gains(weight * self.task.at_price(price).payoffs.benefit.T[1:])
-        search = TreeSearch(self.binned.splits, gains, self.min_leaf)
-        if self.penalty is not None:
-            return _Grown(search.best(self.depth, self.penalty / unit)[1], self.penalty, price)
-        # What k splits gain in noise grows as the root of k. So if the whole tree clearly beats
-        # that, each split need pay only half of the penalty for a single one.
-        lighter = self._luck / 2
-        gain, shape = search.best(self.depth, lighter / unit)
-        count = count_splits(shape)
-        if not count or gain * unit + count * lighter > self._luck * count**0.5:
-            return _Grown(shape, lighter, price)
-        return _Grown(search.best(self.depth, self._luck / unit)[1], self._luck, price)
-
-    @cached_property
-    def _luck(self) -> float:
-        """What the best of many single splits gains in noise.
-
-        The best of m standard normals is below sqrt(2 log m), and a split that sends half of the
-        people each way has half of the average effect's standard error at stake.
-        """
-        pairs = list(combinations(self.task.payoffs.benefit.T, 2))
-        variance = np.mean([self.task.study.sampling.std_error(b - a) ** 2 for a, b in pairs])
-        return float(np.sqrt(variance * np.log((self.binned.n_choices + 2) * len(pairs)) / 2))
-
-    def within_budget(self) -> _Grown:
-        task, weight = self.task, self.task.study.sampling.weight
-        if not task.constraints.is_set:
-            return self.grow(0.0, weight)
-        if not task.constraints.has_room:
-            return self.grow(prohibitive_price(task), weight)
-
-        def fit_at(price: float) -> tuple[_Grown, float]:
-            grown = self.grow(price, weight)
-            leaf, means = self._leaf_means(grown.shape, weight, price)
-            return grown, task.spend(choose_arms(means)[leaf])
-
-        tried = [each.fit for each in search_price(fit_at, task, _PRICE_FITS)]
-        penalty = min(each.penalty for each in tried)
-
-        def worth(grown: _Grown) -> float:
-            tree, _, policy = self.finished(grown, weight)
-            gain = weight @ np.einsum("ia,ia->i", policy.chances, task.payoffs.benefit)
-            return float(gain) - penalty * (len(tree.shares) - 1)
-
-        return max({each.shape: each for each in tried}.values(), key=worth)
-
-    def refit(self, price: float, weight: Floats) -> Tree:
-        return self.finished(self.grow(price, weight), weight)[0]
-
-    def finished(self, grown: _Grown, weight: Floats) -> tuple[Tree, Spending | None, Policy]:
-        """Give the leaves their arms, and merge two that a budget leaves alike."""
-        task, budget = self.task, self.task.constraints
-        leaf, scores = self._leaf_means(grown.shape, weight)
-        policy, spending = Policy.of(choose_arms(scores)[leaf], task.payoffs.n_arms), None
-        if budget.is_set:
-            task = replace(task, constraints=replace(budget, weight=budget.population(weight)))
-            charged, spending, policy = charged_to_budget(scores[:, leaf], task)
-            scores = charged[:, np.unique(leaf, return_index=True)[1]]
-        chances = policy.chances[np.unique(leaf, return_index=True)[1]]
-        if (merged := _merged(grown.shape, iter(chances.tolist()))[0]) != grown.shape:
-            return self.finished(grown._replace(shape=merged), weight)
-        root, shares = self.binned.nodes(grown.shape), np.bincount(leaf, weight).astype(float)
-        tree = Tree(root, scores, shares, chances, grown.penalty, ranked=self.binned.ranked)
-        return tree, spending, policy
-
-    def _leaf_means(
-        self, shape: Shape, weight: Floats, price: float = 0.0
-    ) -> tuple[Indices, Floats]:
-        leaf = self.binned.leaf_of_rows(shape)
-        gains, unit = whole_gains(weight * self.task.at_price(price).payoffs.benefit.T[1:])
-        totals = np.array([np.bincount(leaf, each) for each in gains])
-        totals[np.abs(totals) <= np.bincount(leaf)] = 0.0  # within rounding of a tie
-        return leaf, totals * unit / np.maximum(np.bincount(leaf, weight), 1e-300)
-
-
-def _merged(shape: Shape, chances: Iterator[list[float]]) -> tuple[Shape, list[float] | None]:
-    """Also return the chances of the arms, if all below this node share them."""
-    if shape is None:
-        return None, next(chances)
-    (left, own), (right, other) = _merged(shape[1], chances), _merged(shape[2], chances)
-    return (None, own) if own is not None and own == other else ((shape[0], left, right), None)
+def _described(tree: Tree, grower: Grower, policy: Policy) -> Tree:
+    """Add the effects in each leaf, and the evidence for personalising."""
+    task = grower.task
+    leaf, by_arm = tree.apply(task.study.covariates), task.rewards.by_arm
+    weight = task.study.sampling.weight[:, None] * task.decision.constraints.is_eligible
+    effects = leaf_means(leaf, by_arm - by_arm[:, :1], weight)[:, 1:].T
+    # Naming a split takes about as many yes-or-no choices as it gives chances to fit noise.
+    n_terms = (len(tree.shares) - 1) * int(np.log2(4 * grower.binned.n_choices + 1))
+    evidence = training_evidence(task.payoffs, policy, task.constraints, n_terms, is_searched=True)
+    return replace(tree, evidence=evidence, effects=effects)

@@ -1,0 +1,151 @@
+"""Read from X what a goal names there: each person's costs, prices, eligibility and level."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sklearn_otr._constraints.kinds import Capacity, Eligible, EqualShares, OutcomeLimit
+from sklearn_otr._constraints.usage import Constraints, Gap
+from sklearn_otr._numerics.arrays import Bools, Floats, Labels
+from sklearn_otr._rewards.preferences import Goal, arm_of
+from sklearn_otr._study.covariates import Covariates
+from sklearn_otr._study.schema import Schema, preview
+from sklearn_otr._study.vectors import as_numbers, unusable, with_plain_dtype
+
+MAX_LEVELS = 12
+SharedLevels = tuple[tuple[Any, ...], ...]  # for each EqualShares
+
+
+@dataclass(frozen=True)
+class ByPerson:
+    """A goal's terms for some people."""
+
+    goal: Goal
+    classes: Labels
+    covariates: Covariates
+    fitted: Schema | None = None  # in which a position counts, if not in the columns given
+    known_levels: SharedLevels | None = None  # those of a fit
+
+    @cached_property
+    def costs(self) -> Floats:
+        """``(people, arms)``, where one person stands for all if all are alike."""
+        return self._amounts("treatment_cost", self.goal.stated_costs(self.classes))
+
+    @property
+    def own_costs(self) -> Floats:
+        """The part of the costs that comes from columns."""
+        return self.costs - self.goal.costs(self.classes)
+
+    @cached_property
+    def prices(self) -> Floats:
+        return self._amounts("prices", self.goal.stated_prices(self.classes))
+
+    @cached_property
+    def eligible(self) -> Bools | None:
+        """``(people, arms)``, unless everybody may get every arm."""
+        if not (constraints := self.goal.of_kind(Eligible)):
+            return None
+        eligible = np.ones((len(self.covariates), len(self.classes)), bool, order="F")
+        for each in constraints:
+            eligible[:, arm_of(each, self.classes)] &= self._is_true(each)
+        return eligible
+
+    @cached_property
+    def levels(self) -> SharedLevels:
+        if self.known_levels is not None:
+            return self.known_levels
+        found = []
+        for each in self.goal.of_kind(EqualShares):
+            values = self._column(str(each), each.column)
+            found.append(tuple(sorted(set(values[~unusable(values)].tolist()), key=str)))
+            if len(found[-1]) > MAX_LEVELS:
+                raise ValueError(
+                    f"{each} names a column with {len(found[-1])} levels, and the most is "
+                    f"{MAX_LEVELS}. Cut it into bands, or pool its levels."
+                )
+        return tuple(found)
+
+    def constraints(self, harms: Sequence[Floats] = ()) -> Constraints:
+        """Return the budget's row, and then those of each constraint.
+
+        ``harms`` has, for each OutcomeLimit, each arm's effect on that outcome, ``(n, arms)``.
+        """
+        budget = self.goal.budget(self.classes)
+        if self.goal.is_plain:
+            return budget
+        arms, gaps = np.arange(len(self.classes)), []
+        rows = [(self.prices, budget.limits[0], f"budget={budget.limits[0]:g}")]
+        levels, effects = iter(self.levels), iter(harms)
+        for each in self.goal.limits:
+            if isinstance(each, Capacity):
+                rows.append(((arms == arm_of(each, self.classes)) * 1.0, each.share, str(each)))
+            elif isinstance(each, OutcomeLimit):
+                rows.append((next(effects), each.increase, str(each)))
+            elif isinstance(each, EqualShares):
+                members = self._members(each, next(levels))
+                gaps.append(Gap(range(len(rows), len(rows) + len(members)), each.within))
+                rows += [(np.outer(own, arms > 0), np.inf, str(each)) for own in members]
+        # People run along the last axis in memory, as NumPy is slow along a short one.
+        usage = np.empty((len(rows), len(arms), len(self.covariates))).transpose(0, 2, 1)
+        for row, (own, _, _) in zip(usage, rows, strict=True):
+            row[:] = own
+        _, limits, names = zip(*rows, strict=True)
+        return Constraints(usage, np.array(limits, float), None, self.eligible, tuple(gaps), names)
+
+    def _column(self, argument: str, column: str | int) -> Labels:
+        schema = self.covariates.schema
+        at = (self.fitted or schema).position(argument, column)
+        if self.fitted is not None:
+            (at,) = self.fitted.find([at], schema, argument) or [at]
+        return self.covariates.select([at]).columns()[0]
+
+    def _amounts(self, argument: str, stated: list[float | str]) -> Floats:
+        def read(column: str) -> Floats:
+            values, what = self._column(argument, column), f"The column {column!r}, in {argument},"
+            if (gaps := unusable(values)).any():
+                raise ValueError(
+                    f"{what} is missing or infinite in {gaps.sum():,} rows, first at position "
+                    f"{gaps.argmax()}. Fill them in; use 0 for anybody who cannot get the arm."
+                )
+            amounts = as_numbers(what, with_plain_dtype(values))
+            if argument == "prices" and (is_negative := amounts < 0).any():
+                raise ValueError(
+                    f"{what} is negative in {is_negative.sum():,} rows, first at position "
+                    f"{is_negative.argmax()}. Correct them, and let no Pipeline scale it."
+                )
+            return amounts
+
+        columns = [read(each) if isinstance(each, str) else np.array([each]) for each in stated]
+        return np.array(np.broadcast_arrays(*columns), float).T
+
+    def _is_true(self, constraint: Eligible) -> Bools:
+        values = self._column(str(constraint), constraint.column)
+        is_true = ~unusable(values)
+        if others := set(values[is_true].tolist()) - {0, 1}:
+            raise ValueError(
+                f"{constraint} needs a column of True and False, or of 1 and 0, but it holds "
+                f"{preview(sorted(others, key=str), 4)}. Make one, as with X[column] == 'yes', and "
+                "let no Pipeline scale it."
+            )
+        is_true[is_true] = values[is_true] == 1
+        return is_true
+
+    def _members(self, constraint: EqualShares, levels: tuple[Any, ...]) -> Bools:
+        """Return ``(levels + 1, n)``; the last is for gaps and levels that are not known."""
+        values = self._column(str(constraint), constraint.column)
+        is_seen, code = ~unusable(values), np.full(len(values), len(levels))
+        positions = {level: at for at, level in enumerate(levels)}
+        code[is_seen] = [positions.get(each, len(levels)) for each in values[is_seen].tolist()]
+        return np.arange(len(levels) + 1)[:, None] == code
+
+
+def rows_of(goal: Goal, levels: SharedLevels) -> list[range]:
+    """Return the rows of usage that belong to each constraint."""
+    rows, sizes = [range(1)], iter(levels)
+    for each in goal.limits:
+        size = len(next(sizes)) + 1 if isinstance(each, EqualShares) else 1
+        rows.append(range(rows[-1].stop, rows[-1].stop + size * (not isinstance(each, Eligible))))
+    return rows[1:]

@@ -1,0 +1,55 @@
+"""How much of each constraint a policy uses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sklearn_otr._constraints.kinds import Capacity, EqualShares, OutcomeLimit
+from sklearn_otr._numerics.arrays import Floats
+from sklearn_otr._numerics.estimate import Estimate
+from sklearn_otr._numerics.policy import Policy
+from sklearn_otr._rewards.by_person import rows_of
+from sklearn_otr._rewards.decision import Decision
+from sklearn_otr._rewards.payoffs import Payoffs
+from sklearn_otr._rewards.preferences import arm_of
+
+
+def usage_of(decision: Decision, policy: Policy, level: float) -> list[Estimate]:
+    """Return an estimate for each constraint, in the units of its limit.
+
+    That is the share of all who get an arm though not eligible, the share who get it, the widest
+    gap between two levels' shares, or the rise in an outcome over the control for all.
+    """
+    goal, sampling, found = decision.goal, decision.study.sampling, []
+    limits, variance = decision.constraints, decision.rewards.variance
+
+    def mean_of(usage: Floats, centre: Floats | float = 0.0) -> Estimate:
+        used = np.vecdot(usage, policy.chances)
+        values = used - centre - policy.charge_by_row(usage, sampling.weight)
+        return variance.interval(sampling.mean(used), sampling.influence(values), None, level)
+
+    for each, rows in zip(goal.limits, rows_of(goal, decision.terms.levels), strict=True):
+        if isinstance(each, OutcomeLimit):
+            harm = decision.secondary(each.name)
+            found.append(harm.gain(in_units_of(harm, policy, decision), harm.for_all(0), level))
+        elif isinstance(each, EqualShares):
+            sizes = {row: sampling.mean(limits.usage[row, :, 1]) for row in rows}
+            levels = [limits.usage[row] / size for row, size in sizes.items() if size]
+            shares = [sampling.mean(np.vecdot(own, policy.chances)) for own in levels]
+            most, least = levels[int(np.argmax(shares))], levels[int(np.argmin(shares))]
+            found.append(
+                mean_of(most - least, most[:, 1] * max(shares) - least[:, 1] * min(shares))
+            )
+        elif isinstance(each, Capacity):
+            found.append(mean_of(limits.usage[rows[0]]))
+        else:
+            is_arm = np.arange(len(decision.study.classes)) == arm_of(each, decision.study.classes)
+            share = sampling.mean(np.vecdot(~limits.is_eligible * is_arm, policy.chances))
+            found.append(Estimate(share, 0.0, share, share))
+    return found
+
+
+def in_units_of(other: Payoffs, policy: Policy, decision: Decision) -> Policy:
+    """Rescale the folds' covariance, which is in the first outcome's units, to another's."""
+    ratio = other.benefit.var(axis=0).sum() / (decision.payoffs.benefit.var(axis=0).sum() or 1.0)
+    return replace(policy, fold_covariance=policy.fold_covariance * ratio)
