@@ -41,8 +41,9 @@ class Capacity:
     Examples
     --------
     >>> from sklearn_otr import AdaptiveOTRClassifier, Capacity
-    >>> from sklearn_otr.datasets import make_otr
-    >>> X, A, Y = make_otr(1000, random_state=0)[:3]
+    >>> from sklearn_otr.datasets import make_paper_setting
+    >>> study = make_paper_setting(1, 1000, random_state=0)
+    >>> X, A, Y = study.X, study.A, study.Y
     >>> rule = AdaptiveOTRClassifier(constraints=[Capacity(1, 0.1)], random_state=0).fit(X, A, Y)
     >>> int(rule.allocate(X, random_state=0).sum())
     100

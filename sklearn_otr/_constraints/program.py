@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from sklearn_otr._numerics.arrays import Floats
-from sklearn_otr._numerics.sampling import kish_size
+from .._numerics.arrays import Floats
+from .._numerics.sampling import kish_size
 
 # The last temperature, over the scale of the scores, and the factor between temperatures.
 COLDEST, _COOLING = 1e-7, 0.125

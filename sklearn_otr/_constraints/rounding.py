@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from sklearn_otr._numerics.arrays import Floats, Indices
-
+from .._numerics.arrays import Floats, Indices
 from .program import Infeasible, Optimum, Program
 
 # For each usage, this many people who could use more of it, and as many less, are reconsidered.
@@ -67,7 +66,8 @@ def _settled(program: Program, arms: Indices, rows: Indices) -> Indices | None:
         program.matrix @ program.usage[:, arm, rows[which]],
     )
     units = np.abs(usage).max(axis=1, initial=0.0)
-    units[units == 0] = 1.0
+    # The solver's tolerance is absolute, so large coefficients make it count for less.
+    units = np.where(units > 0, units, 1.0) / 1000
     usage, room, size = usage / units[:, None], room / units, np.abs(scores).max(initial=0.0) or 1.0
     one_each = sparse.csr_matrix((np.ones(len(arm)), (which, np.arange(len(arm)))))
     # A last variable, fixed at one, carries the total, to which the solver's gap is relative.
@@ -87,9 +87,9 @@ def _settled(program: Program, arms: Indices, rows: Indices) -> Indices | None:
             return None
         chosen = found.x[:-1] > 0.5
         # The solver lets a bound be broken by its tolerance, and a budget must not be.
-        if not (broken := usage @ chosen > room + 1e-13 * n).any():
+        if not (broken := usage @ chosen > room + 1e-10 * n).any():
             arms = arms.copy()
             arms[rows[which[chosen]]] = arm[chosen]
             return arms
-        margin[broken] += 1e-5
+        margin[broken] += 1e-2
     return None

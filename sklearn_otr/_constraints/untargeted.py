@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from sklearn_otr._numerics.arrays import Bools, Floats, Indices
-from sklearn_otr._numerics.policy import CutOff, Policy
-
+from .._numerics.arrays import Bools, Floats, Indices
+from .._numerics.policy import CutOff, Policy
 from .usage import Constraints
 
 

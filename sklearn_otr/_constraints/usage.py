@@ -8,15 +8,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sklearn_otr._constraints.program import COLDEST, Infeasible, Program
-from sklearn_otr._constraints.rounding import whole_arms
-from sklearn_otr._numerics.choice import over_control
-from sklearn_otr._numerics.policy import CutOff
-
 from .._numerics.arrays import Bools, Floats, Indices
-from .._numerics.choice import with_control
-from .._numerics.policy import Policy
+from .._numerics.choice import over_control, with_control
+from .._numerics.policy import CutOff, Policy
+from .._numerics.sampling import Sampling
 from .knapsack import ROUNDING, Knapsack, allocate_within
+from .program import COLDEST, Infeasible, Program
+from .rounding import whole_arms
 
 
 class LimitsError(ValueError):
@@ -136,6 +134,8 @@ class Constraints:
     def spend(self, chances: Floats, weight: Floats) -> float:
         """Return the budget's total, which rounding must not put above a limit that it meets."""
         spend, limit = float(np.vecdot(self.usage[0], chances) @ weight), float(self.limits[0])
+        if self.is_plain:
+            spend = float(Sampling(weight, None).shares(chances) @ self.budget[1])
         return min(spend, limit) if spend <= limit * (1 + 1e-6) else spend
 
     def covers(self, totals: float | Floats) -> bool:
@@ -210,7 +210,7 @@ class Constraints:
         for levels, within in self.gaps:
             sizes = {row: size for row in levels if (size := weight @ self.usage[row, :, 1])}
             for a, b in permutations(sizes, 2):
-                person = (1 - 1e-6) * is_whole / len(weight) / min(sizes[a], sizes[b])
+                person = 0.99 * is_whole / len(weight) / min(sizes[a], sizes[b])
                 matrix.append(each[a] / sizes[a] - each[b] / sizes[b])
                 bounds.append(max(within, person))
                 rows.append(levels[0])

@@ -177,7 +177,7 @@ def joint_p_value(rewards: Rewards, matrix: Floats, among: Floats) -> float:
     """
     null = rewards.without_modifiers
     variance, units = null.variance, null.variance.sampling.n_units
-    effects = Payoffs.of(null.by_arm, variance, 1.0, np.zeros(null.by_arm.shape[1])).benefit.T[1:]
+    effects = null.plain.benefit.T[1:]
     residuals = effects - (effects @ among / among.sum())[:, None]
     scores = (residuals @ (matrix * variance.sampling.weight).T).ravel()
     if not 0 < len(scores) < units - 1:

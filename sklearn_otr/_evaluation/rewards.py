@@ -4,10 +4,8 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from sklearn_otr._rewards.decision import with_eligibility
-
 from .._numerics.process import same_warning_filters
-from .._rewards.decision import Decision, Valuation, rewards_for
+from .._rewards.decision import Decision, Valuation, rewards_for, with_eligibility
 from .._rewards.estimators import IPW
 from .._rewards.preferences import Goal
 from .._rules.core.wrapped import rules_within

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from sklearn_otr._study.schema import preview
+from .._study.schema import preview
 
 
 class Damaged(ValueError):

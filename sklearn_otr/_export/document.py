@@ -6,9 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sklearn_otr._export.checks import Damaged, fields_of, is_number, is_texts, require
-from sklearn_otr._export.meaning import read_constraints, read_meaning, write_constraint
-
+from .checks import Damaged, fields_of, is_number, is_texts, require
+from .meaning import read_constraints, read_meaning, write_constraint
 from .terms import SIDES, Arm, Branch, Formula, Leaf, Lottery, Points, Question, Term
 
 _FORMAT, _VERSION = "sklearn_otr rule", 3

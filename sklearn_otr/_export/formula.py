@@ -7,16 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import Capacity, Constraint, Eligible, EqualShares, OutcomeLimit
-from sklearn_otr._export.terms import Meaning
-from sklearn_otr._numerics.choice import with_control
-from sklearn_otr._rewards.preferences import arm_of
-from sklearn_otr._rules.core.record import ColumnCharge, column_charges
-
+from .._constraints.kinds import Capacity, Constraint, Eligible, EqualShares, OutcomeLimit
 from .._numerics.arrays import Floats
-from .._numerics.choice import choose_arms, tie_breakers
+from .._numerics.choice import choose_arms, tie_breakers, with_control
 from .._regimes.history import History
-from .._rules.core.record import RuleRecord
+from .._rewards.preferences import arm_of
+from .._rules.core.record import ColumnCharge, RuleRecord, column_charges
 from .._rules.core.wrapped import raw_schema
 from .._rules.linear.model import Line
 from .._rules.tree.model import Node, Tree
@@ -24,7 +20,7 @@ from .._study.encoding import Category, Coding, Number
 from .._study.vectors import is_gap, pack
 from .._wrappers.layers import Layers
 from .features import UNDEFINED, ColumnRefusedError, Feature, add_up, as_question
-from .terms import Branch, Formula, Leaf, Lottery, Question, Term
+from .terms import Branch, Formula, Leaf, Lottery, Meaning, Question, Term
 from .transformers import fold
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from sklearn_otr._constraints.kinds import Capacity, Constraint, Eligible, EqualShares, OutcomeLimit
-from sklearn_otr._export.checks import fields_of, is_number, require
-from sklearn_otr._export.terms import Arm, Meaning
+from .._constraints.kinds import Capacity, Constraint, Eligible, EqualShares, OutcomeLimit
+from .checks import fields_of, is_number, require
+from .terms import Arm, Meaning
 
 _KINDS: dict[str, Any] = {
     kind.__name__: kind for kind in (Eligible, Capacity, EqualShares, OutcomeLimit)

@@ -5,8 +5,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import Constraint, Eligible
-
+from .._constraints.kinds import Constraint, Eligible
 from .._numerics.arrays import Floats, Labels
 from .._study.columns import as_text, is_band
 from .._study.schema import preview

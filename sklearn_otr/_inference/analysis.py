@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklearn_otr._study.arms import MIN_ROWS
-
 from .._effects.average import Effects, effects_of
 from .._evaluation.folds import Plan
 from .._evaluation.targeting.calibration import calibrate
@@ -108,14 +106,12 @@ def _effects(
     fitted: Fitted, task: Task, decision: Decision, names: Sequence[str], level: float
 ) -> Effects | None:
     """The modifiers are the rule's columns, or the raw ones if the outcome shaped those."""
-    is_own, chances = decision is task.decision, decision.rewards.variance.propensity
-    if not chances.all():
-        # The arms can be compared only among those who had a chance of each.
-        rows = np.flatnonzero(chances.all(axis=1))
-        if decision.study.arms[:, rows].sum(axis=1).min() < MIN_ROWS:
-            return None
-        decision = decision.among(rows)
-        task = replace(task, study=task.study.subset(rows), decision=decision)
+    is_own, compared = decision is task.decision, decision.comparable()
+    if compared is None:
+        return None
+    if compared is not decision:
+        decision = compared
+        task = replace(task, study=task.study.subset(decision.rows), decision=decision)
     if is_own:
         record, steps = fitted.layers.core.record_, fitted.layers.transformers
         own_names = [names[at] for at in record.own_positions]

@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_otr._inference.conclusions import Refits
-from sklearn_otr._rules.core.scores import own_columns, scores_for, with_limits
-from sklearn_otr._study.covariates import read_covariates
-from sklearn_otr._wrappers.layers import Layers
-
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.choice import choose_arms, with_control
-from .conclusions import Conclusions
+from .._rules.core.scores import own_columns, scores_for, with_limits
+from .._study.covariates import read_covariates
+from .._wrappers.layers import Layers
+from .conclusions import Conclusions, Refits
 from .intervals import unbounded
 
 # People x replicates held at once.

@@ -8,8 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from sklearn_otr._constraints.kinds import OutcomeLimit
-
+from .._constraints.kinds import OutcomeLimit
 from .._effects.subgroups import PREDICTED, Subgroups
 from .._evaluation.targeting.functions import cross_val_targeting
 from .._inference.bootstrap import BootstrapOTR

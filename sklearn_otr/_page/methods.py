@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import OutcomeLimit
-from sklearn_otr._summary.numbers import amount
-
+from .._constraints.kinds import OutcomeLimit
 from .._inference.bootstrap import BootstrapOTR
 from .._inference.conclusions import Conclusions
 from .._numerics.seeds import as_seed
@@ -20,7 +18,7 @@ from .._rules.core.base import BaseRule
 from .._rules.core.wrapped import method_of, unwrap
 from .._study.arms import arm_names
 from .._study.study import Study
-from .._summary.numbers import counted, listed, net_of_cost, number
+from .._summary.numbers import amount, counted, listed, net_of_cost, number
 from .._wrappers.layers import flattened, is_search, parts
 
 

@@ -14,10 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._effects.subgroups import Subgroups, subgroups_of
 from .._inference.bootstrap import BootstrapOTR
+from .._numerics.arrays import Indices
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import as_seed
 from .._rewards.decision import Decision
-from .._rewards.payoffs import Payoffs
 from .._rules.core.wrapped import decision_of_fit, unwrap
 from .._study.study import Study, read_sample, with_arms
 from .._study.target import read_target
@@ -120,7 +120,9 @@ def make_report(
     study, seed = with_arms(sample, result.classes_), as_seed(result.random_state)
     with withheld(), same_warning_filters():
         decision = _checked_decision(result, study)
-        subgroups = subgroups_of(study, decision.rewards, by, result.record_.level, seed)
+        compared = decision.comparable() or decision
+        own = study if compared is decision else _among(study, compared.rows)
+        subgroups = subgroups_of(own, compared.rewards, by, result.record_.level, seed)
         figures = list(figures_of(result, study, subgroups))
     summary, methods = result.summary(), methods_of(result, decision)
     source = files(__package__).joinpath("template.html").read_text(encoding="utf-8")
@@ -136,6 +138,12 @@ def make_report(
     return Report(summary, subgroups, methods, render(is_page=True), render(is_page=False))
 
 
+def _among(study: Study, rows: Indices) -> Study:
+    """Return some rows, which still know their places among the user's."""
+    kept = np.isin(np.arange(len(study.kept)), np.flatnonzero(study.kept)[rows])
+    return replace(study.subset(rows), kept=kept)
+
+
 def _checked_decision(result: BootstrapOTR, study: Study) -> Decision:
     """A fit keeps no rows, so its rewards are made again. They must give the same arms' values."""
     layers, effects = unwrap(result), result.effects_
@@ -145,7 +153,10 @@ def _checked_decision(result: BootstrapOTR, study: Study) -> Decision:
         "groups.",
     )
     if effects is None:
-        raise ValueError("This result is from release 0.1.0, which kept no effects. Fit it again.")
+        raise ValueError(
+            "This result has no effects. Either it is from release 0.1.0, and must be fitted "
+            "again, or too few people had a chance of every arm: read its summary()."
+        )
     if len(study) != rule.record_.n_rows:
         raise ValueError(
             f"The result was fitted to {rule.record_.n_rows:,} rows, not these {len(study):,}. "
@@ -162,7 +173,7 @@ def _checked_decision(result: BootstrapOTR, study: Study) -> Decision:
     else:
         raise ValueError(f"This is not the study that the result was fitted to. {remedy}")
     rewards = decision.rewards
-    plain = Payoffs.of(rewards.by_arm, rewards.variance, 1.0, np.zeros(len(study.classes)))
+    plain = (decision.comparable() or decision).rewards.plain
     # Some transformers, such as TargetEncoder, treat the rows of their fit differently. And an
     # earlier release had other standard errors.
     slack = 0.25 if layers.transformers or not rule.record_.fingerprints else 1e-6

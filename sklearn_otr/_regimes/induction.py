@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 from sklearn.base import clone
 
-from sklearn_otr._constraints.usage import Constraints
-from sklearn_otr._rewards.preferences import Goal
-
+from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats
 from .._numerics.policy import Policy
 from .._rewards.decision import Decision
+from .._rewards.preferences import Goal
 from .._rules.core.pricing import search_price
 from .._rules.core.task import Training
 from .._rules.core.training import goal_of

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import Capacity, Eligible, EqualShares, OutcomeLimit
-from sklearn_otr._constraints.usage import Constraints, Gap
-from sklearn_otr._numerics.arrays import Bools, Floats, Labels
-from sklearn_otr._rewards.preferences import Goal, arm_of
-from sklearn_otr._study.covariates import Covariates
-from sklearn_otr._study.schema import Schema, preview
-from sklearn_otr._study.vectors import as_numbers, unusable, with_plain_dtype
+from .._constraints.kinds import Capacity, Eligible, EqualShares, OutcomeLimit
+from .._constraints.usage import Constraints, Gap
+from .._numerics.arrays import Bools, Floats, Labels
+from .._study.covariates import Covariates
+from .._study.schema import Schema, preview
+from .._study.vectors import as_numbers, unusable, with_plain_dtype
+from .preferences import Goal, arm_of
 
 MAX_LEVELS = 12
 SharedLevels = tuple[tuple[Any, ...], ...]  # for each EqualShares

@@ -7,19 +7,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import Eligible, OutcomeLimit
-from sklearn_otr._rewards.by_person import ByPerson
-from sklearn_otr._study.outcomes import check_secondary
-
+from .._constraints.kinds import Eligible, OutcomeLimit
 from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats, Indices, Labels
 from .._numerics.folds import assign_folds
+from .._study.arms import MIN_ROWS
+from .._study.outcomes import check_secondary
 from .._study.study import Sample, Study, with_arms
 from .._warnings import withheld
 from .._workers import Effort
 from .._wrappers.copies import quiet_encoders
 from .._wrappers.layers import transform
 from .._wrappers.steps import refitted
+from .by_person import ByPerson
 from .estimators import IPW, estimate_rewards, rewards_object
 from .payoffs import Payoffs
 from .preferences import Goal
@@ -65,6 +65,17 @@ class Decision:
 
     def secondary(self, name: str) -> Payoffs:
         return self.rewards.secondary[name].plain.among_eligible(self.terms.eligible)
+
+    def comparable(self) -> Self | None:
+        """Return the decision for those who had a chance of every arm, unless they are too few."""
+        rows = np.flatnonzero(self.rewards.variance.propensity.all(axis=1))
+        if len(rows) == len(self.study):
+            return self
+        if self.study.arms[:, rows].sum(axis=1).min() < MIN_ROWS:
+            return None
+        own = self.among(rows)
+        note = f"The arms are compared among the {len(rows):,} people who had a chance of each."
+        return replace(own, rewards=replace(own.rewards, notes=(note, *own.rewards.notes)))
 
     def among(self, rows: Indices) -> Self:
         """Return the decision for some of the people, with the rewards that they have here."""

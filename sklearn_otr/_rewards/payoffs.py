@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_otr._constraints.untargeted import best_mix, patterns_of
-
+from .._constraints.untargeted import best_mix, patterns_of
 from .._constraints.usage import Constraints
 from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.estimate import Estimate

@@ -6,8 +6,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import Capacity, Constraint, Eligible, EqualShares, OutcomeLimit
-
+from .._constraints.kinds import Capacity, Constraint, Eligible, EqualShares, OutcomeLimit
 from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats, Labels
 from .._study.parameters import check_flag, check_number

@@ -8,11 +8,9 @@ import numpy as np
 from scipy.stats import binom
 from sklearn.base import is_classifier
 
-from sklearn_otr._constraints.untargeted import patterns_of
-from sklearn_otr._numerics.arrays import Bools
-from sklearn_otr._study.schema import preview
-
-from .._numerics.arrays import Floats, Indices
+from .._constraints.untargeted import patterns_of
+from .._numerics.arrays import Bools, Floats, Indices
+from .._study.schema import preview
 from .._study.study import Study
 from ..exceptions import PositivityWarning
 from .auto import fit_auto_propensity
@@ -137,18 +135,18 @@ def _supported(study: Study, propensity: Floats) -> Floats:
     """Refuse a chance of zero, unless for an arm that the person neither got nor may get."""
     if propensity.all():
         return propensity
-    if (impossible := (propensity == 0) & study.arms.T).any():
-        raise ValueError(
-            f"propensity is 0 for the arm received in {impossible.sum():,} rows. It must be "
-            "strictly between 0 and 1 there: check which arm it is the chance of."
-        )
     if (unknown := (propensity == 0) & _is_open(study)).any():
         arms = study.classes[unknown.any(axis=0)].tolist()
         raise ValueError(
-            f"propensity must be strictly between 0 and 1, but in {unknown.any(axis=1).sum():,} of "
-            f"{len(study):,} rows it gives no chance of {preview(arms)}. Drop those people, or if "
-            "they are never to get the arm, give the rule constraints=[Eligible(arm, column)]. "
-            "For the log of a rule that is in use, see validate_rule."
+            f"propensity must be strictly between 0 and 1, but {unknown.any(axis=1).sum():,} of "
+            f"{len(study):,} people had no chance of {preview(arms)}. Drop them or, if they are "
+            "never to get the arm, give the rule constraints=[Eligible(arm, column)]. For the log "
+            "of a rule that is in use, see validate_rule."
+        )
+    if (impossible := (propensity == 0) & study.arms.T).any():
+        raise ValueError(
+            f"propensity is 0 for the arm received in {impossible.sum():,} rows. Check which arm "
+            "it is the chance of."
         )
     return propensity
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_otr._rewards.by_person import ByPerson
-
 from .._numerics.arrays import Floats, Indices
 from .._study.study import Study
 from .._warnings import distinct
+from .by_person import ByPerson
 from .censoring import Censored, Uncensored
 from .measure import Measure
 from .missing import Missing

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import Capacity, EqualShares, OutcomeLimit
-from sklearn_otr._numerics.arrays import Floats
-from sklearn_otr._numerics.estimate import Estimate
-from sklearn_otr._numerics.policy import Policy
-from sklearn_otr._rewards.by_person import rows_of
-from sklearn_otr._rewards.decision import Decision
-from sklearn_otr._rewards.payoffs import Payoffs
-from sklearn_otr._rewards.preferences import arm_of
+from .._constraints.kinds import Capacity, EqualShares, OutcomeLimit
+from .._numerics.arrays import Floats
+from .._numerics.estimate import Estimate
+from .._numerics.policy import Policy
+from .by_person import rows_of
+from .decision import Decision
+from .payoffs import Payoffs
+from .preferences import arm_of
 
 
 def usage_of(decision: Decision, policy: Policy, level: float) -> list[Estimate]:

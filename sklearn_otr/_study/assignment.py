@@ -59,7 +59,7 @@ def _probabilities(given: Any, rows: Bools) -> Floats:
     propensity = as_numbers("propensity", values)
     if count := int(((propensity < 0) | (propensity > 1)).sum()):
         raise ValueError(
-            f"propensity must be between 0 and 1, but {count} of {len(values)} values are not. "
+            f"propensity must lie between 0 and 1, but {count} of {len(values)} values do not. "
             "Pass P(arm | x)."
         )
     return propensity

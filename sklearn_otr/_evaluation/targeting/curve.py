@@ -5,13 +5,6 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from sklearn_otr._evaluation.targeting.spending import (
-    CurvePoints,
-    by_knapsack,
-    by_program,
-    untargeted_gains,
-)
-
 from ..._numerics.arrays import Floats
 from ..._numerics.estimate import Estimate
 from ..._rewards.decision import Decision
@@ -24,6 +17,12 @@ from ..._versions import Versioned
 from .calibration import Calibration, calibrate
 from .ranked import Ranked
 from .ranking import SHARES, TwoArmCurve
+from .spending import (
+    CurvePoints,
+    by_knapsack,
+    by_program,
+    untargeted_gains,
+)
 
 _SHOWN = (0.05, 0.1, 0.2, 0.3, 0.5, 0.75, 1.0)
 

@@ -9,13 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from sklearn_otr._constraints.kinds import Eligible, OutcomeLimit
-from sklearn_otr._rules.core.scores import scores_for
-from sklearn_otr._rules.core.training import goal_of
-from sklearn_otr._rules.core.wrapped import takes_limit
-from sklearn_otr._study.outcomes import check_secondary
-from sklearn_otr._study.study import Sample
-
+from ..._constraints.kinds import Eligible, OutcomeLimit
 from ..._numerics.arrays import Floats, Indices, Labels
 from ..._numerics.choice import with_control
 from ..._numerics.process import same_warning_filters
@@ -25,15 +19,16 @@ from ..._numerics.significance import smallest_p_value
 from ..._rewards.decision import Decision
 from ..._rewards.estimators import IPW
 from ..._rewards.preferences import ByArm, Goal
-from ..._rules.core.scores import model_of, own_columns
-from ..._rules.core.training import study_for
-from ..._rules.core.wrapped import find_rule, fit_copy, unwrap
+from ..._rules.core.scores import model_of, own_columns, scores_for
+from ..._rules.core.training import goal_of, study_for
+from ..._rules.core.wrapped import find_rule, fit_copy, takes_limit, unwrap
 from ..._study.arms import arm_codes, arm_names, order_arms
 from ..._study.covariates import named_columns
 from ..._study.fold import in_fold
+from ..._study.outcomes import check_secondary
 from ..._study.parameters import check_confidence_level
 from ..._study.schema import preview
-from ..._study.study import Study, read_sample
+from ..._study.study import Sample, Study, read_sample
 from ..._study.target import read_target
 from ..._study.vectors import as_array, as_numbers, check_same_index, check_same_length, read_labels
 from ..._summary.numbers import net_of_cost
@@ -208,7 +203,7 @@ def _predicting_harm(estimator: Any, per: str, sample: Sample, prices: ByArm | N
             "per does not go with prices, and needs a rule that predicts benefits and harms: "
             "AdaptiveOTRClassifier, StackedOTRClassifier or TreeOTRClassifier."
         )
-    check_secondary(per, list(study_for(rule, sample).secondary))
+    check_secondary("per", per, study_for(rule, sample).secondary)
     limits = [*goal_of(rule).of_kind(Eligible), OutcomeLimit(per, 1e100)]
     rule.set_params(budget=None, constraints=limits)
     return copy

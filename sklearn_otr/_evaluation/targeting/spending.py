@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklearn_otr._constraints.knapsack import Knapsack
-from sklearn_otr._constraints.untargeted import best_mix
-from sklearn_otr._constraints.usage import Constraints
-from sklearn_otr._evaluation.targeting.ranked import Ranked
-from sklearn_otr._evaluation.targeting.ranking import SHARES
-from sklearn_otr._numerics.arrays import Floats, Indices
-from sklearn_otr._numerics.policy import Policy
-from sklearn_otr._rewards.decision import Decision
-from sklearn_otr._rewards.payoffs import Payoffs
+from ..._constraints.knapsack import Knapsack
+from ..._constraints.untargeted import best_mix
+from ..._constraints.usage import Constraints
+from ..._numerics.arrays import Floats, Indices
+from ..._numerics.policy import Policy
+from ..._rewards.decision import Decision
+from ..._rewards.payoffs import Payoffs
+from .ranked import Ranked
+from .ranking import SHARES
 
 _POINTS = np.arange(41) / 40
 

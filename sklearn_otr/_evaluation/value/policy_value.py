@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_otr._constraints.untargeted import mixes_like
-from sklearn_otr._numerics.estimate import without_interval
-from sklearn_otr._rewards.usage import in_units_of, usage_of
-
+from ..._constraints.untargeted import mixes_like
 from ..._numerics.arrays import Floats
-from ..._numerics.estimate import Estimate, average, least
+from ..._numerics.estimate import Estimate, average, least, without_interval
 from ..._numerics.policy import Policy
 from ..._rewards.decision import Decision
 from ..._rewards.group_effect import effect_in_group
+from ..._rewards.usage import in_units_of, usage_of
 from ..._summary.numbers import listed
 from ..._versions import Versioned
 

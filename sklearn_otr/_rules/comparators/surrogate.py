@@ -9,8 +9,7 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
-from sklearn_otr._constraints.kinds import Constraint
-
+from ..._constraints.kinds import Constraint
 from ..._numerics.arrays import Floats
 from ..._numerics.choice import with_control
 from ..._numerics.design import Design

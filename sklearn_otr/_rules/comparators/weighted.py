@@ -9,8 +9,7 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.dummy import DummyClassifier
 
-from sklearn_otr._constraints.kinds import Constraint
-
+from ..._constraints.kinds import Constraint
 from ..._numerics.arrays import Floats, Indices
 from ..._numerics.choice import choose_arms, with_control
 from ..._numerics.design import with_references

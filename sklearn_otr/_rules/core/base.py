@@ -7,8 +7,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_otr._constraints.kinds import Constraint
-
+from ..._constraints.kinds import Constraint
 from ..._numerics.arrays import Floats, Labels
 from ..._numerics.choice import with_control
 from ..._numerics.process import same_warning_filters

@@ -5,18 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import Capacity, Eligible, EqualShares
-from sklearn_otr._rules.core.record import column_charges
-from sklearn_otr._summary.layout import Paragraph
-from sklearn_otr._summary.numbers import listed
-from sklearn_otr._summary.rule import ModelDescription
-from sklearn_otr._warnings import withheld
-
+from ..._constraints.kinds import Capacity, Eligible, EqualShares
 from ..._study.arms import arm_names
-from ..._summary.numbers import number
-from ..._summary.rule import RuleDescription
+from ..._summary.layout import Paragraph
+from ..._summary.numbers import listed, number
+from ..._summary.rule import ModelDescription, RuleDescription
+from ..._warnings import withheld
 from .model import Naming
-from .record import RuleRecord
+from .record import RuleRecord, column_charges
 
 _LOTS = (
     "{:.1%} of people tie for the last of {}. The figures here are for allocate, which draws lots "

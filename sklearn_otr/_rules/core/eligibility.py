@@ -6,13 +6,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from sklearn_otr._numerics.arrays import Floats
-from sklearn_otr._numerics.choice import choose_arms, linear_scores, with_control
-from sklearn_otr._rules.core.task import Task, Training
-from sklearn_otr._solver.linear_fit import mean_benefits
-from sklearn_otr._solver.shrinkage import average_models
-from sklearn_otr._study.covariates import Covariates
-from sklearn_otr._study.study import Study
+from ..._numerics.arrays import Floats
+from ..._numerics.choice import choose_arms, linear_scores, with_control
+from ..._solver.linear_fit import mean_benefits
+from ..._solver.shrinkage import average_models
+from ..._study.covariates import Covariates
+from ..._study.study import Study
+from .task import Task, Training
 
 Fit = TypeVar("Fit")
 
@@ -38,13 +38,6 @@ def linear_effects(study: Study, benefit: Floats, must_rank: bool) -> Floats:
     return effects
 
 
-def predicted_benefit(task: Task, must_rank: bool = False) -> Floats:
-    """Return ``(n, arms)`` from ``linear_effects``."""
-    effects = linear_effects(task.study, task.payoffs.benefit, must_rank)
-    scores = linear_scores(effects[:, 1:], effects[:, 0], task.study.covariates.numbers())
-    return with_control(scores).T
-
-
 def learn_among_eligible(learn: Callable[[Task], Training[Fit]], task: Task) -> Training[Fit]:
     """Fit any rule to those with a choice, and give each person the best arm that is open."""
     eligible, payoffs = task.study.eligible, task.payoffs
@@ -53,7 +46,8 @@ def learn_among_eligible(learn: Callable[[Task], Training[Fit]], task: Task) -> 
     rows, benefit = np.flatnonzero(eligible[:, 1:].any(axis=1)), payoffs.benefit
     if not eligible[rows].all():
         # A closed arm gets its predicted benefit, and the person's residual in the open arms.
-        predicted = predicted_benefit(task)
+        effects, X = linear_effects(task.study, benefit, False), task.study.covariates.numbers()
+        predicted = with_control(linear_scores(effects[:, 1:], effects[:, 0], X)).T
         residual = np.average(benefit - predicted, axis=1, weights=eligible)
         benefit = np.where(eligible, benefit, predicted + residual[:, None])
     decision = task.decision.among(rows)

@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import OutcomeLimit
-from sklearn_otr._constraints.usage import Constraints, LimitsError
-from sklearn_otr._numerics.arrays import Bools, Floats
-from sklearn_otr._numerics.choice import choose_arms, indicators, over_control
-from sklearn_otr._numerics.policy import Policy
-from sklearn_otr._numerics.significance import LEVEL
-from sklearn_otr._rewards.by_person import ByPerson, SharedLevels, rows_of
-from sklearn_otr._rewards.payoffs import Payoffs
-from sklearn_otr._rewards.preferences import Goal
-from sklearn_otr._rules.core.pricing import MANY_TIED
-from sklearn_otr._rules.core.record import Limited, Spending, harm_usage
-from sklearn_otr._rules.core.task import Task
+from ..._constraints.kinds import OutcomeLimit
+from ..._constraints.usage import Constraints, LimitsError
+from ..._numerics.arrays import Bools, Floats
+from ..._numerics.choice import choose_arms, indicators, over_control
+from ..._numerics.policy import Policy
+from ..._numerics.significance import LEVEL
+from ..._rewards.by_person import ByPerson, SharedLevels, rows_of
+from ..._rewards.payoffs import Payoffs
+from ..._rewards.preferences import Goal
+from .pricing import MANY_TIED
+from .record import Limited, Spending, harm_usage
+from .task import Task
 
 FOLDS = 5
 _BISECTIONS, _DOUBLINGS = 9, 14

@@ -7,17 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import EqualShares
-from sklearn_otr._numerics.arrays import Bools
-from sklearn_otr._numerics.choice import with_control
-from sklearn_otr._rewards.by_person import ByPerson, SharedLevels, rows_of
-from sklearn_otr._study.covariates import Covariates
-
+from ..._constraints.kinds import EqualShares
 from ..._constraints.usage import Constraints
-from ..._numerics.arrays import Floats, Labels
+from ..._numerics.arrays import Bools, Floats, Labels
+from ..._numerics.choice import with_control
+from ..._rewards.by_person import ByPerson, SharedLevels, rows_of
 from ..._rewards.decision import Decision, Valuation, rewards_for
 from ..._rewards.preferences import Goal
 from ..._rewards.rewards import Nuisances
+from ..._study.covariates import Covariates
 from ..._study.encoding import Encoding, Unreadable
 from ..._study.schema import Schema
 from ..._study.study import Sample

@@ -6,16 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_otr._numerics.choice import over_control
-from sklearn_otr._rules.core.record import RuleRecord
-
 from ..._constraints.usage import Constraints
 from ..._numerics.arrays import Floats, Indices, Labels
-from ..._numerics.choice import choose_arms, indicators
+from ..._numerics.choice import choose_arms, indicators, over_control
 from ..._numerics.policy import Policy
 from ..._study.covariates import Covariates, read_covariates
 from .model import Model
-from .record import Spending
+from .record import RuleRecord, Spending
 
 if TYPE_CHECKING:
     from .base import BaseRule

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
 
-from sklearn_otr._rules.core.record import Limited
-
 from ..._constraints.usage import Constraints
 from ..._numerics.arrays import Floats, Indices
 from ..._numerics.choice import indicators
@@ -18,7 +16,7 @@ from ..._rewards.rewards import Rewards
 from ..._study.covariates import Covariates
 from ..._study.study import Study
 from .model import Model
-from .record import Spending
+from .record import Limited, Spending
 
 Fit = TypeVar("Fit")
 

@@ -3,22 +3,20 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from sklearn_otr._constraints.kinds import Eligible
-from sklearn_otr._numerics.significance import LEVEL
-from sklearn_otr._rewards.by_person import ByPerson
-from sklearn_otr._rewards.decision import check_limited_outcomes, with_eligibility
-from sklearn_otr._rewards.usage import usage_of
-from sklearn_otr._rules.core.eligibility import check_eligible, learn_among_eligible
-
+from ..._constraints.kinds import Eligible
 from ..._numerics.arrays import Floats, Labels
 from ..._numerics.sampling import Sampling
 from ..._numerics.seeds import as_seed
-from ..._rewards.decision import Valuation, rewards_for
+from ..._numerics.significance import LEVEL
+from ..._rewards.by_person import ByPerson
+from ..._rewards.decision import Valuation, check_limited_outcomes, rewards_for, with_eligibility
 from ..._rewards.preferences import Goal
+from ..._rewards.usage import usage_of
 from ..._study.arms import order_arms
 from ..._study.interface import set_columns
 from ..._study.study import Sample, Study, with_arms
 from ..._wrappers.recoding import with_original_labels
+from .eligibility import check_eligible, learn_among_eligible
 from .record import RuleRecord
 from .task import Task, Training
 

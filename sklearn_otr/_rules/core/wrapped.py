@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_otr._rewards.by_person import ByPerson
-from sklearn_otr._study.covariates import Covariates
-
 from ..._numerics.seeds import as_seed
+from ..._rewards.by_person import ByPerson
 from ..._rewards.decision import Decision, Valuation, rewards_for
+from ..._study.covariates import Covariates
 from ..._study.interface import Staged
 from ..._study.schema import Schema
 from ..._study.study import Sample

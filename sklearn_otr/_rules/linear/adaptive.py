@@ -4,10 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import Capacity, EqualShares, OutcomeLimit
-from sklearn_otr._rules.linear.base import line_of
-from sklearn_otr._rules.linear.limited import line_within_limits
-
+from ..._constraints.kinds import Capacity, EqualShares, OutcomeLimit
 from ..._numerics.arrays import Floats
 from ..._numerics.choice import choose_arms
 from ..._numerics.design import Design, whiten, with_references
@@ -17,7 +14,8 @@ from ..._solver.shrinkage import Averaged, average_models
 from ..._study.study import Study
 from ..core.pricing import meet_budget
 from ..core.task import Task, Training
-from .base import LinearRule, Traits
+from .base import LinearRule, Traits, line_of
+from .limited import line_within_limits
 from .smooth import search_by_default
 from .threshold import better_threshold
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_otr._constraints.kinds import Constraint
-
+from ..._constraints.kinds import Constraint
 from ..._numerics.arrays import Floats, Labels
 from ..._numerics.choice import choose_arms, with_control, with_ties_settled
 from ..._numerics.design import Design

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_otr._numerics.arrays import Bools, Floats
-from sklearn_otr._numerics.choice import choose_arms, linear_scores, over_control, with_control
-from sklearn_otr._rules.core.eligibility import linear_effects
-from sklearn_otr._rules.core.evidence import training_evidence
-from sklearn_otr._rules.core.limits import (
+from ..._numerics.arrays import Bools, Floats
+from ..._numerics.choice import choose_arms, linear_scores, over_control, with_control
+from ..._solver.linear_fit import LinearFit
+from ..core.eligibility import linear_effects
+from ..core.evidence import training_evidence
+from ..core.limits import (
     Predictions,
     flat_charges,
     harm_charges,
@@ -16,13 +17,12 @@ from sklearn_otr._rules.core.limits import (
     meet_limits,
     out_of_fold,
 )
-from sklearn_otr._rules.core.record import Limited
-from sklearn_otr._rules.core.task import Task, Training
-from sklearn_otr._rules.linear.anchor import choose_anchor
-from sklearn_otr._rules.linear.diagnostics import covariate_warnings
-from sklearn_otr._rules.linear.model import Line
-from sklearn_otr._rules.linear.scaling import digits_needed
-from sklearn_otr._solver.linear_fit import LinearFit
+from ..core.record import Limited
+from ..core.task import Task, Training
+from .anchor import choose_anchor
+from .diagnostics import covariate_warnings
+from .model import Line
+from .scaling import digits_needed
 
 
 def line_within_limits(task: Task) -> Training[LinearFit]:

@@ -3,8 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-from sklearn_otr._constraints.kinds import Constraint
-
+from ..._constraints.kinds import Constraint
 from ..._numerics.choice import choose_arms
 from ..._numerics.design import Design, on_canonical_axes
 from ..._numerics.folds import assign_folds

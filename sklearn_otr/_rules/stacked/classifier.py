@@ -7,31 +7,28 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from sklearn_otr._constraints.kinds import Capacity, Constraint, EqualShares, OutcomeLimit
-from sklearn_otr._numerics.choice import over_control
-from sklearn_otr._rewards.rewards import Nuisances, Rewards
-from sklearn_otr._rules.core.limits import Predictions, flat_charges, harm_charges, meet_limits
-from sklearn_otr._rules.core.record import Limited
-from sklearn_otr._rules.stacked.fitting import FittedEffects
-
+from ..._constraints.kinds import Capacity, Constraint, EqualShares, OutcomeLimit
 from ..._numerics.arrays import Floats
-from ..._numerics.choice import choose_arms
+from ..._numerics.choice import choose_arms, over_control
 from ..._numerics.policy import Policy
 from ..._numerics.seeds import RandomState
 from ..._numerics.significance import LEVEL
 from ..._rewards.estimators import IPW
 from ..._rewards.models import check_model
 from ..._rewards.preferences import ByArm
+from ..._rewards.rewards import Nuisances, Rewards
 from ..._study.study import Study
 from ..._summary.numbers import listed
 from ..._workers import Effort, Workers
 from ..._wrappers.fitting import takes_weights
 from ..core.base import BaseRule
 from ..core.evidence import lower_limit
+from ..core.limits import Predictions, flat_charges, harm_charges, meet_limits
 from ..core.pricing import charged_to_budget
+from ..core.record import Limited
 from ..core.scores import own_columns
 from ..core.task import Task, Training
-from .fitting import DEFAULT_LEARNERS, fit_effects, importances
+from .fitting import DEFAULT_LEARNERS, FittedEffects, fit_effects, importances
 from .model import Stacks
 
 

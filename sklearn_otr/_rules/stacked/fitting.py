@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklearn_otr._numerics.significance import LEVEL, critical_value
-
 from ..._learners import bases, trees
 from ..._learners.features import Rows
 from ..._learners.penalised import Target
 from ..._learners.stack import Learner
 from ..._numerics.arrays import Floats
 from ..._numerics.sampling import Sampling
+from ..._numerics.significance import LEVEL, critical_value
 from ..._rewards.auto import AutoOutcomes, fit_auto_outcomes
 from ..._rewards.models import CrossFitter, blaming, predict_mean
 from ..._rewards.outcome import OutcomeModels

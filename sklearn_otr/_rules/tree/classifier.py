@@ -7,10 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_otr._constraints.kinds import Capacity, Constraint, OutcomeLimit
-from sklearn_otr._rules.tree.growing import Grower
-from sklearn_otr._rules.tree.limited import leaf_means, tree_within_limits
-
+from ..._constraints.kinds import Capacity, Constraint, OutcomeLimit
 from ..._numerics.arrays import Indices
 from ..._numerics.choice import choose_arms
 from ..._numerics.policy import Policy
@@ -25,6 +22,8 @@ from ..core.base import BaseRule
 from ..core.evidence import training_evidence
 from ..core.scores import own_columns
 from ..core.task import Task, Training
+from .growing import Grower
+from .limited import leaf_means, tree_within_limits
 from .model import Tree
 from .splits import Binned
 

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_otr._numerics.arrays import Floats, Indices
-from sklearn_otr._numerics.choice import choose_arms
-from sklearn_otr._numerics.policy import Policy
-from sklearn_otr._rules.core.pricing import charged_to_budget, prohibitive_price, search_price
-from sklearn_otr._rules.core.record import Spending
-from sklearn_otr._rules.core.task import Task
-from sklearn_otr._rules.tree.model import Tree
-from sklearn_otr._rules.tree.splits import Binned
-from sklearn_otr._solver.tree_search import Shape, TreeSearch, count_splits, whole_gains
+from ..._numerics.arrays import Floats, Indices
+from ..._numerics.choice import choose_arms
+from ..._numerics.policy import Policy
+from ..._solver.tree_search import Shape, TreeSearch, count_splits, whole_gains
+from ..core.pricing import charged_to_budget, prohibitive_price, search_price
+from ..core.record import Spending
+from ..core.task import Task
+from .model import Tree
+from .splits import Binned
 
 # A tree's spend moves in jumps, so its price needs a longer search than a line's.
 _PRICE_FITS = 7

@@ -5,14 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from sklearn_otr._constraints.usage import LimitsError
-from sklearn_otr._numerics.arrays import Bools, Floats, Indices
-from sklearn_otr._rules.core.eligibility import predicted_benefit
-from sklearn_otr._rules.core.limits import Met, Predictions, limited_harms, meet_limits, out_of_fold
-from sklearn_otr._rules.core.record import Limited
-from sklearn_otr._rules.tree.growing import Grower, Grown
-from sklearn_otr._rules.tree.model import Tree
-from sklearn_otr._solver.tree_search import Shape, count_splits
+from ..._constraints.usage import LimitsError
+from ..._numerics.arrays import Bools, Floats, Indices
+from ..._solver.tree_search import Shape, count_splits
+from ..core.limits import Met, Predictions, limited_harms, meet_limits, out_of_fold
+from ..core.record import Limited
+from .growing import Grower, Grown
+from .model import Tree
 
 _ROUNDS = 4
 
@@ -31,12 +30,12 @@ def tree_within_limits(grower: Grower) -> tuple[Tree, Met]:
     limits, weight, payoffs = task.decision.constraints, task.study.sampling.weight, task.payoffs
     is_open = np.broadcast_to(limits.is_eligible, payoffs.benefit.shape)
     targets = [payoffs.benefit, *(each.benefit for each in limited_harms(task))]
-    linear = predicted_benefit(task, must_rank=limits.is_set)
 
     def grow(charges: Floats, own: Floats) -> Grown:
         charged = payoffs.charged(limits.charges(charges))
-        # Somebody who is offered a closed arm gets another, and likely the best that is open.
-        fallback = np.where(is_open, linear - limits.charges(charges), -np.inf).argmax(axis=1)
+        # Somebody who is offered a closed arm gets another, and likely the best on average.
+        means = leaf_means(np.zeros(len(own), np.intp), charged.benefit, own[:, None] * is_open)
+        fallback = np.where(is_open, means, -np.inf).argmax(axis=1)
         benefit = np.where(is_open, charged.benefit, charged.benefit_of(fallback)[:, None])
         gains = replace(charged, benefit=np.asfortranarray(benefit))
         return replace(grower, task=replace(task, payoffs=gains)).grow(0.0, own)

@@ -1,0 +1,160 @@
+"""Rules within limits: what they gain, whether the limits hold, and what their intervals cover."""
+
+import time
+
+import numpy as np
+import pandas as pd
+
+import sklearn_otr as otr
+
+from .support.limits import INCREASE, LIMITS, Limits
+from .support.runner import Runner
+
+SIGNALS = {"strong": 1.0, "weak": 0.3, "none": 0.0}
+RULES = {
+    "adaptive": otr.AdaptiveOTRClassifier,
+    "tree": otr.TreeOTRClassifier,
+    "stacked": otr.StackedOTRClassifier,
+}
+
+
+def design_of(name: str) -> Limits:
+    limit, signal, *binary = name.split(", ")
+    return Limits(limit, SIGNALS[signal], bool(binary))
+
+
+def rule_for(design: Limits, method: str) -> object:
+    kind, *sure = method.split(", ")
+    options = design.scaled_options(0.95 if sure else None)
+    if kind == "tree":
+        options["constraints"] = [
+            each for each in options["constraints"] if not isinstance(each, otr.EqualShares)
+        ]
+    return RULES[kind](**options)
+
+
+def gain(name: str, n: int, method: str, rng: np.random.Generator) -> dict[str, float]:
+    design = design_of(name)
+    X, rule = design.people(4000, rng), rule_for(design, method).fit(*design.study(n, rng))
+    chosen = np.arange(len(X)), rule.allocate(X, 0)
+    return {"gain": design.net_benefit(X)[chosen].mean(), "best": design.best_gain(X)}
+
+
+def harm(name: str, n: int, method: str, rng: np.random.Generator) -> dict[str, float]:
+    design = design_of(name)
+    X, rule = design.people(10_000, rng), rule_for(design, method).fit(*design.study(n, rng))
+    rise = design.effects(X)[1][np.arange(len(X)), rule.allocate(X, 0)].mean()
+    return {"rise": rise / (INCREASE * design.scale)}
+
+
+def coverage(name: str, n: int, method: str, rng: np.random.Generator) -> dict[str, float]:
+    """The truth is that of the folds' rules, which is what a held-out value estimates."""
+    design, rule = design_of(name), rule_for(design_of(name), method)
+    (X, A, Y), new = design.study(n, rng), design.people(6000, rng)
+    folds = list(otr.TreatmentKFold(5, random_state=0).split(X, A))
+    result = otr.cross_val_value(rule, X, A, Y, cv=folds)
+    arms = [rule.fit(X.iloc[rows], A[rows], Y.iloc[rows]).allocate(new, 0) for rows, _ in folds]
+    chances = np.eye(3)[arms].mean(axis=0)
+    benefit, rise = (
+        (each * chances).sum() / len(new)
+        for each in (design.net_benefit(new), design.effects(new)[1])
+    )
+    level, own = 0.4 * design.is_binary, result.secondary["harm"]
+    pairs = {
+        "value": (result.value, level + benefit),
+        "mean harm": (own.mean, level + rise),
+        "rise in harm": (own.change[0], rise),
+        "gain over untargeted": (
+            result.gain_over_untargeted,
+            benefit - design.best_untargeted(new, chances),
+        ),
+    }
+    found = {
+        key: each.low - 1e-9 <= truth <= each.high + 1e-9 for key, (each, truth) in pairs.items()
+    }
+    gains = result.gain_over_untargeted, result.gain_within_budget
+    return found | {"personalise": min(each.low for each in gains) > 0}
+
+
+def compliers(name: str, n: int, method: str, rng: np.random.Generator) -> dict[str, float]:
+    X, offer, keen = rng.normal(size=(n, 3)), rng.integers(2, size=n), rng.random(n)
+    took, effect = keen < 0.1 + float(name) * offer, 0.2
+    mean = 0.3 + effect * took + 0.2 * keen
+    outcome = rng.random(n) < mean if method == "yes or no" else mean + X[:, 0] + rng.normal(size=n)
+    found = otr.estimate_effects(X, offer, pd.DataFrame({"y": outcome, "took": took})).per("took")[
+        1
+    ]
+    return {"covered": found.low <= effect <= found.high, "bounded": np.isfinite(found.high)}
+
+
+def allocation(runner: Runner) -> None:
+    rng, rows = np.random.default_rng(0), []
+    for signal in SIGNALS:
+        design = design_of(f"all, {signal}")
+        rule = rule_for(design, "adaptive").fit(*design.study(8000, rng))
+        sizes, seconds = (1000, 10_000) if runner.quick else (100_000, 1_000_000), []
+        for X in (design.people(n, rng) for n in sizes):
+            start = time.perf_counter()
+            rule.allocate(X, 0)
+            seconds.append(time.perf_counter() - start)
+        rows.append(
+            [signal, *(f"{each:.2f}" for each in seconds), f"{seconds[1] / seconds[0]:.1f}"]
+        )
+    publish(
+        "limits speed", ["signal", "100,000 people, s", "1,000,000, s", "ratio"], rows, runner.write
+    )
+
+
+def main() -> None:
+    runner, rows = Runner.from_command_line(__doc__), []
+    for name in LIMITS:
+        cells = [
+            runner.cell(gain, f"{name}, strong", 8000, kind, 8 if kind == "stacked" else 40)
+            for kind in RULES
+            if kind != "stacked" or not runner.quick
+        ]
+        rows.append([name, *(f"{runs.gain.mean() / runs.best.mean():.2f}" for runs in cells)])
+    publish("limits gain", ["limit", *RULES][: len(rows[0])], rows, runner.write)
+    rows, designs = [], ["strong", "weak", "none", "strong, yes or no"]
+    for name, kind in [*((each, "adaptive") for each in designs), ("strong", "tree")]:
+        for n in (2000, 8000):
+            usual, sure = (
+                runner.cell(harm, f"OutcomeLimit, {name}", n, kind + each, 200)
+                for each in ("", ", sure")
+            )
+            rows.append(
+                [
+                    name,
+                    kind,
+                    f"{n:,}",
+                    f"{usual.rise.mean():.2f}",
+                    f"{sure.rise.mean():.2f}",
+                    percent(sure.rise > 1),
+                ]
+            )
+    header = ["signal", "rule", "n", "rise over limit", "with confidence", "studies over, %"]
+    publish("limits harm", header, rows, runner.write)
+    names = [
+        *(f"OutcomeLimit, {each}" for each in designs),
+        "Capacity, none",
+        "all, strong",
+        "all, weak",
+    ]
+    cells = [runner.cell(coverage, name, 2000, "adaptive", 300) for name in names]
+    rows = [
+        [name, *(percent(runs[key]) for key in runs)]
+        for name, runs in zip(names, cells, strict=True)
+    ]
+    publish("limits coverage", ["design", *cells[0]], rows, runner.write)
+    rows = [
+        [share, kind, percent(runs.covered), percent(runs.bounded)]
+        for share in ("0.5", "0.05", "0.01")
+        for kind in ("continuous", "yes or no")
+        for runs in [runner.cell(compliers, share, 2000, kind, 1000)]
+    ]
+    publish("compliers", ["compliers", "outcome", "coverage, %", "bounded, %"], rows, runner.write)
+    allocation(runner)
+
+
+if __name__ == "__main__":
+    main()

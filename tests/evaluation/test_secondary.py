@@ -1,0 +1,49 @@
+"""Outcomes beside the first: their effects, their means under a rule, and ratios of effects."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import sklearn_otr as otr
+from benchmarks.support.limits import Limits
+
+X, A, Y = Limits("Capacity").study(1500, np.random.default_rng(0))
+
+
+def test_a_secondary_outcome_has_the_effects_that_it_would_have_alone():
+    gappy = Y.assign(harm=Y.harm.mask(X.g > 1.2))
+    rewards = otr.AIPW(missing_model="auto")
+    both, alone = (otr.estimate_effects(X, A, own, rewards=rewards) for own in (gappy, gappy.harm))
+    assert both.secondary["harm"].average == alone.average
+    assert both.average == otr.estimate_effects(X, A, Y.gain).average
+
+
+def test_secondary_means_have_no_cost_and_no_change_of_sign():
+    rule = otr.QLearningOTRClassifier(greater_is_better=False, treatment_cost=0.1).fit(X, A, Y)
+    assert np.array_equal(rule.coef_, rule.fit(X, A, Y.gain).coef_)
+    own = otr.evaluate_policy(rule, X, A, Y).secondary["harm"]
+    alone = otr.evaluate_policy(rule.predict(X), X, A, Y.harm)
+    assert (own.mean, own.change) == (alone.value, alone.gain_over)
+
+
+@pytest.mark.parametrize("take_up", [0.6, 0.0])
+def test_the_effect_among_compliers_is_walds_with_fiellers_limits(take_up):
+    rng, n = np.random.default_rng(1), 4000
+    offer = rng.integers(2, size=n)
+    took = rng.random(n) < 0.1 + take_up * offer
+    outcomes = pd.DataFrame({"y": 2 * took + rng.normal(size=n), "took": took})
+    ratio = otr.estimate_effects(np.ones((n, 1)), offer, outcomes, rewards="ipw").per("took")[1]
+    wald = outcomes.groupby(offer).mean().diff().iloc[1]
+    assert ratio.estimate == pytest.approx(wald.y / wald.took)
+    assert np.isfinite(ratio.high) == bool(take_up)
+    for limit in (ratio.low, ratio.high) if take_up else ():
+        test = stats.ttest_ind(
+            *((outcomes.y - limit * took)[offer == arm] for arm in (0, 1)), equal_var=False
+        )
+        assert test.pvalue == pytest.approx(0.05, abs=0.003)
+
+
+def test_a_time_and_a_status_are_not_two_outcomes():
+    with pytest.raises(ValueError, match="event"):
+        otr.estimate_effects(X, A, pd.DataFrame({"time": X.price, "status": X.allowed}))
