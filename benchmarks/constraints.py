@@ -9,6 +9,7 @@ import sklearn_otr as otr
 
 from .support.limits import INCREASE, LIMITS, Limits
 from .support.runner import Runner
+from .support.tables import percent, publish
 
 SIGNALS = {"strong": 1.0, "weak": 0.3, "none": 0.0}
 RULES = {

@@ -23,7 +23,13 @@ def test_the_designs_cover_every_pair():
 
 @pytest.mark.parametrize("pair", sorted(map(sorted, REFUSED)), ids=", ".join)
 def test_the_other_pairs_are_refused_by_name(pair):
-    design = Combined(", ".join(["adaptive", *pair]))
+    design = Combined(
+        ", ".join(
+            sorted(pair, key=lambda name: name not in RULES)
+            if RULES.keys() & pair
+            else ["adaptive", *pair]
+        )
+    )
     X, given = design.study(300, np.random.default_rng(0))
     with pytest.raises(ValueError, match=REFUSED[frozenset(pair)]):
         design.estimator().fit(X, **given)
@@ -52,12 +58,21 @@ def test_each_change_changes_only_what_it_should(name):
         assert_allclose(found[1], before[1], rtol=1e-3, atol=1e-6)
 
     before = result()
+
+    def with_outcome(change):
+        Y = given["Y"]
+        return {
+            "Y": Y.assign(outcome=change(Y.outcome)) if design.has("limited harm") else change(Y)
+        }
+
     if not design.has(*TIMES):
-        assert_alike(result({"Y": given["Y"] + 100}), before[0] + 100)
-        assert_alike(result({"Y": -given["Y"]}, greater_is_better=design.sign < 0), -before[0])
+        assert_alike(result(with_outcome(lambda Y: Y + 100)), before[0] + 100)
+        assert_alike(
+            result(with_outcome(np.negative), greater_is_better=design.sign < 0), -before[0]
+        )
     labels = np.array(["placebo", "drug", "surgery"])
     arms = given["A"]
     arms = arms | {"second": labels[arms["second"]]} if design.has("stages") else labels[arms]
-    assert_alike(result({"A": arms}, control="placebo"), before[0])
-    if not design.has("budget"):
+    assert_alike(result({"A": arms}, control="placebo", arm="drug"), before[0])
+    if not design.has("budget", "eligibility", "cost by person", "capacity", "limited harm"):
         assert_alike(result(budget=1.0), before[0])

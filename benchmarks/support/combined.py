@@ -30,6 +30,7 @@ RULES = {
 FEATURES = (
     *("three arms", "budget", "cost", "smaller", "weights", "clusters", "censoring", "confounding"),
     *("rule_features", "stages", "text and gaps", "missing outcomes", "survival probability"),
+    *("eligibility", "cost by person", "capacity", "limited harm"),
 )
 TIMES = {"censoring", "survival probability"}
 # Each such pair, with the name that its message gives.
@@ -38,10 +39,27 @@ REFUSED = {
     for time in TIMES
     for other, name in (("stages", "regimes"), ("missing outcomes", "missing_model"))
 }
+REFUSED |= {
+    frozenset((each, "stages")): "a regime does not take" for each in ("capacity", "limited harm")
+}
+# The rules that take limits of any kind. The others refuse these, and eligibility with a budget.
+LIMITED, LIMITS = (
+    ("adaptive", "tree", "stacked"),
+    {"capacity": "Capacity", "limited harm": "OutcomeLimit"},
+)
+REFUSED |= {
+    frozenset((rule, each)): name
+    for rule in RULES.keys() - LIMITED
+    for each, name in LIMITS.items()
+}
 LEVEL, HORIZON = 8.0, 8.5
 
 
-def _is_slow(names: set[str]) -> bool:
+def _is_left_out(names: set[str]) -> bool:
+    if {"budget", "eligibility"} <= names and ("stages" in names or not names & {*LIMITED}):
+        return True  # refused
+    if {"stacked", "stages"} <= names and names & {"budget", "missing outcomes"}:
+        return True
     if "nonsmooth" in names:
         return len(names & {"three arms", "budget", "stages"}) > 1
     return {"budget", "stages"} <= names and not names & {"smoothed", "adaptive", "tree"}
@@ -54,7 +72,7 @@ def covering_designs() -> list[str]:
         - REFUSED.keys()
         - {frozenset(TIMES)}
     )
-    pairs |= {frozenset((rule, feature)) for rule in RULES for feature in FEATURES}
+    pairs |= {frozenset((rule, feature)) for rule in RULES for feature in FEATURES} - REFUSED.keys()
     designs = []
 
     def within(names: tuple[str, ...]) -> set[frozenset[str]]:
@@ -67,7 +85,9 @@ def covering_designs() -> list[str]:
         (names, within(names)) for rule in RULES for own in allowed for names in [(rule, *own)]
     ]
     # Searches within searches take minutes, and other designs cover those pairs.
-    options = [each for each in options if not _is_slow(set(each[0]))]
+    options = [
+        each for each in options if not _is_left_out(set(each[0])) and not each[1] & REFUSED.keys()
+    ]
     random.Random(0).shuffle(options)
     while pairs:
         names, covered = max(options, key=lambda option: len(option[1] & pairs))
@@ -94,6 +114,18 @@ class Combined:
     def cost(self) -> float:
         return self.has("cost") * (0.05 if self.has("survival probability") else 0.15)
 
+    @property
+    def _named(self) -> list[str]:
+        return ["allowed"] * self.has("eligibility") + ["cost"] * self.has("cost by person")
+
+    def constraints(self, arm: Any) -> list[Any] | None:
+        every = {
+            "eligibility": otr.Eligible(arm, "allowed"),
+            "capacity": otr.Capacity(arm, 0.2),
+            "limited harm": otr.OutcomeLimit("harm", 0.2),
+        }
+        return [each for name, each in every.items() if self.has(name)] or None
+
     def estimator(self, **changes: Any) -> Any:
         model = make_pipeline(
             make_column_transformer(("passthrough", ["risk"])), LogisticRegression()
@@ -108,7 +140,8 @@ class Combined:
         kind, shared = RULES[self.name.split(", ")[0]], {"greater_is_better": self.sign > 0}
         options = {
             "rewards": rewards,
-            "treatment_cost": self.cost,
+            "treatment_cost": "cost" if self.has("cost by person") else self.cost,
+            "constraints": self.constraints(changes.pop("arm", 1)),
             "budget": 0.25 if self.has("budget") else None,
             "rule_features": ["marker", "site"] if self.has("rule_features") else None,
         }
@@ -118,7 +151,7 @@ class Combined:
             return rule
         stages = [
             ("first", kind(**shared), ["early"]),
-            ("second", rule, ["marker", "site", "risk"]),
+            ("second", rule, ["marker", "site", "risk", *self._named]),
         ]
         return otr.SequentialOTR(stages)
 
@@ -142,6 +175,9 @@ class Combined:
         if self.has("missing outcomes"):
             is_seen = rng.random(n) < expit(1.4 - 0.6 * X.marker * (A > 0))
             given["Y"] = np.where(is_seen, given["Y"], np.nan)
+        if self.has("limited harm"):
+            harm = (A > 0) * (0.6 + 0.2 * X.early) + 0.5 * rng.standard_normal(n)
+            given["Y"] = pd.DataFrame({"outcome": given["Y"], "harm": harm})
         given["sample_weight"] = self._weight(X) if self.has("weights") else None
         given["groups"] = unit if self.has("clusters") else None
         return self._as_recorded(X), given
@@ -164,11 +200,17 @@ class Combined:
             z = mean - HORIZON
             excess = z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
             mean = ndtr(z) if self.has("survival probability") else mean - excess
-        return float(np.mean(mean - self.sign * self.cost * (arms > 0)))
+        cost = X.cost if self.has("cost by person") else self.cost
+        return float(np.mean(mean - self.sign * cost * (arms > 0)))
 
     def _people(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         X = pd.DataFrame(rng.standard_normal((n, 3)), columns=["marker", "risk", "early"])
-        return X.assign(site=rng.integers(3, size=n))
+        X = X.assign(site=rng.integers(3, size=n))
+        named = {
+            "allowed": lambda: rng.random(n) < 0.7,
+            "cost": lambda: rng.random(n) / 10 + self.cost,
+        }
+        return X.assign(**{name: named[name]() for name in self._named})
 
     def _weight(self, X: pd.DataFrame) -> np.ndarray:
         return (

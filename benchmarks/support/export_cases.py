@@ -57,6 +57,12 @@ def random_case(seed: int, n: int = 300) -> Case:
     rule = otr.TreeOTRClassifier(penalty=0) if is_tree else otr.QLearningOTRClassifier()
     labels = np.array(TEXTS[seed // 3 % 3] if seed % 7 > 2 else [3, -1, 10])
     rule.set_params(control=labels[0].item())
+    if seed % 5 == 3 and not is_piped:
+        X["price"] = rng.random(n).round(2)
+        limits = [otr.Eligible(labels[-1].item(), "smoker"), otr.Capacity(labels[1].item(), 0.3)]
+        rule = rule if is_tree else otr.AdaptiveOTRClassifier(control=rule.control)
+        limits += [otr.EqualShares(site, 0.1)] * (not is_tree)
+        rule.set_params(constraints=limits, treatment_cost="price")
     if is_piped:
         unknown = {"handle_unknown": "use_encoded_value", "unknown_value": -1}
         encoder = [

@@ -8,7 +8,7 @@ from typing import Any
 
 from .checks import Damaged, fields_of, is_number, is_texts, require
 from .meaning import read_constraints, read_meaning, write_constraint
-from .terms import SIDES, Arm, Branch, Formula, Leaf, Lottery, Points, Question, Term
+from .terms import SIDES, Arm, Branch, Formula, Leaf, Lottery, Meaning, Points, Question, Term
 
 _FORMAT, _VERSION = "sklearn_otr rule", 3
 MAX_SIZE = 20_000_000  # characters or bytes
@@ -26,6 +26,9 @@ _KEYS = (
     "meaning",
     "constraints",
 )
+# Earlier releases refuse a new key, and put "format" first. So a file that opens with these says
+# that it has the default meaning, and stays readable by them. Reordered, it says nothing.
+_DEFAULT_MEANING = ["version", "format"]
 _LEAF_KEYS = ("arm", "drawn", "then")
 _TERM_KEYS = ("column", "type", "slope", "values", "other", "missing", "gap")
 _QUESTION_KEYS = (
@@ -47,7 +50,8 @@ _NUMBERS = re.compile(r"\[\n[\s\d.,e+-]+\]")
 def write_json(rule: Formula) -> str:
     """Use the earliest version that can hold the rule."""
     version = 1 + any([rule.tree, rule.lottery, *(term.gap for term in rule.terms)])
-    version = 3 if rule.meaning or rule.constraints else version
+    is_default = rule.meaning == Meaning.default(len(rule.arms))
+    version = 3 if (rule.meaning and not is_default) or rule.constraints else version
 
     def keyed(keys: Sequence[str], *fields: Any) -> dict[str, Any]:
         pairs = dict(zip(keys, fields, strict=True))
@@ -74,7 +78,10 @@ def write_json(rule: Formula) -> str:
         rule.meaning and vars(rule.meaning),
         list(map(write_constraint, rule.constraints)),
     )
-    text = json.dumps(keyed(_KEYS, _FORMAT, version, *fields, *later), indent=2, ensure_ascii=False)
+    document = keyed(_KEYS, _FORMAT, version, *fields, *later)
+    if is_default:
+        document = dict.fromkeys(_DEFAULT_MEANING) | document
+    text = json.dumps(document, indent=2, ensure_ascii=False)
     text = _NUMBERS.sub(lambda found: json.dumps(json.loads(found[0])), text) + "\n"
     _check_size(len(text.encode(errors="replace")))
     return text
@@ -129,6 +136,7 @@ def read_json(text: str | bytes) -> Formula:
     )
     require(type(has_names) is bool, '"has_names" is not true or false')
     require(isinstance(terms, list), '"terms" is not a list')
+    default = Meaning.default(len(arms)) if list(document)[:2] == _DEFAULT_MEANING else None
     reader = _Reader(version, {arm: at for at, arm in enumerate(arms)}, frozenset(columns))
     read = tuple(map(reader.term, terms))
     require(len({term.column for term in read}) == len(read), "a column has two terms")
@@ -141,7 +149,7 @@ def read_json(text: str | bytes) -> Formula:
         read,
         None if tree is None else reader.branch(tree, _MAX_DEPTH),
         None if lottery is None else reader.lottery(lottery),
-        None if meaning is None else read_meaning(meaning, len(arms), columns),
+        default if meaning is None else read_meaning(meaning, len(arms), columns),
         read_constraints(constraints if version > 2 else [], arms, columns, lottery is not None),
     )
 

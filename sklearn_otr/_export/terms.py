@@ -1,12 +1,13 @@
 """A rule as plain data: what each raw column adds to the arms' scores, or a tree of questions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self, TypeAlias
 
 import numpy as np
 
 from .._constraints.kinds import Constraint, Eligible
 from .._numerics.arrays import Floats, Labels
+from .._rewards.measure import Measure
 from .._study.columns import as_text, is_band
 from .._study.schema import preview
 from .._study.vectors import is_gap, unusable, with_plain_dtype
@@ -155,13 +156,19 @@ class Meaning:
     treatment_cost: tuple[float | str, ...]
     budget: float | None
     prices: tuple[float | str, ...]
-    measure: str
+    measure: str = field(compare=False)
     # The arguments of IPW that say what was measured.
     horizon: float | None
     survival: str
     cause: Arm | None
     censored: Arm
     ordinal: bool
+
+    @classmethod
+    def default(cls, n_arms: int) -> Self:
+        """Return that of a rule with no setting changed, whose file needs no key for it."""
+        prices = (0.0, *[1.0] * (n_arms - 1))
+        return cls(True, (0.0,) * n_arms, None, prices, Measure().name, **Measure().arguments)
 
 
 @dataclass(frozen=True)
