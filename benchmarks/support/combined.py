@@ -39,9 +39,8 @@ REFUSED = {
     for time in TIMES
     for other, name in (("stages", "regimes"), ("missing outcomes", "missing_model"))
 }
-REFUSED |= {
-    frozenset((each, "stages")): "a regime does not take" for each in ("capacity", "limited harm")
-}
+REFUSED[frozenset(("capacity", "stages"))] = "a regime does not take"
+REFUSED[frozenset(("limited harm", "stages"))] = "not supported for several stages"
 # The rules that take limits of any kind. The others refuse these, and eligibility with a budget.
 LIMITED, LIMITS = (
     ("adaptive", "tree", "stacked"),

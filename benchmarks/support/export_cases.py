@@ -59,7 +59,10 @@ def random_case(seed: int, n: int = 300) -> Case:
     rule.set_params(control=labels[0].item())
     if seed % 5 == 3 and not is_piped:
         X["price"] = rng.random(n).round(2)
-        limits = [otr.Eligible(labels[-1].item(), "smoker"), otr.Capacity(labels[1].item(), 0.3)]
+        limits = [
+            otr.Eligible(labels[n_arms - 1].item(), "smoker"),
+            otr.Capacity(labels[1].item(), 0.3),
+        ]
         rule = rule if is_tree else otr.AdaptiveOTRClassifier(control=rule.control)
         limits += [otr.EqualShares(site, 0.1)] * (not is_tree)
         rule.set_params(constraints=limits, treatment_cost="price")

@@ -46,6 +46,5 @@ def canonical_order(covariates: Covariates, outcome: Floats) -> Indices:
         neutral += hashed(counts * 1.0 if is_category else np.abs(from_middle))[codes]
         signed += hashed(from_middle)[codes]
     # Rows that mirror each other tie so far. Their outcomes settle it, whatever the sign of Y.
-    seen = np.sort(outcome[~np.isnan(outcome)])
-    ranks = np.searchsorted(seen, outcome) + np.searchsorted(seen, outcome, "right")
-    return np.lexsort((signed, outcome, np.abs(ranks - len(seen)) + np.isnan(outcome), neutral))
+    distance = np.nan_to_num(np.abs(outcome - np.nanmean(outcome)), nan=-1.0)
+    return np.lexsort((signed, outcome, (distance / (distance.max() or 1.0)).round(9), neutral))

@@ -12,7 +12,7 @@ from .effects import EffectsDescription, effect_blocks, modifier_tables
 from .layout import Block, Paragraph, Summary, Table
 from .line import LineDescription, term_table
 from .numbers import capitalised, number, to_precision, with_interval
-from .rule import RuleDescription, frame_of, rule_blocks
+from .rule import RuleDescription, frame_of, rule_blocks, unadvised
 from .verdict import Verdict, verdict_in_words
 
 _SMOOTHED = (
@@ -73,6 +73,7 @@ class BootstrapDescription:
     warnings: tuple[str, ...]  # about the study
     coefficient_warnings: tuple[str, ...]
     calibration: Sequence[Calibrated]  # by arm but the control, if the rule predicts effects
+    confounding: str | None = None  # unless the arms were randomised
 
 
 def summarise_bootstrap(
@@ -80,6 +81,7 @@ def summarise_bootstrap(
 ) -> Summary:
     blocks: list[Block] = [
         Paragraph(verdict_in_words(found.verdict, rule, found.level)),
+        *([Paragraph(found.confounding)] if found.confounding else []),
         *(Paragraph(warning, is_warning=True) for warning in found.warnings),
         *([Paragraph(" ".join(rule.notes))] if rule.notes else []),
         *([] if found.effects is None else effect_blocks(found.effects)),
@@ -89,6 +91,8 @@ def summarise_bootstrap(
         blocks += _room_for_gain(rule, found)
     if found.verdict.personalise or details:
         blocks += _held_out_blocks(rule, found) + _rule_blocks(rule, found, details)
+    elif rule.spending or not rule.is_constant:
+        blocks.append(Paragraph(" ".join(filter(None, [unadvised(rule), rule.spending]))))
     for arm, calibrated in zip(rule.arms[1:], found.calibration, strict=False):
         blocks += calibration_blocks(arm, calibrated)
     columns = {}

@@ -99,6 +99,14 @@ def rule_blocks(
     return blocks + [Paragraph(text) for text in (rule.spending, rule.model.explanation) if text]
 
 
+def unadvised(rule: RuleDescription) -> str | None:
+    """Say, beside a verdict against personalising, that the fitted rule still does."""
+    if rule.is_constant:
+        return None
+    text = "The fitted rule, which predict and an export follow, personalises all the same."
+    return f"{text} {_shares(rule)}"
+
+
 def frame_of(rule: RuleDescription, columns: dict[str, Floats]) -> tuple[list[Any], dict[str, Any]]:
     """Return the index and the columns of ``to_frame``: a row per term in each arm, or per leaf."""
     if rule.model.line is None:

@@ -73,7 +73,7 @@ def meet_limits(
 
     def limits_for(harms: Sequence[Floats], shifts: Sequence[float]) -> Constraints:
         found = terms.constraints(list(map(harm_usage, harms, shifts)))
-        if pooled is None:
+        if pooled is None or found.is_plain:
             return found
         return replace(found, usage=np.array([pooled(found.usage[0]), *found.usage[1:]]))
 

@@ -42,7 +42,9 @@ def tree_within_limits(grower: Grower) -> tuple[Tree, Met]:
 
     def pooled(shape: Shape, values: Floats, own: Floats = weight) -> Floats:
         leaf = binned.leaf_of_rows(shape)
-        return leaf_means(leaf, values, own[:, None] * is_open)[leaf]
+        return leaf_means(leaf, np.broadcast_to(values, is_open.shape), own[:, None] * is_open)[
+            leaf
+        ]
 
     def predict(shape: Shape, own: Floats = weight) -> Predictions:
         benefit, *harms = (pooled(shape, each, own).T[1:] for each in targets)
