@@ -11,14 +11,17 @@ from ._evaluation.value.cross_validation import cross_val_value
 from ._evaluation.value.evaluate import evaluate_policy, match_ratio
 from ._evaluation.value.policy_value import PolicyValue, SecondaryValue
 from ._evaluation.value.scorer import make_value_scorer
+from ._evaluation.value.sensitivity import Sensitivity, sensitivity_analysis
 from ._export.portable import PortableRule, export_rule
 from ._inference.bootstrap import BootstrapOTR
 from ._inference.boundary import Boundary
+from ._inference.validation import Validation, validate_rule
 from ._numerics.estimate import Estimate
 from ._page.report import Report, make_report
 from ._plots.coefficient_display import CoefficientDisplay
 from ._plots.modifier_display import ModifierDisplay
 from ._plots.rule_display import RuleDisplay
+from ._plots.sensitivity_display import SensitivityDisplay
 from ._plots.subgroup_display import SubgroupDisplay
 from ._plots.tree_display import TreeDisplay
 from ._plots.value_curve_display import ValueCurveDisplay
@@ -31,6 +34,7 @@ from ._rules.comparators.weighted import WeightedOTRClassifier
 from ._rules.linear.adaptive import AdaptiveOTRClassifier
 from ._rules.linear.smooth import SmoothOTRClassifier
 from ._rules.tree.classifier import TreeOTRClassifier
+from ._study.population import population_weights
 from ._study.splitter import TreatmentKFold
 from ._study.target import make_target
 from ._summary.layout import Summary
@@ -71,6 +75,8 @@ __all__ = [
     "Report",
     "RuleDisplay",
     "SecondaryValue",
+    "Sensitivity",
+    "SensitivityDisplay",
     "SequentialOTR",
     "SmoothOTRClassifier",
     "StackedOTRClassifier",
@@ -81,6 +87,7 @@ __all__ = [
     "TreatmentKFold",
     "TreeDisplay",
     "TreeOTRClassifier",
+    "Validation",
     "ValueCurveDisplay",
     "WeakRuleWarning",
     "WeightedOTRClassifier",
@@ -95,6 +102,9 @@ __all__ = [
     "make_target",
     "make_value_scorer",
     "match_ratio",
+    "population_weights",
+    "sensitivity_analysis",
     "subgroup_effects",
     "targeting_curve",
+    "validate_rule",
 ]

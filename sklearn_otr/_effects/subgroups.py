@@ -207,7 +207,7 @@ def subgroups_of(study: Study, rewards: Rewards, by: Any, level: float, seed: in
         }
 
     counts, effects, p_values = {}, {}, {}
-    for name, levels in _groupings(study, rewards, by, seed):
+    for name, levels in groupings(study, rewards, by, seed):
         while name in counts:
             name += "'"
         counts[name] = {
@@ -229,7 +229,7 @@ def subgroups_of(study: Study, rewards: Rewards, by: Any, level: float, seed: in
     )
 
 
-def _groupings(study: Study, rewards: Rewards, by: Any, seed: int) -> Iterator[tuple[str, Levels]]:
+def groupings(study: Study, rewards: Rewards, by: Any, seed: int) -> Iterator[tuple[str, Levels]]:
     covariates, weight = study.covariates, study.sampling.weight
     if isinstance(by, Mapping):
         for name, labels in by.items():

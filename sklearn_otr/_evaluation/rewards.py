@@ -1,22 +1,32 @@
 """Read from a policy how rows are to be valued: its arms, direction, costs and budget."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+
+from .._constraints.kinds import Constraint
+from .._numerics.arrays import Floats
 from .._numerics.process import same_warning_filters
-from .._rewards.decision import Decision, Valuation, rewards_for, with_eligibility
-from .._rewards.estimators import IPW
+from .._rewards.decision import Decision, Valuation, as_log, rewards_for, with_eligibility
+from .._rewards.estimators import IPW, rewards_object
+from .._rewards.measure import Measure
 from .._rewards.preferences import Goal
 from .._rules.core.wrapped import rules_within
-from .._study.arms import order_arms
+from .._study.arms import arm_names, order_arms
 from .._study.columns import ColumnError
 from .._study.covariates import read_covariates
 from .._study.schema import preview
-from .._study.study import Sample
+from .._study.study import Sample, with_arms
+from .._study.target import optional_field
 from .._wrappers.layers import peel
 from ..exceptions import ConfoundingWarning
 
+_NO_MEANING = (
+    "This rule's file does not say whether a larger outcome is better, or what an arm costs, so "
+    "larger is taken as better. Pass greater_is_better, and any treatment_cost, or export it again."
+)
 _TRIAL_ASSUMED = (
     "The rule was fitted with propensities that vary, but this evaluation assumes a simple "
     "randomised trial. Unless these rows come from one, pass the same rewards or propensity."
@@ -27,14 +37,40 @@ _CENSORING_IGNORED = (
 )
 
 
+@runtime_checkable
+class Exported(Protocol):
+    """A rule that was exported."""
+
+    arms: tuple[Any, ...]
+
+    def settings(self) -> dict[str, Any]:
+        """Return the parameters of its fit that it knows, with its rewards' as ``endpoint``."""
+
+    def chances(self, X: Any) -> Floats: ...
+
+
 def setting(policy: Any, name: str, given: Any, default: Any) -> Any:
     """Return what the caller gave, or else what the policy was built with."""
     if given is not None:
         return given
+    if isinstance(policy, Exported):
+        return policy.settings().get(name, default)
     values = [getattr(rule, name) for rule in rules_within(policy)] or [default]
     if any(value != values[0] for value in values):
         raise ValueError(f"The rules inside the policy disagree on {name}. Pass {name} yourself.")
     return values[0]
+
+
+def goal_for(
+    policy: Any, greater_is_better: bool | None, treatment_cost: Any, constraints: Any = None
+) -> Goal:
+    return Goal.of(
+        setting(policy, "greater_is_better", greater_is_better, True),
+        setting(policy, "treatment_cost", treatment_cost, 0.0),
+        setting(policy, "budget", None, None),
+        setting(policy, "prices", None, None),
+        setting(policy, "constraints", constraints, None),
+    )
 
 
 def decision_for(
@@ -45,19 +81,27 @@ def decision_for(
     greater_is_better: bool | None,
     treatment_cost: Any,
     seed: int,
+    is_log: bool = False,
+    constraints: Sequence[Constraint] | None = None,
 ) -> Decision:
     """Return the rewards that value ``policy`` (fitted, fixed or None) on all columns of X."""
-    goal = Goal.of(
-        setting(policy, "greater_is_better", greater_is_better, True),
-        setting(policy, "treatment_cost", treatment_cost, 0.0),
-        setting(policy, "budget", None, None),
-        setting(policy, "prices", None, None),
-        setting(policy, "constraints", None, None),
-    )
+    goal = goal_for(policy, greater_is_better, treatment_cost, constraints)
+    present = np.unique(sample.target["A"]).tolist()
+    dropped = [arm for arm in arms_of(policy) if arm not in present]
+    goal = goal.without(dropped)
     classes = order_arms(
         sample.target, setting(policy, "control", control, None), goal.one_sided_option
     )
+    rewards, warnings = with_endpoint(policy, rewards, sample)
+    if (
+        isinstance(policy, Exported)
+        and greater_is_better is None
+        and "endpoint" not in policy.settings()
+    ):
+        warnings.append(UserWarning(_NO_MEANING))
     valuation = Valuation(goal, classes, rewards, seed)
+    if is_log:
+        sample = as_log(with_arms(sample, classes))
     with same_warning_filters():
         try:
             decision = rewards_for(valuation, sample)
@@ -65,7 +109,50 @@ def decision_for(
             if not peel(policy).transformers:
                 raise
             decision = _on_terms(valuation, sample)
-    return decision.with_warnings(list(_adjusts_for_less(decision, policy)))
+    decision = replace(decision, dropped=arm_names(np.array(dropped)))
+    return decision.with_warnings([*warnings, *_adjusts_for_less(decision, policy)])
+
+
+def arms_of(policy: Any) -> list[Any]:
+    if isinstance(policy, Exported):
+        return list(policy.arms)
+    return next(
+        (rule.classes_.tolist() for rule in rules_within(policy) if hasattr(rule, "classes_")), []
+    )
+
+
+def endpoint_of(policy: Any) -> dict[str, Any] | None:
+    """Return the arguments of IPW that say what a policy's outcome is, if it knows."""
+    if isinstance(policy, Exported):
+        return policy.settings().get("endpoint")
+    kinds = (rewards_object(rule.rewards) for rule in rules_within(policy))
+    return next(
+        (
+            {name: getattr(each, name, value) for name, value in Measure().arguments.items()}
+            for each in kinds
+        ),
+        None,
+    )
+
+
+def with_endpoint(
+    policy: Any, rewards: str | IPW, sample: Sample
+) -> tuple[str | IPW, list[Warning]]:
+    """Give rewards that were asked for by name the policy's own horizon and measure."""
+    if (endpoint := endpoint_of(policy)) in (None, Measure().arguments):
+        return rewards, []
+    assert endpoint is not None
+    if endpoint["horizon"] is not None and optional_field(sample.target, "event") is None:
+        message = (
+            f"The rule was fitted to censored times, up to a horizon of {endpoint['horizon']:g}, "
+            "but no event was given, so Y is taken as fully observed. If it is a time, pass event."
+        )
+        return rewards, [UserWarning(message)]
+    if isinstance(rewards, str):
+        rewards = rewards_object(rewards).set_params(
+            **{key: value for key, value in endpoint.items() if value != Measure().arguments[key]}
+        )
+    return rewards, []
 
 
 def _on_terms(valuation: Valuation, sample: Sample) -> Decision:

@@ -7,6 +7,7 @@ from typing import Any
 
 from .terms import Arm, Formula
 
+_NUMBER = "^-?([0-9]+[.]?[0-9]*|[.][0-9]+)(e[-+]?[0-9]+)?$"
 _BYTES = "CAST(CONVERT({} USING utf8mb4) AS BINARY)"
 # Text that is compared byte by byte, whatever the column's collation, and also if it is an enum.
 _EXACT_TEXT = {
@@ -18,6 +19,10 @@ _EXACT_TEXT = {
     "spark": "CAST({} AS STRING)",
     "tsql": "{} COLLATE Latin1_General_100_BIN2",
 }
+# Besides those, which are run: no dialect is run too, and these follow their documentation.
+_CHECKED = (*_EXACT_TEXT, "dialect", "bigquery", "snowflake", "oracle")
+# These store a name that was not quoted in capitals.
+_FOLD_UP = ("snowflake", "oracle")
 # These replace ${name} before they parse a query, even inside quotes.
 _SUBSTITUTE = ("hive", "spark", "spark2", "databricks")
 
@@ -49,6 +54,18 @@ class Dialect:
             double, text = "Nullable(Float64)", "Nullable(String)"
         return cls(sqlglot.exp, given, name, double, text)
 
+    def warnings(self) -> list[Warning]:
+        message = (
+            f"SQL for {self.given!r} has been neither run nor checked against its documentation. "
+            "Before using it, compare its arms with those of predict on your own rows."
+        )
+        return [] if self.name in _CHECKED else [UserWarning(message)]
+
+    @property
+    def largest(self) -> str:
+        """A literal above any ordinary number."""
+        return "1e125" if self.name == "oracle" else "1e308"
+
     def check(self, rule: Formula) -> None:
         """Refuse names and categories that this database would not tell apart."""
         used = {term.column for term in rule.all_terms}
@@ -76,6 +93,8 @@ class Dialect:
             return f"`{name.replace('`', '``')}`"
         if self.name == "clickhouse":
             return '"' + name.replace("\\", "\\\\").replace('"', '""') + '"'
+        if self.name in _FOLD_UP and name.isascii() and name.isidentifier():
+            name = name.upper()
         return str(self.exp.to_identifier(name, quoted=True).sql(self.given))
 
     def literal(self, value: Arm, column: str = "") -> str:
@@ -100,6 +119,10 @@ class Dialect:
             column = f"CONCAT({column})"  # a cast would drop the padding of CHAR(n)
         if self.name == "mysql" and not value.isascii():
             literal = _BYTES.format(literal)
+        if self.name == "dialect":
+            # REPLACE ignores a column's collation, and a comparison does not.
+            text = f"CAST({column} AS TEXT)"
+            return f"({text} = {literal} AND LENGTH(REPLACE({text}, {literal}, '')) = 0)"
         return f"{_EXACT_TEXT.get(self.name, '{}').format(column)} = {literal}"
 
     @property
@@ -109,23 +132,28 @@ class Dialect:
 
     def number(self, name: str, as_printed: bool | None = None) -> str:
         column = self.column(name)
-        if self.reads_as_printed if as_printed is None else as_printed:
+        # BigQuery casts a boolean to text, but not to a float.
+        if self.name == "bigquery" or (self.reads_as_printed if as_printed is None else as_printed):
             column = f"CAST({column} AS {self.text_type})"
-            if self.name == "postgres":
+            if self.name in ("postgres", "bigquery"):
                 column = f"REPLACE(REPLACE({column}, 'true', '1'), 'false', '0')"
         return f"CAST({column} AS {self.double})"
 
     def is_readable(self, name: str, is_text: bool, values: Sequence[Any]) -> list[str]:
         """Return what must hold of a value, where the database would misread it in silence."""
         column = self.column(name)
+        tests, number = [], self.number(name)
         if self.name == "dialect" and name not in values:
             # This may be SQLite, and the column absent.
-            return [f"COALESCE(CAST({column} AS TEXT), '') <> {self.literal(name)}"]
+            tests = [f"COALESCE(CAST({column} AS TEXT), '') <> {self.literal(name)}"]
         test = {
+            # Whole numbers beyond 2 ** 53 are changed by the cast.
+            "dialect": f"{column} = {number} OR ABS({number}) > 9e15",
             "sqlite": f"{column} = CAST({column} AS NUMERIC)",
-            "mysql": f"CAST({column} AS CHAR) REGEXP '^-?[0-9.]+(e[-+]?[0-9]+)?$'",
+            "mysql": f"CAST({column} AS CHAR) REGEXP '{_NUMBER}'",
+            "tsql": f"LTRIM(CAST({column} AS NVARCHAR(64))) <> ''",
         }.get(self.name)
-        return [] if is_text or test is None else [f"({column} IS NULL OR {test})"]
+        return tests if is_text or test is None else [*tests, f"({column} IS NULL OR {test})"]
 
     @property
     def has_greatest(self) -> bool:

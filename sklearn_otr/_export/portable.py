@@ -2,17 +2,19 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._constraints.kinds import Eligible, EqualShares
 from .._evaluation.regimes import find_regime
 from .._numerics.arrays import Bools, Floats, Indices, Labels
-from .._numerics.choice import choose_arms
+from .._numerics.choice import choose_arms, indicators
 from .._regimes.history import History
 from .._regimes.stages import at_stage
+from .._rewards.measure import Measure
 from .._rules.core.wrapped import unwrap
 from .._study.covariates import Covariates, read_covariates
 from .._study.schema import Schema, preview
@@ -20,10 +22,11 @@ from .._study.vectors import as_numbers, read_labels
 from .._versions import Versioned
 from .._warnings import issue
 from .._wrappers.layers import Layers
+from .dialects import Dialect
 from .document import read_json, write_json
 from .formula import formula_of
 from .sql import write_sql
-from .terms import Branch, Formula, Leaf
+from .terms import Branch, Formula, Leaf, Question
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,49 @@ class PortableRule(Formula, Versioned):
         """
         issue(self._lottery_warnings(lottery))
         covariates = read_covariates(X)
-        names, given = covariates.schema.names, covariates.columns()
         wins = np.zeros(len(covariates), bool)
         if lottery is not None:
             wins = _random_numbers(covariates, lottery) < (
                 self.lottery.chance if self.lottery else 0
             )
+        return np.array(self.arms)[self._choose(covariates, wins, lottery)]
+
+    def chances(self, X: Any) -> Floats:
+        """Return ``(n, arms)``: each row's chance of each arm, with any lottery still to draw."""
+        covariates, chance = read_covariates(X), self.lottery.chance if self.lottery else 0.0
+        return sum(
+            share
+            * indicators(self._choose(covariates, np.full(len(covariates), wins)), len(self.arms))
+            for wins, share in ((False, 1 - chance), (True, chance))
+            if share
+        ) + np.zeros(len(self.arms))
+
+    def settings(self) -> dict[str, Any]:
+        """Return the parameters by which the fitted rule is valued; an older file has few."""
+        if (meaning := self.meaning) is None:
+            return {"control": self.arms[0]}
+
+        def column(name: Any) -> Any:
+            return name if self.has_names else self.columns.index(name)
+
+        limits = [
+            replace(each, column=column(each.column))
+            if isinstance(each, Eligible | EqualShares)
+            else each
+            for each in self.constraints
+        ]
+        return {
+            "control": self.arms[0],
+            "greater_is_better": meaning.greater_is_better,
+            "treatment_cost": dict(zip(self.arms, meaning.treatment_cost, strict=True)),
+            "budget": meaning.budget,
+            "prices": dict(zip(self.arms, meaning.prices, strict=True)),
+            "constraints": limits,
+            "endpoint": {name: getattr(meaning, name) for name in Measure().arguments},
+        }
+
+    def _choose(self, covariates: Covariates, wins: Bools, lottery: str | None = None) -> Indices:
+        names, given = covariates.schema.names, covariates.columns()
         if covariates.schema.labels is None or not self.has_names:
             kept = (
                 None
@@ -76,12 +116,12 @@ class PortableRule(Formula, Versioned):
             is_open[arm] &= term.scores(columns[term.column], 1)[0] > 0
         if self.tree is not None:
             rows = np.arange(len(wins))
-            return np.array(self.arms)[_descend(self.tree, columns, rows, wins, is_open)]
+            return _descend(self.tree, columns, rows, wins, is_open)
         drawn = self.lottery.intercept if self.lottery else self.intercept
         scores = np.where(wins[:, None], drawn, self.intercept).T
         for term in self.terms:
             scores += term.scores(columns[term.column], len(scores))
-        return np.array(self.arms)[choose_arms(np.where(is_open[1:], scores, -np.inf))]
+        return choose_arms(np.where(is_open[1:], scores, -np.inf))
 
     def to_json(self) -> str:
         """Return the rule as JSON text. Save it as UTF-8."""
@@ -99,7 +139,7 @@ class PortableRule(Formula, Versioned):
         it, as databases quote and compare text differently. ``lottery`` is as for :meth:`predict`.
         It needs the extra ``sql``.
         """
-        issue(self._lottery_warnings(lottery))
+        issue([*self._lottery_warnings(lottery), *Dialect.named(dialect).warnings()])
         return write_sql(self, dialect, lottery)
 
     def _lottery_warnings(self, column: str | None) -> list[Warning]:
@@ -175,7 +215,16 @@ def export_rule(estimator: Any) -> Any:
             with at_stage(each.stage.name):
                 rules[each.stage.name] = _portable(each.layers, each.stage.history)
         return rules
-    return _portable(unwrap(estimator))
+    rule = _portable(unwrap(estimator))
+    verdict = getattr(estimator, "verdict_", "personalise")
+    if verdict != "personalise" and (rule.terms or isinstance(rule.tree, Question)):
+        message = (
+            f"This rule personalises, though the verdict is {verdict!r}: there is no evidence that "
+            "doing so helps. Read summary() before using it. To export it all the same, pass "
+            "result.estimator_."
+        )
+        issue([UserWarning(message)])
+    return rule
 
 
 def _portable(layers: Layers, history: History | None = None) -> PortableRule:

@@ -22,6 +22,9 @@ def write_sql(rule: Formula, dialect: str | None, lottery: str | None) -> str:
         number = spelling.number(lottery)
         tests = [*spelling.is_readable(lottery, False, ()), f"{number} BETWEEN 0 AND 1"]
         wins = f"{number} < {spelling.literal(rule.lottery.chance)}"
+    if not rule.all_terms and wins is None:
+        arm = rule.tree.arm if isinstance(rule.tree, Leaf) else int(np.argmax([0, *rule.intercept]))
+        return spelling.literal(rule.arms[arm])
     writer = _Writer(rule, spelling, wins)
     for term in {term.column: term for term in rule.all_terms}.values():
         tests += spelling.is_readable(
@@ -29,12 +32,8 @@ def write_sql(rule: Formula, dialect: str | None, lottery: str | None) -> str:
         )
     terms = [*rule.terms, *(term for _, term in rule.eligibility)]
     tests += [test for term in terms if (test := writer.is_known(term))]
-    arm = writer.highest_score() if rule.tree is None else writer.branch(rule.tree)
-    return (
-        arm
-        if arm.startswith("CASE") and not tests
-        else _case([(_chain("AND", tests or ["1 = 1"]), arm)])
-    )
+    found = writer.highest_score() if rule.tree is None else writer.branch(rule.tree)
+    return _case([(_chain("AND", tests), found)]) if tests else found
 
 
 @dataclass(frozen=True)
@@ -143,7 +142,8 @@ class _Writer:
                 tests.append(
                     f"{self.dialect.number(term.column, False)} <> {self.dialect.literal(single)}"
                 )
-        return f"({_chain('AND', [f'ABS({self.dialect.number(term.column)}) <= 1e308', *tests])})"
+        is_finite = f"ABS({self.dialect.number(term.column)}) <= {self.dialect.largest}"
+        return f"({_chain('AND', [is_finite, *tests])})"
 
     @property
     def _may_widen(self) -> bool:

@@ -158,7 +158,11 @@ def _one_hot(step: OneHotEncoder, features: Features) -> Features:
 @cache
 def _warn_means_infrequent() -> bool:
     """Releases of scikit-learn differ in this."""
-    encoder = OneHotEncoder(handle_unknown="warn", min_frequency=2).fit([[0], [0], [1]])
+    encoder = (
+        OneHotEncoder(handle_unknown="warn", min_frequency=2)
+        .set_output(transform="default")
+        .fit([[0], [0], [1]])
+    )
     with quiet_encoders():
         return bool(encoder.transform([[2]]).sum())
 
@@ -170,6 +174,8 @@ def _ordinal(step: OrdinalEncoder, features: Features) -> Features:
         levels = _Levels.of(step, at, feature)
         codes: list[float] = list(levels.groups)
         if _is_nan(levels.known[-1]):
+            # The gap takes no code, so the group of rare levels has one less.
+            codes = [code - (code > codes[-1]) for code in codes]
             codes[-1] = step.encoded_missing_value
         return levels.coded(feature, list(map(float, codes)), unseen)
 

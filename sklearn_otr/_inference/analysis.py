@@ -11,9 +11,11 @@ from .._evaluation.folds import Plan
 from .._evaluation.targeting.calibration import calibrate
 from .._evaluation.targeting.functions import ranked_in_turn
 from .._evaluation.value.held_out import hold_out
+from .._evaluation.value.policy_value import deciding_gain
 from .._numerics.policy import Policy
 from .._numerics.significance import LEVEL
 from .._progress import progress_line
+from .._rewards.confounding import confounding_note
 from .._rewards.decision import Decision
 from .._rules.core.task import Task, Training
 from .._rules.core.wrapped import Fitted, fit_copy
@@ -73,14 +75,19 @@ def analyse(estimator: Any, study: Study, plan: Plan, resampling: Resampling) ->
     tested = folds.at_level(LEVEL) if folds else None
     names = fitted.layers.column_names(study.covariates.schema, record.schema)
 
+    verdict = diagnostics.reach_verdict(training, decision.payoffs, tested, warnings)
+    lead = (
+        (training.policy, tested and deciding_gain(tested)) if verdict.personalise else (None, None)
+    )
     findings = Findings(
         names,
         level,
         folds.at_level(level) if folds and level != LEVEL else tested,
-        diagnostics.reach_verdict(training, decision.payoffs, tested, warnings),
+        verdict,
         _effects(fitted, task, decision, names, level),
         tuple(warnings),
         checksum=study.checksum,
+        confounding=confounding_note(decision, *lead),
     )
     n_repeats = len(folds.draws) if folds else 0
     # The bootstrap of a line knows only a budget at flat prices.

@@ -37,6 +37,7 @@ class Findings:
     effects: Effects | None
     warnings: tuple[Warning, ...]  # about the study
     checksum: int | None = field(default=None, kw_only=True)  # None before release 0.4.0
+    confounding: str | None = field(default=None, kw_only=True)  # unless the arms were randomised
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ def describe_findings(record: Findings, classes: Labels) -> BootstrapDescription
         gain_bound, cautions = record.gain_bound, tuple(map(str, record.coefficient_warnings))
     return BootstrapDescription(
         level=record.level,
+        confounding=record.confounding,
         verdict=record.verdict,
         effects=record.effects.record.description if record.effects else None,
         held_out=held_out,

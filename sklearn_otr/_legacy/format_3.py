@@ -26,7 +26,7 @@ def upgrade(item: Any) -> None:
         for rule in getattr(item.record_, "rules", ()):
             rename_fields(rule, {"margin": "evidence"})
     elif isinstance(item, PolicyValue):
-        state.update(secondary={}, usage=[])
+        state.update(secondary={}, usage=[], notes=())
     elif isinstance(item, Effects):
         description = item.record.description
         state.setdefault("secondary", {})

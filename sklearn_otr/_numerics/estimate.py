@@ -32,6 +32,14 @@ class Estimate:
         return "{:.4g} [{:.4g}, {:.4g}]".format(*numbers)
 
 
+# For what the study does not identify.
+UNKNOWN = Estimate(np.nan, np.inf, -np.inf, np.inf)
+
+
+def known(item: Estimate | None) -> Estimate | None:
+    return None if item is None or np.isnan(item.estimate) else item
+
+
 def without_interval(estimate: float) -> Estimate:
     """Mark an estimate that rests on too few people for its error to be known."""
     return Estimate(estimate, np.inf, -np.inf, np.inf)
@@ -50,6 +58,8 @@ def within(item: Estimate, low: float, high: float) -> Estimate:
 
 def least(estimates: Sequence[Estimate]) -> Estimate:
     """Estimate the least of several numbers. It is clearly positive only if they all are."""
+    if not all(map(known, estimates)):
+        return UNKNOWN
     lowest = min(estimates, key=lambda each: each.estimate)
     low, high = min(each.low for each in estimates), min(each.high for each in estimates)
     return replace(lowest, low=low, high=high)
@@ -57,6 +67,8 @@ def least(estimates: Sequence[Estimate]) -> Estimate:
 
 def average(estimates: Sequence[Estimate]) -> Estimate:
     """Pool repeats on the same rows. They are far from independent, so nothing is shortened."""
+    if not all(map(known, estimates)):
+        return UNKNOWN
     if len(estimates) == 1:
         return estimates[0]
     centre, std_error, low, high = np.array([astuple(each) for each in estimates]).T

@@ -49,6 +49,7 @@ class Decision:
     nuisances: Nuisances  # the models behind the rewards
     rows: Indices  # who faced it, among the rows of the whole study
     name: str | None = None  # of the stage, in a regime
+    dropped: tuple[str, ...] = ()  # arms of the policy that is valued, which the study lacks
     _latest: tuple[Floats, Payoffs] | None = field(default=None, init=False)
 
     @cached_property
@@ -86,6 +87,8 @@ class Decision:
             notes=self.rewards.notes,
             methods=self.rewards.methods,
         )
+        # The chances are those of the whole study, and not these rows' own shares.
+        rewards = replace(rewards, variance=replace(rewards.variance, has_own_shares=False))
         return replace(self, study=study, rewards=rewards, rows=self.rows[rows])
 
     @property
@@ -118,6 +121,13 @@ def with_eligibility(sample: Sample, goal: Goal, classes: Labels) -> Study:
     if study.eligible is not None or not goal.of_kind(Eligible):
         return study
     return replace(study, eligible=ByPerson(goal, classes, study.covariates).eligible)
+
+
+def as_log(study: Study) -> Study:
+    """Let people have had no chance of an arm, as under a rule that is in use."""
+    if study.propensity is None or study.propensity.all():
+        return study
+    return replace(study, eligible=study.propensity > 0)
 
 
 def check_limited_outcomes(goal: Goal, study: Study) -> None:

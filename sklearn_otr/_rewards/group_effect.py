@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._numerics.arrays import Floats
-from .._numerics.estimate import Estimate, without_interval
+from .._numerics.estimate import UNKNOWN, Estimate, without_interval
 from .._study.arms import MIN_ROWS
 from .rewards import Rewards
 
@@ -23,6 +23,8 @@ def effect_in_group(
     variance, weight = rewards.variance, rewards.variance.sampling.weight
     scaled, effects = members / (weight @ members), rewards.by_arm[:, arm] - rewards.by_arm[:, 0]
     estimate = float(weight @ (scaled * effects))
+    if variance.lacks_chance(members[:, None])[:, [0, arm]].any():
+        return UNKNOWN
     if variance.fewest_people(weight * members, (0, arm)) < MIN_ROWS - 1e-9:
         return without_interval(estimate)
     arms = np.eye(rewards.by_arm.shape[1])

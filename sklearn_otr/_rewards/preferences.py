@@ -1,7 +1,7 @@
 """What counts as better, and what can be afforded."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -73,6 +73,17 @@ class Goal:
         """Whether it has limits that one shadow price, the same for everybody, cannot meet."""
         has_others = any(not isinstance(each, Eligible) for each in self.limits)
         return has_others or (self.limit is not None and not self.is_plain)
+
+    def without(self, arms: Sequence[Hashable]) -> Self:
+        """Return the goal for a study that lacks some arms."""
+
+        def kept(given: Any) -> Any:
+            if not isinstance(given, Mapping):
+                return given
+            return {arm: value for arm, value in given.items() if arm not in arms}
+
+        limits = tuple(each for each in self.limits if getattr(each, "arm", None) not in arms)
+        return replace(self, cost=kept(self.cost), prices=kept(self.prices), limits=limits)
 
     def of_kind(self, kind: type[Kind]) -> list[Kind]:
         return [each for each in self.limits if isinstance(each, kind)]

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from .._numerics.arrays import Bools, Floats
-from .._numerics.estimate import Estimate, within
+from .._numerics.estimate import UNKNOWN, Estimate, within
 from .._numerics.sampling import Sampling, kish_size
 from .._numerics.significance import critical_value
 from ..exceptions import FewEventsWarning, PositivityWarning
@@ -116,6 +116,8 @@ class Variance:
         extra: float = 0.0,
     ) -> Estimate:
         """Add ``extra`` variance. Without ``arm_weights`` the interval is always Student's."""
+        if arm_weights is not None and self.lacks_chance(arm_weights).any():
+            return UNKNOWN
         totals, units = self.sampling.unit_totals(influence), self.sampling.n_units
         own = float(totals @ totals) * units / (units - 1)
         if arm_weights is not None and self.two_values:
@@ -132,6 +134,16 @@ class Variance:
         return (
             found if arm_weights is None else within(found, *self.range_of(estimate, arm_weights))
         )
+
+    def lacks_chance(self, arm_weights: Floats | Bools) -> Bools:
+        """Mark, ``(n, arms)``, where an estimate would need an arm that a person could not get."""
+        if self._has_every_chance:
+            return np.zeros((1, self.propensity.shape[1]), bool)
+        return (np.abs(arm_weights) > 1e-9) & (self.propensity == 0)
+
+    @cached_property
+    def _has_every_chance(self) -> bool:
+        return bool(self.propensity.all())
 
     def range_of(self, estimate: float, arm_weights: Floats) -> tuple[float, float]:
         """Return the least and the most that a value, or a difference of values, could be."""

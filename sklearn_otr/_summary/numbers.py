@@ -29,6 +29,8 @@ def to_precision(value: float, std_error: float, beside: float = 0.0) -> str:
 
 
 def with_interval(item: Estimate, beside: float = 0.0) -> str:
+    if np.isnan(item.estimate):
+        return "not known"
     if not np.isfinite([item.low, item.high]).all():
         return f"{number(item.estimate, 2)} (too few for an interval)"
     beside = max(beside, abs(item.low), abs(item.high))

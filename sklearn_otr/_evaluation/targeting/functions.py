@@ -100,28 +100,31 @@ def targeting_curve(
     sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
     classes = _ordered_arms(sample.target, setting(priority, "control", control, None))
     ranked, found = _read_priority(priority, X, classes, len(sample.kept)), find_rule(priority)
-    cost = setting(priority, "treatment_cost", treatment_cost, 0.0)
-    if found:
-        # The rule may know more arms than these rows hold.
-        record, labels = found.core.record_, classes.tolist()
-        pairs = list(zip(labels, arm_codes("A", classes, record.classes).tolist(), strict=True))
-        if treatment_cost is None:
-            cost = {label: record.goal.stated_costs(record.classes)[at] for label, at in pairs}
-        if prices is None and record.goal.prices is not None:
-            prices = {label: record.goal.stated_prices(record.classes)[at] for label, at in pairs}
     decision = decision_for(
-        priority, sample, rewards, classes.tolist()[0], greater_is_better, cost, seed
+        priority, sample, rewards, classes.tolist()[0], greater_is_better, treatment_cost, seed
     )
     study, warnings = decision.study, list(decision.warnings)
     if found:
         warnings += training_rows_warning(found.core, found.transform(study.covariates), study)
-        if len(classes) < len(record.classes) and not record.nuisances.is_simple_trial:
+        if decision.dropped and not found.core.record_.nuisances.is_simple_trial:
             warnings.append(ConfoundingWarning(_SOME_ARMS))
     issue(warnings)
-    decision = replace(decision, goal=_priced(decision.goal, prices))
-    if not sample.kept.all():
-        effects = None if ranked.effects is None else ranked.effects[:, sample.kept]
-        ranked = Ranked(None, ranked.scores[:, sample.kept], effects)
+    return _curve(decision, ranked, prices, level)
+
+
+def curve_of_rule(rule: Any, X: Any, decision: Decision, level: float) -> TargetingCurve:
+    study = decision.study
+    return _curve(decision, _read_priority(rule, X, study.classes, len(study.kept)), None, level)
+
+
+def _curve(
+    decision: Decision, ranked: Ranked, prices: ByArm | None, level: float
+) -> TargetingCurve:
+    goal, kept = decision.goal, decision.study.kept
+    decision = replace(decision, goal=_priced(goal, goal.prices if prices is None else prices))
+    if not kept.all():
+        effects = None if ranked.effects is None else ranked.effects[:, kept]
+        ranked = Ranked(None, ranked.scores[:, kept], effects)
     return trace_curve(decision, [ranked], _measure(decision), level)
 
 

@@ -10,10 +10,9 @@ from ..._numerics.arrays import Floats
 from ..._numerics.estimate import Estimate
 from ..._numerics.policy import Policy
 from ..._rules.core.base import BaseRule
-from ..._rules.core.scores import own_columns
+from ..._rules.core.scores import is_fitted_to
 from ..._study.arms import check_every_arm
 from ..._study.study import Sample, Study
-from ..._warnings import withheld
 
 
 class ValueCurve(NamedTuple):
@@ -52,13 +51,8 @@ def value_curve(rule: BaseRule[Any], sample: Sample, level: float) -> ValueCurve
 
 
 def training_rows_warning(rule: BaseRule[Any], X: Any, study: Study) -> list[Warning]:
-    """Warn if a curve is drawn on the rows of the fit; ``X`` is what the rule sees of ``study``."""
-    with withheld():
-        prints = replace(study, covariates=own_columns(rule, X)).fingerprints
-    if not set(prints) <= set(rule.record_.fingerprints):
-        return []
     message = (
         "These are the rows that the rule was fitted to, on which a curve shows a gain even when "
         "there is none. Pass new rows, or use cross_val_targeting."
     )
-    return [UserWarning(message)]
+    return [UserWarning(message)] if is_fitted_to(rule, X, study) else []

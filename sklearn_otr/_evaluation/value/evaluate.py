@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
 from ..._numerics.arrays import Labels
-from ..._numerics.policy import Policy
 from ..._numerics.sampling import codes_by_first_appearance
 from ..._numerics.seeds import RandomState, as_seed
 from ..._regimes.backward import Valued
 from ..._rewards.estimators import IPW
 from ..._rewards.preferences import ByArm, Goal
-from ..._rules.core.scores import scores_for
-from ..._rules.core.wrapped import find_rule
-from ..._study.arms import MAX_ARMS, arm_codes
+from ..._rules.core.wrapped import find_rule, unwrap
+from ..._study.arms import MAX_ARMS
 from ..._study.covariates import named_columns
 from ..._study.fold import is_part_of_study
 from ..._study.parameters import check_confidence_level
@@ -23,9 +22,9 @@ from ..._study.study import read_sample
 from ..._study.target import has_stages, read_target
 from ..._study.vectors import check_same_index, check_same_length, read_labels
 from ..._warnings import issue
-from ..._wrappers.layers import predictions_of
 from ..regimes import Assessed, assess_guideline, assess_regime, find_regime
 from ..rewards import decision_for, setting
+from .fixed import fixed_policy
 from .policy_value import PolicyValue
 from .sequences import few_followers_warning, overspending_warnings, value_of
 
@@ -106,36 +105,18 @@ def evaluate_policy(
                 "A regime needs a column per stage in both A and policy, and a rule for one "
                 "decision needs a one-dimensional A and no stages."
             )
-        recommended = _recommendations(policy, X, len(target))
+        if find_rule(policy):
+            check_is_fitted(unwrap(policy).core)
         decision = decision_for(
-            policy, sample, rewards, control, greater_is_better, treatment_cost, seed
+            policy, sample, rewards, control, greater_is_better, treatment_cost, seed, is_log=True
         )
-        study = decision.study
-        own = Policy.of(
-            arm_codes("policy", recommended[study.kept], study.classes), len(study.classes)
-        )
-        found = find_rule(policy)
-        if found and (spending := found.core.record_.spending) and spending.tied:
-            chances = scores_for(found.core, found.transform(study.covariates)).row_by_row().chances
-            own = Policy(chances[:, arm_codes("A", study.classes, found.core.classes_)])
-
+        study, own = decision.study, fixed_policy(policy, X, decision)
         assessed = Assessed(study, [decision], [own], list(decision.warnings))
     valued = Valued(assessed.decisions, assessed.policies)
     result = value_of(assessed.whole, [valued], level)
     overspending = overspending_warnings(assessed.whole, valued) if not is_part_of_study() else ()
     issue([*assessed.warnings, *few_followers_warning(result), *overspending])
     return result
-
-
-def _recommendations(policy: Any, X: Any, n_rows: int) -> Labels:
-    if hasattr(policy, "predict"):
-        policy = predictions_of(policy, X)
-    elif np.isscalar(policy):
-        policy = [policy] * n_rows
-    recommended = read_labels("policy", policy)
-    check_same_length({"X": n_rows, "policy": len(recommended)})
-    check_same_index({"X": X, "policy": policy})
-    return recommended
 
 
 def match_ratio(a: ArrayLike, b: ArrayLike) -> float:

@@ -8,12 +8,15 @@ import numpy as np
 
 from ..._constraints.untargeted import mixes_like
 from ..._numerics.arrays import Floats
-from ..._numerics.estimate import Estimate, average, least, without_interval
+from ..._numerics.estimate import UNKNOWN, Estimate, average, known, least
 from ..._numerics.policy import Policy
 from ..._rewards.decision import Decision
 from ..._rewards.group_effect import effect_in_group
 from ..._rewards.usage import in_units_of, usage_of
-from ..._summary.numbers import listed
+from ..._study.arms import arm_names
+from ..._study.schema import preview
+from ..._summary.layout import Paragraph
+from ..._summary.numbers import listed, net_of_cost
 from ..._versions import Versioned
 
 _OTHERS = (
@@ -28,6 +31,7 @@ _OTHERS = (
     "gain_within_budget",
     "secondary",
     "usage",
+    "notes",
 )
 
 
@@ -65,6 +69,14 @@ class PolicyValue(Versioned):
         The gains over the treated arm (None with more than two arms) and over the control.
     gain_over_lottery : Estimate or None
         The gain over handing out the same shares of the arms at random. None for a regime.
+    secondary : dict of SecondaryValue
+        By the name of each outcome in ``Y`` but the first.
+    usage : list of Estimate
+        For each constraint: the share who get an arm though not eligible, the share who get it,
+        the widest gap between two levels' shares, or the rise in an outcome.
+    notes : tuple of str
+        Any cost that the value is net of, and any gain that the study does not identify. Such a
+        gain is left out of ``gain_over``, and is None elsewhere; over the control it is NaN.
     gain_over_untargeted : Estimate or None
         The gain over the best way to spend as much as the rule did, without looking at ``X``: the
         least of the gains over each such way. None without a budget, and for a regime.
@@ -100,10 +112,13 @@ class PolicyValue(Versioned):
     gain_within_budget: InitVar[Any] = None
     secondary: InitVar[Any] = None
     usage: InitVar[Any] = None
+    notes: InitVar[Any] = None
 
     def __post_init__(self, *others: Any) -> None:
         vars(self).update(zip(_OTHERS, others, strict=True))
-        vars(self).update(secondary=others[-2] or {}, usage=others[-1] or [])
+        vars(self).update(
+            secondary=others[-3] or {}, usage=others[-2] or [], notes=others[-1] or ()
+        )
         if others[0] is None:
             vars(self).update(
                 gain_over={0: self.gain_over_treat_none, 1: self.gain_over_treat_all},
@@ -132,7 +147,7 @@ class PolicyValue(Versioned):
             rows |= {f"gain over {arm!r} for all": str(gain) for arm, gain in gains.items()}
         if vars(self)["budget"] is not None:
             rows["spend"] = "{spend:.4g} of a budget of {budget:.4g}".format_map(vars(self))
-            rows["gain over a lottery"] = str(vars(self)["gain_over_lottery"])
+            rows["gain over a lottery"] = str(vars(self)["gain_over_lottery"] or UNKNOWN)
         if (untargeted := vars(self).get("gain_over_untargeted")) is not None:
             rows["gain over untargeted"] = str(untargeted)
         for name, own in vars(self)["secondary"].items():
@@ -141,7 +156,8 @@ class PolicyValue(Versioned):
         for at, used in enumerate(vars(self)["usage"]):
             rows[f"usage of constraints[{at}]"] = str(used)
         width = max(map(len, rows)) + 2
-        return "\n".join(name.ljust(width) + text for name, text in rows.items())
+        lines = [name.ljust(width) + text for name, text in rows.items()]
+        return "\n".join([*lines, *(Paragraph(note).as_text() for note in vars(self)["notes"])])
 
     def _numbers(self) -> tuple[Any, ...]:
         return (self.share_treated, self.value, *vars(self)["gain_over"].values())
@@ -165,6 +181,8 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
     def gain_over(other: Policy) -> Estimate:
         return average([each.payoffs.gain(policy, other, level) for each, policy in draws])
 
+    for decision, policy in draws:
+        check_identified(decision, policy)
     shares = mean_shares([payoffs.sampling.shares(policy.chances) for _, policy in draws])
     gains = [gain_over(payoffs.for_all(arm)) for arm in range(len(labels))]
     untargeted = within_budget = None
@@ -189,18 +207,19 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
     return PolicyValue(
         float(shares[1:].sum()),
         average([each.payoffs.value(policy, level) for each, policy in draws]),
-        gains[1] if len(gains) == 2 else None,
+        known(gains[1]) if len(gains) == 2 else None,
         gains[0],
-        gain_over=dict(zip(labels, gains, strict=True)),
+        gain_over={label: gain for label, gain in zip(labels, gains, strict=True) if known(gain)},
+        notes=(*cost_notes(first), *_unidentified(first)),
         shares=dict(zip(labels, shares.tolist(), strict=True)),
         spend=budget.spend(mean.chances, weight),
         usage=[average(list(each)) for each in usage],
-        gain_over_lottery=average(
-            [each.payoffs.gain_over_lottery(policy, level) for each, policy in draws]
+        gain_over_lottery=known(
+            average([each.payoffs.gain_over_lottery(policy, level) for each, policy in draws])
         ),
         budget=first.goal.limit,
-        gain_over_untargeted=untargeted,
-        gain_within_budget=within_budget,
+        gain_over_untargeted=known(untargeted),
+        gain_within_budget=known(within_budget),
         secondary={name: _secondary(draws, name, level) for name in first.rewards.secondary},
         effect_among={
             labels[at]: dict(
@@ -213,6 +232,35 @@ def policy_value(draws: Sequence[tuple[Decision, Policy]], level: float) -> Poli
             for at in np.flatnonzero(shares).tolist()
         },
     )
+
+
+def check_identified(decision: Decision, policy: Policy) -> None:
+    if (lacking := decision.rewards.variance.lacks_chance(policy.chances)).any():
+        arms = decision.study.classes[lacking.any(axis=0)].tolist()
+        raise ValueError(
+            f"The policy gives {preview(arms)} to {lacking.any(axis=1).sum():,} people who had no "
+            "chance of that, so this study cannot show its value. Leave those people out, or let "
+            "the next study give everybody some chance of each arm."
+        )
+
+
+def cost_notes(decision: Decision) -> list[str]:
+    classes = decision.study.classes
+    cost = net_of_cost(decision.goal.stated_costs(classes), arm_names(classes))
+    where = "" if decision.name is None else f" at stage {decision.name!r}"
+    return [f"The value and the gains are{cost.removeprefix(',')}{where}."] if cost else []
+
+
+def _unidentified(decision: Decision) -> Iterator[str]:
+    for arm, name in enumerate(arm_names(decision.study.classes)):
+        lacking = decision.rewards.variance.lacks_chance(decision.payoffs.for_all(arm).chances)
+        if lacking.any():
+            yield (
+                f"The gain over {name} for all is not identified: {lacking.sum():,} people had no "
+                "chance of it."
+            )
+    if decision.dropped:
+        yield f"The study has no {listed(decision.dropped, 'or')}, so no gain over that is known."
 
 
 def _secondary(draws: Sequence[tuple[Decision, Policy]], name: str, level: float) -> SecondaryValue:
@@ -241,10 +289,9 @@ def _effects_among(
     members = np.mean([each.chances[:, recommended] for each in policies], axis=0)
     share = float(weight @ members)
     for arm in range(1, len(decision.study.classes)):
-        if not rewards.variance.propensity[members > 0, arm].all():
-            yield without_interval(np.nan)  # some of them had no chance of that arm
+        if not known(effect := effect_in_group(rewards, members, arm, level)):
+            yield effect
             continue
-        effect = effect_in_group(rewards, members, arm, level)
         deviation = rewards.by_arm[:, arm] - rewards.by_arm[:, 0] - effect.estimate
         # A budget's cut-off, and the folds' disagreement, decide who is in the group.
         moved, extra = np.zeros(len(weight)), 0.0

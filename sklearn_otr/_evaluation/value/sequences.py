@@ -17,7 +17,7 @@ from ..._rewards.variance import Variance
 from ..._study.arms import MIN_ROWS
 from ..._study.study import Sample
 from ...exceptions import PositivityWarning
-from .policy_value import PolicyValue, mean_shares, policy_value
+from .policy_value import PolicyValue, cost_notes, mean_shares, policy_value
 
 _MAX_SEQUENCES = 64
 
@@ -55,6 +55,7 @@ def value_of(whole: Sample, draws: Sequence[Valued], level: float) -> PolicyValu
             tuple(map(list.__getitem__, labels, arms)): gains[arms] for arms in sorted(followed)
         },
         shares=by_stage[0],
+        notes=tuple(note for each in decisions for note in cost_notes(each)),
         shares_by_stage={each.name: own for each, own in zip(decisions, by_stage, strict=True)},
     )
 

@@ -18,6 +18,7 @@ from ..._rewards.rewards import Nuisances
 from ..._study.covariates import Covariates
 from ..._study.encoding import Encoding, Unreadable
 from ..._study.schema import Schema
+from ..._study.shift import Moments
 from ..._study.study import Sample
 from .model import Model
 
@@ -88,6 +89,7 @@ class RuleRecord:
     notes: tuple[str, ...] = ()  # about the outcomes
     limited: Limited | None = None
     spend: float | None = None  # on the training rows; None before release 0.4.0
+    moments: Moments | None = None  # of all of X, to compare other people with
     usage: tuple[float, ...] = ()  # of each constraint, on the training rows
 
     @property

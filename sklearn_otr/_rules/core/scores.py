@@ -11,6 +11,8 @@ from ..._numerics.arrays import Floats, Indices, Labels
 from ..._numerics.choice import choose_arms, indicators, over_control
 from ..._numerics.policy import Policy
 from ..._study.covariates import Covariates, read_covariates
+from ..._study.study import Study
+from ..._warnings import withheld
 from .model import Model
 from .record import RuleRecord, Spending
 
@@ -98,3 +100,10 @@ def with_limits(record: RuleRecord, scores: Floats, own: Covariates, whole: Cova
         scores = scores - (costs + over_control(charges)) / limited.scale
     benefit = limited.benefit(own) - costs
     return Scores(limits.masked(scores), record.classes, limits, record.spending, benefit)
+
+
+def is_fitted_to(rule: "BaseRule[Any]", X: Any, study: Study) -> bool:
+    """Whether each arm's rows are those of a rule's fit; ``X`` is as the rule sees it."""
+    with withheld():
+        prints = replace(study, covariates=own_columns(rule, X)).fingerprints
+    return set(prints) <= set(rule.record_.fingerprints)

@@ -14,6 +14,7 @@ from ..._rewards.preferences import Goal
 from ..._rewards.usage import usage_of
 from ..._study.arms import order_arms
 from ..._study.interface import set_columns
+from ..._study.shift import moments_of
 from ..._study.study import Sample, Study, with_arms
 from ..._wrappers.recoding import with_original_labels
 from .eligibility import check_eligible, learn_among_eligible
@@ -100,6 +101,7 @@ def train(
         notes=rewards.notes,
         limited=training.limited,
         spend=spend,
+        moments=moments_of(study.covariates, study.sampling.weight),
         usage=tuple(each.estimate for each in usage_of(decision, training.policy, LEVEL)),
     )
     # Nothing below can fail, so a fit that does leaves the rule as it was.

@@ -1,0 +1,112 @@
+"""Intervals after the fit: on logs, by site, for other people, and under hidden confounding."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+
+import sklearn_otr as otr
+
+from .support.runner import Runner
+from .support.tables import percent, publish
+
+# How much the effect varies, and whether the outcome is yes or no.
+DESIGNS = {
+    "strong": (1.0, False),
+    "weak": (0.3, False),
+    "none": (0.0, False),
+    "yes or no": (1.0, True),
+}
+
+
+def people(n: int, rng: np.random.Generator, shift: float = 0.0) -> pd.DataFrame:
+    X = pd.DataFrame(rng.normal(size=(n, 3)) + [shift, shift, 0], columns=list("abc"))
+    return X.assign(site=rng.choice(["north", "south", "west"], n, p=[0.6, 0.3, 0.1]))
+
+
+def means(design: str, X: pd.DataFrame, arms: np.ndarray) -> np.ndarray:
+    signal, is_binary = DESIGNS[design]
+    mean = (0.5 * X.b + (X.site == "west") + arms * signal * (0.2 + X.a)).to_numpy()
+    return expit(mean - 1) if is_binary else mean
+
+
+def outcomes(design: str, X: pd.DataFrame, A: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    mean = means(design, X, A)
+    return rng.random(len(X)) < mean if DESIGNS[design][1] else mean + rng.normal(size=len(X))
+
+
+def covers(found: otr.PolicyValue, design: str, X: pd.DataFrame, arms: np.ndarray) -> list[bool]:
+    value = means(design, X, arms).mean()
+    pairs = (found.value, value), (found.gain_over[0], value - means(design, X, 0 * arms).mean())
+    return [each.low - 1e-9 <= truth <= each.high + 1e-9 for each, truth in pairs]
+
+
+def validation(design: str, n: int, method: str, rng: np.random.Generator) -> dict[str, float]:
+    old, A = people(500, rng), rng.integers(2, size=500)
+    rule = otr.QLearningOTRClassifier().fit(old, A, outcomes("strong", old, A, rng))
+    X, truth, options = people(n, rng), people(60_000, rng), {}
+    chance = 0.9 * rule.predict(X) if method == "log" else np.full(n, 0.5)
+    A = (rng.random(n) < chance) * 1
+    if "population" in method:
+        truth = people(60_000, rng, 0.5)
+        if "unweighted" not in method:
+            options["sample_weight"] = otr.population_weights(X, people(n, rng, 0.5))
+    found = otr.validate_rule(
+        otr.export_rule(rule),
+        X,
+        A,
+        outcomes(design, X, A, rng),
+        propensity=chance,
+        by=["site"],
+        **options,
+    )
+    if method == "smallest site":
+        truth = truth[truth.site == "west"]
+    value = found.by["site"]["west"] if method == "smallest site" else found.value
+    return dict(
+        zip(("value", "gain"), covers(value, design, truth, rule.predict(truth)), strict=True)
+    )
+
+
+def confounded(design: str, n: int, method: str, rng: np.random.Generator) -> dict[str, float]:
+    """A coin moves the chance of treatment from a half, and the outcome, by known amounts."""
+    X, hidden = people(n, rng), rng.choice([-1, 1], n)
+    tilt, is_binary = 0.15, DESIGNS[design][1]
+    A = (rng.random(n) < 0.5 + tilt * hidden) * 1
+    mean = means(design, X, A)
+    step = 0.5 * np.minimum(mean, 1 - mean) if is_binary else np.full(n, 0.4)
+    Y = (
+        rng.random(n) < mean + step * hidden
+        if is_binary
+        else mean + step * hidden + rng.normal(size=n)
+    )
+    explained = np.mean(step**2) * (1 - 4 * tilt**2)
+    left = np.mean(mean * (1 - mean) - step**2) if is_binary else 1.0
+    truth = people(60_000, rng)
+    policy = (
+        (lambda rows: (rows.a > -0.2) * 1) if method == "a rule" else (lambda rows: 0 * rows.a + 1)
+    )
+    gain = np.mean(means(design, truth, policy(truth).to_numpy()) - means(design, truth, 0))
+    rewards = otr.AIPW(LogisticRegression())
+    found = otr.sensitivity_analysis(policy, X.assign(site=X.site == "west"), A, Y, rewards=rewards)
+    low, high = found.interval(explained / (explained + left), 4 * tilt**2)
+    return {"bounded": low <= gain <= high, "usual": found.gain.low <= gain <= found.gain.high}
+
+
+def main() -> None:
+    runner, rows = Runner.from_command_line(__doc__), []
+    for method in ("log", "smallest site", "another population", "another population, unweighted"):
+        cells = [runner.cell(validation, design, 2000, method, 500) for design in DESIGNS]
+        rows.append([method, *(f"{percent(runs.value)}, {percent(runs.gain)}" for runs in cells)])
+    publish("validation", ["value, gain", *DESIGNS], rows, runner.write)
+    rows = []
+    for method in ("an arm", "a rule"):
+        cells = [runner.cell(confounded, design, 2000, method, 500) for design in DESIGNS]
+        rows.append(
+            [method, *(f"{percent(runs.bounded)} ({percent(runs.usual)})" for runs in cells)]
+        )
+    publish("sensitivity", ["gain of", *DESIGNS], rows, runner.write)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,235 @@
+"""How wrong the assumptions must be to undo a gain."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._numerics.arrays import Floats
+from ..._numerics.estimate import Estimate, average
+from ..._numerics.policy import Policy
+from ..._numerics.process import same_warning_filters
+from ..._numerics.seeds import RandomState, as_seed
+from ..._rewards.confounding import Confounding, strength_of
+from ..._rewards.decision import Decision, Valuation, rewards_for
+from ..._rewards.estimators import IPW
+from ..._rewards.preferences import ByArm, Goal
+from ..._study.arms import arm_names
+from ..._study.covariates import read_covariates
+from ..._study.parameters import check_confidence_level, check_number
+from ..._study.schema import preview
+from ..._study.study import Study, read_sample
+from ..._study.target import read_target
+from ..._summary.layout import Block, Paragraph, Summary, Table
+from ..._summary.numbers import in_brackets, listed, number, to_precision, with_interval
+from ..._versions import Versioned
+from ..._warnings import issue, withheld
+from ..._workers import Workers
+from ..folds import Plan
+from .contest import hold_out_all
+from .policy_value import check_identified
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity(Versioned):
+    """The result of :func:`sensitivity_analysis`. It prints, and renders as HTML.
+
+    Attributes
+    ----------
+    gain : Estimate
+        Of the policy over the other arm for all; positive is always good.
+    robustness_value, robustness_value_of_limit : float
+        The share, of both the outcome and the arm, at which the bound on the gain reaches zero,
+        and at which its confidence limit does.
+    benchmarks : dict
+        By column: the ``(outcome, treatment)`` shares of a confounder as strong as it.
+    tipping_point : dict or None
+        With missing outcomes, by arm: the shift in that arm's missing outcomes, from what the
+        others predict, at which the gain's interval reaches zero. It is 0 if it already does.
+    """
+
+    gain: Estimate
+    robustness_value: float
+    robustness_value_of_limit: float
+    benchmarks: dict[Hashable, tuple[float, float]]
+    tipping_point: dict[Hashable, float] | None
+    _confounding: Confounding
+    _against: str
+    _level: float
+
+    def bounds(self, outcome: float, treatment: float) -> tuple[float, float]:
+        """Return the range of the gain if a confounder explains these shares of what is left.
+
+        They are DoubleML's ``cf_y`` and ``cf_d``, and the confounder acts in the worst way.
+        """
+        return self._limits(outcome, treatment, with_error=False)
+
+    def interval(self, outcome: float, treatment: float) -> tuple[float, float]:
+        """Return the :meth:`bounds`, widened for sampling error."""
+        return self._limits(outcome, treatment, with_error=True)
+
+    def to_html(self) -> str:
+        """Return an HTML fragment, in which names and labels are escaped."""
+        return self._summary().to_html()
+
+    _repr_html_ = to_html
+
+    def __repr__(self) -> str:
+        return repr(self._summary())
+
+    def _limits(self, outcome: float, treatment: float, with_error: bool) -> tuple[float, float]:
+        strength = strength_of(
+            check_number("outcome", outcome, at_least=0, below=1 + 1e-12),
+            check_number("treatment", treatment, at_least=0, below=1),
+        )
+        return self._confounding.bound(-strength, with_error), self._confounding.bound(
+            strength, with_error
+        )
+
+    def _summary(self) -> Summary:
+        text = f"The gain over {self._against} for all is {with_interval(self.gain)}."
+        blocks: list[Block] = [
+            Paragraph(f"{text} {self._confounding.in_words('it')} {in_brackets(self._level)}")
+        ]
+        rows = []
+        for column, shares in self.benchmarks.items():
+            low, high = (to_precision(end, self.gain.std_error) for end in self.interval(*shares))
+            rows.append([str(column), *(f"{each:.1%}" for each in shares), f"[{low}, {high}]"])
+        if rows:
+            blocks.append(Table([["A confounder as strong as", "Outcome", "Arm", "Gain"], *rows]))
+        points = self.tipping_point or {}
+        shifts = [
+            f"{number(abs(shift), 3)} {'higher' if shift > 0 else 'lower'} in {arm}"
+            for arm, shift in zip(arm_names(np.array(list(points))), points.values(), strict=True)
+            if 0 < abs(shift) < np.inf
+        ]
+        if shifts:
+            blocks.append(
+                Paragraph(
+                    "The interval would reach zero if the missing outcomes were, against what the "
+                    f"others predict, {listed(shifts, 'or')}."
+                )
+            )
+        return Summary("Sensitivity of the gain", blocks, [], {})
+
+
+def sensitivity_analysis(
+    policy: Any,
+    X: Any,
+    A: ArrayLike,
+    Y: ArrayLike | None = None,
+    *,
+    against: Hashable = None,
+    benchmarks: Sequence[str | int] | None = None,
+    propensity: Any = None,
+    event: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    rewards: str | IPW | None = None,
+    control: Hashable = None,
+    greater_is_better: bool | None = None,
+    treatment_cost: float | str | ByArm | None = None,
+    cv: Any = 5,
+    confidence_level: float = 0.95,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+    n_repeats: int | str = "auto",
+) -> Sensitivity:
+    """Ask how strong a hidden confounder, or how unusual the missing outcomes, would undo a gain.
+
+    Parameters
+    ----------
+    policy : label, or whatever :func:`compare_rules` takes
+        A rule that is not frozen or exported is valued on held-out rows.
+    X, A, Y, propensity, event, sample_weight, groups
+        The study, as for ``fit``.
+    against : label, optional
+        The arm for all that the gain is over; by default the control.
+    benchmarks : list of str or int, optional
+        Columns of ``X`` to measure a confounder by. The rewards are fitted again without each.
+    rewards, control, greater_is_better, treatment_cost
+        As for :func:`compare_rules`. An observational study needs a ``propensity_model``.
+    cv, confidence_level, n_jobs, random_state, n_repeats
+        As for :func:`cross_val_value`.
+
+    Examples
+    --------
+    >>> from sklearn_otr import AdaptiveOTRClassifier, datasets, sensitivity_analysis
+    >>> study = datasets.make_paper_setting(1, 1000, random_state=0)
+    >>> found = sensitivity_analysis(AdaptiveOTRClassifier(), study.X, study.A, study.Y)
+    >>> found.interval(0.05, 0.05)[0] > 0
+    True
+    """
+    level, seed = check_confidence_level(confidence_level), as_seed(random_state)
+    sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
+    schema, plan = sample.covariates.schema, Plan(cv, n_repeats, seed, Workers(n_jobs))
+    columns = schema.positions("benchmarks", benchmarks or None) or ()
+    given = {
+        "control": control,
+        "greater_is_better": greater_is_better,
+        "treatment_cost": treatment_cost,
+    }
+    contest = hold_out_all({"policy": policy}, X, sample, rewards, plan, given)
+    draws = contest.held["policy"].draws
+    decision, labels = draws[0].decisions[0], contest.decision.study.classes.tolist()
+    if against is not None and against not in labels:
+        raise ValueError(f"against={against!r} is not a label in A. Pass one of {preview(labels)}.")
+    other = decision.payoffs.for_all(arm := 0 if against is None else labels.index(against))
+    own = Policy(np.mean([each.policies[0].chances for each in draws], axis=0))
+    for each in (own, other):
+        check_identified(decision, each)
+    if not hasattr(policy, "fit") and np.array_equal(own.chances, other.chances):
+        raise ValueError(
+            f"policy gives everybody {labels[arm]!r}, and so does against. Name the other arm with "
+            "against= or control=."
+        )
+    issue(contest.warnings)
+    gain = average([decision.payoffs.gain(each.policies[0], other, level) for each in draws])
+    found = Confounding.of(decision, own, other, gain)
+
+    def benchmark(column: int) -> tuple[float, float]:
+        valuation = Valuation(Goal(1.0, 0.0), decision.study.classes, contest.rewards, seed)
+        with withheld(), same_warning_filters():
+            rewards = rewards_for(valuation, _without(decision.study, column)).rewards
+        short = Confounding.of(replace(decision, rewards=rewards), own, other, gain)
+        ratios = (
+            short.residual / (found.residual or 1.0),
+            found.representer / (short.representer or 1.0),
+        )
+        return float(np.clip(ratios[0] - 1, 0, 1)), float(np.clip(ratios[1] - 1, 0, 0.999))
+
+    return Sensitivity(
+        gain,
+        found.robustness(with_error=False),
+        found.robustness(with_error=True),
+        {schema.keys[at]: benchmark(at) for at in columns},
+        _tipping_points(decision, own.chances - other.chances, gain),
+        found,
+        arm_names(decision.study.classes)[arm],
+        level,
+    )
+
+
+def _without(study: Study, column: int) -> Study:
+    """Make a column constant, so that a model that asks for it by name still finds it."""
+    source = np.repeat(np.arange(len(study))[:, None], study.covariates.schema.n_features, axis=1)
+    source[:, column] = np.isnan(study.covariates.encoded.values[:, column]).argmin()
+    return replace(study, covariates=read_covariates(study.covariates.recombine(source)))
+
+
+def _tipping_points(
+    decision: Decision, change: Floats, gain: Estimate
+) -> dict[Hashable, float] | None:
+    study, variance = decision.study, decision.rewards.variance
+    if not (is_missing := np.isnan(study.outcome)).any():
+        return None
+    limit, found = gain.low if gain.low > 0 else min(gain.high, 0.0), {}
+    for label, rows, own in zip(study.classes.tolist(), study.arms, change.T, strict=True):
+        share = study.sampling.mean(is_missing & rows) / study.sampling.mean(rows)
+        slope = study.sampling.mean(
+            own * (share + rows * (is_missing - share) * variance.inverse_propensity)
+        )
+        found[label] = limit and (-limit / (decision.goal.sign * slope) if slope else np.inf)
+    return found

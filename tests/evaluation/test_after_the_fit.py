@@ -1,0 +1,246 @@
+"""Validation, fixed policies, other populations and sensitivity."""
+
+import json
+import sqlite3
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import sklearn_otr as otr
+from benchmarks.after_the_fit import means, outcomes, people
+from sklearn_otr._evaluation.rewards import decision_for
+from sklearn_otr._study.study import read_sample
+
+
+def trial(seed, n=1500, shift=0.0):
+    rng = np.random.default_rng(seed)
+    X, A = people(n, rng, shift), rng.integers(2, size=n)
+    return X, np.array(["usual", "new"])[A], -outcomes("strong", X, A, rng)
+
+
+SETTINGS = {"control": "usual", "greater_is_better": False, "treatment_cost": 0.1}
+RULE, NEW = otr.AdaptiveOTRClassifier(**SETTINGS).fit(*trial(0)), trial(1, shift=0.3)
+
+
+def read_back(rule):
+    return otr.PortableRule.from_json(otr.export_rule(rule).to_json())
+
+
+def test_an_export_is_valued_as_its_rule_is():
+    found = otr.evaluate_policy(read_back(RULE), *NEW)
+    assert found == otr.evaluate_policy(RULE, *NEW)
+    assert "net of a treatment cost of 0.1" in str(found)
+
+
+def test_only_a_file_without_a_meaning_warns():
+    X, A, Y = NEW
+    export = read_back(otr.QLearningOTRClassifier().fit(X, A == "new", Y))
+    otr.evaluate_policy(export, X, A == "new", Y)
+    older = otr.PortableRule.from_json(json.dumps(json.loads(export.to_json()), sort_keys=True))
+    with pytest.warns(UserWarning, match="does not say whether a larger outcome"):
+        otr.evaluate_policy(older, X, A == "new", Y)
+    otr.evaluate_policy(older, X, A == "new", Y, greater_is_better=True)
+
+
+def test_a_horizon_goes_with_the_rule():
+    X, A, Y = NEW
+    time, event, rewards = np.exp(Y / 3), X.c < 1, otr.AIPW(horizon=1.5, survival="probability")
+    rule = otr.QLearningOTRClassifier(rewards=rewards).fit(
+        X.drop(columns="c"), A, time, event=event
+    )
+    study = X.drop(columns="c"), A, time
+    expected = otr.evaluate_policy(rule, *study, event=event, rewards=rewards)
+    assert otr.evaluate_policy(read_back(rule), *study, event=event) == expected
+    with pytest.warns(UserWarning, match="no event was given"):
+        otr.evaluate_policy(read_back(rule), *study)
+
+
+def test_validation_by_site_with_the_shift():
+    found, (X, _, _) = otr.validate_rule(RULE, *NEW, by=["site"]), NEW
+    assert (found.verdict, found.value) == ("personalise", otr.evaluate_policy(RULE, *NEW))
+    sites = [own.value.estimate * (X.site == site).mean() for site, own in found.by["site"].items()]
+    assert sum(sites) == pytest.approx(found.value.value.estimate)
+    old = trial(0)[0].a
+    assert found.shift["a"] == pytest.approx(
+        (X.a.mean() - old.mean()) / np.sqrt((X.a.var() + old.var()) / 2), rel=1e-3
+    )
+    assert found.curve.qini == otr.targeting_curve(RULE, *NEW).qini
+    assert "Verdict: personalise" in otr.make_report(found).to_html()
+    exported = otr.validate_rule(read_back(RULE), *NEW)
+    assert (exported.shift, exported.curve, exported.value) == (None, None, found.value)
+    with pytest.warns(UserWarning, match="rows that the rule was fitted to"):
+        otr.validate_rule(RULE, *trial(0))
+
+
+def test_a_log_gives_what_it_identifies():
+    rng = np.random.default_rng(2)
+    X = people(5000, rng)
+    targeted = RULE.predict(X) == "new"
+    A = (rng.random(len(X)) < 0.9 * targeted) * 1
+    log = X, np.array(["usual", "new"])[A], -outcomes("strong", X, A, rng)
+    found = otr.validate_rule(RULE, *log, propensity=0.9 * targeted, by=["site"])
+    gain = found.value.gain_over["usual"]
+    truth = np.mean(means("strong", X, targeted) - means("strong", X, 0) - 0.1 * targeted)
+    assert abs(gain.estimate - truth) < 3 * gain.std_error
+    assert (found.verdict, found.value.gain_over_treat_all, found.curve) == (
+        "undecided",
+        None,
+        None,
+    )
+    assert "over new for all is not identified" in " ".join(repr(found).split())
+    with pytest.raises(ValueError, match="who had no chance of that"):
+        otr.evaluate_policy("new", *log, propensity=0.9 * targeted, control="usual")
+
+
+def test_a_dropped_arm_matters_only_if_the_rule_gives_it():
+    X, A, Y = trial(3)
+    A = np.where(np.arange(len(X)) % 3 == 0, "call", A)
+    options = SETTINGS | {"treatment_cost": {"call": 50}, "rule_features": ["a"], "rewards": "ipw"}
+    rule = otr.QLearningOTRClassifier(**options).fit(X, A, Y)
+    assert "no call" in str(otr.validate_rule(rule, *NEW).value)
+    rule.set_params(treatment_cost={"call": -50}).fit(X, A, Y)
+    with pytest.raises(ValueError, match="gives call to 1,500 people"):
+        otr.validate_rule(rule, *NEW)
+
+
+def test_fixed_policies_are_compared_without_a_refit():
+    X = NEW[0]
+    rules = {
+        "live": read_back(RULE),
+        "frozen": FrozenEstimator(RULE),
+        "guideline": np.where(X.b > 0, "new", "usual"),
+        "nobody": "usual",
+        "challenger": otr.QLearningOTRClassifier(**SETTINGS),
+    }
+    found, alone = otr.compare_rules(rules, *NEW), otr.evaluate_policy(RULE, *NEW)
+    assert found.values["live"] == found.values["frozen"] == alone
+    assert found.difference("nobody", "live") == alone.gain_over["usual"]
+    assert found.difference("guideline", "challenger").low > 0
+    with pytest.raises(ValueError, match="disagree on greater_is_better"):
+        otr.compare_rules(rules | {"other": otr.QLearningOTRClassifier(control="usual")}, *NEW)
+
+
+def test_population_weights_have_the_most_entropy():
+    X, other = (people(n, np.random.default_rng(4), shift) for n, shift in ((60, 0), (300, 0.2)))
+    weight = otr.population_weights(X, other[["a", "site"]].assign(unrelated=1))
+    terms, wanted = (pd.get_dummies(each[["a", "site"]]).astype(float) for each in (X, other))
+    matches = {"type": "eq", "fun": lambda w: w @ terms.to_numpy() / 60 - wanted.mean().to_numpy()}
+    best = minimize(
+        lambda w: w @ np.log(w),
+        np.ones(60),
+        bounds=[(1e-6, None)] * 60,
+        constraints=matches,
+        tol=1e-12,
+    )
+    assert weight == pytest.approx(best.x, abs=1e-4)
+    assert (otr.population_weights(X, {"site": {"north": 1.0}}) > 0).tolist() == (
+        X.site == "north"
+    ).tolist()
+
+
+def test_a_population_outside_the_study_is_named():
+    X = NEW[0].assign(twice=2 * NEW[0].a)
+    for population, column in (
+        ({"b": 9}, "b"),
+        ({"site": {"east": 1}}, "site"),
+        ({"a": 1, "twice": 0, "c": 0}, "a', 'twice"),
+    ):
+        with pytest.raises(ValueError, match=f"outside the study in .'{column}'."):
+            otr.population_weights(X, population)
+    with pytest.warns(otr.PositivityWarning, match="Few rows carry the weight.*'b'"):
+        otr.population_weights(X, {"a": 0.3, "b": 2.3})
+
+
+def test_bounds_are_doublemls():
+    doubleml = pytest.importorskip("doubleml")
+    rng = np.random.default_rng(5)
+    X = people(1000, rng).drop(columns="site")
+    chance = 1 / (1 + np.exp(-X.b.to_numpy() / 2))
+    A = (rng.random(1000) < chance) * 1
+    Y, policy = X.b + A * (0.5 + X.a) + rng.normal(size=1000), (X.a.to_numpy() > -0.5) * 1
+    found = otr.sensitivity_analysis(policy, X, A, Y, propensity=chance)
+    expected = decision_for(
+        None, read_sample(X, otr.make_target(A, Y, propensity=chance)), "aipw", None, True, 0.0, 0
+    ).rewards.expected
+    data = doubleml.DoubleMLData.from_arrays(X.to_numpy(), Y.to_numpy(), A)
+    peer = doubleml.DoubleMLIRM(
+        data, LinearRegression(), LogisticRegression(), weights=policy * 1.0
+    )
+    given = {"ml_g0": expected[:, :1], "ml_g1": expected[:, 1:], "ml_m": chance[:, None]}
+    theirs = (
+        peer.fit(external_predictions={"d": given})
+        .sensitivity_analysis(0.04, 0.07, level=0.975)
+        .sensitivity_params
+    )
+    assert found.bounds(0.04, 0.07) == pytest.approx(np.ravel(list(theirs["theta"].values())))
+    assert found.interval(0.04, 0.07) == pytest.approx(
+        np.ravel(list(theirs["ci"].values())), abs=2e-3
+    )
+    assert found.robustness_value == pytest.approx(theirs["rv"][0], abs=1e-4)
+    assert found.robustness_value_of_limit == pytest.approx(theirs["rva"][0], abs=2e-3)
+
+
+def test_a_benchmark_finds_the_confounder_and_the_summary_says_so():
+    rng = np.random.default_rng(6)
+    X = people(3000, rng).drop(columns="site")
+    A = (rng.random(3000) < 1 / (1 + np.exp(-X.b / 2))) * 1
+    Y, rewards = 0.5 * X.b + A + rng.normal(size=3000), otr.AIPW(LogisticRegression())
+    found = otr.sensitivity_analysis(1, X, A, Y, rewards=rewards, benchmarks=["b", "c"])
+    assert found.benchmarks["b"] == pytest.approx((0.235, 0.065), abs=0.04)
+    assert max(found.benchmarks["c"]) < 0.01
+    assert found.bounds(found.robustness_value, found.robustness_value)[0] == pytest.approx(
+        0, abs=1e-9
+    )
+    assert found.tipping_point is None
+    result = otr.BootstrapOTR(otr.AdaptiveOTRClassifier(rewards=rewards), n_bootstrap=20).fit(
+        X, A, Y
+    )
+    text = " ".join(str(result.summary()).split())
+    assert "not randomised" in text
+    assert f"explained {found.robustness_value:.1%}" in text
+
+
+@pytest.mark.parametrize("arm", ["usual", "new"])
+def test_the_tipping_point_is_that_of_shifting_by_hand(arm):
+    X, A, Y = trial(7, 4000)
+    is_missing, rewards = (
+        np.random.default_rng(8).random(4000) < 0.2,
+        otr.AIPW(missing_model="auto"),
+    )
+    found = otr.sensitivity_analysis(
+        FrozenEstimator(RULE), X, A, np.where(is_missing, np.nan, Y), rewards=rewards
+    )
+    shifted = Y + found.tipping_point[arm] * (is_missing & (arm == A))
+    before, after = (
+        otr.evaluate_policy(RULE, X, A, each).gain_over["usual"].estimate for each in (Y, shifted)
+    )
+    assert before - after == pytest.approx(found.gain.low, rel=0.05)
+
+
+def test_an_export_against_the_verdict_warns():
+    X, A, _ = NEW
+    Y = np.random.default_rng(9).normal(size=len(X))
+    with pytest.warns(otr.WeakRuleWarning):
+        result = otr.BootstrapOTR(otr.QLearningOTRClassifier(), n_bootstrap=20).fit(X, A, Y)
+    with pytest.warns(UserWarning, match="personalises, though the verdict"):
+        otr.export_rule(result)
+
+
+def test_sql_without_a_dialect_misreads_neither_text_nor_case():
+    export, database = (
+        otr.export_rule(otr.QLearningOTRClassifier().fit(*NEW)),
+        sqlite3.connect(":memory:"),
+    )
+    database.execute("CREATE TABLE t (a REAL, b REAL, c REAL, site TEXT COLLATE NOCASE)")
+    rows = [(each, 0, 0, "west") for each in (1.5, "", "NA", ".")] + [(1.5, 0, 0, "West")]
+    database.executemany("INSERT INTO t VALUES (?, ?, ?, ?)", rows)
+    arms = [arm for (arm,) in database.execute(f"SELECT {export.to_sql()} FROM t")]
+    database.close()
+    assert arms == ["usual", None, None, None, None]
+    assert '"SITE"' in export.to_sql("snowflake")
+    with pytest.warns(UserWarning, match="neither run nor checked"):
+        export.to_sql("teradata")
