@@ -20,7 +20,7 @@ DESIGNS = {
 
 
 def people(n: int, rng: np.random.Generator, shift: float = 0.0) -> pd.DataFrame:
-    X = pd.DataFrame(rng.normal(size=(n, 3)) + [shift, shift, 0], columns=list("abc"))
+    X = pd.DataFrame(rng.normal(size=(n, 3)) + shift * np.array([1, 1, 0]), columns=list("abc"))
     return X.assign(site=rng.choice(["north", "south", "west"], n, p=[0.6, 0.3, 0.1]))
 
 

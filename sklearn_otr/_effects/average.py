@@ -12,6 +12,7 @@ from .._numerics.arrays import Floats
 from .._numerics.estimate import Estimate
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW
+from .._rewards.measure import Ranks, Timed
 from .._rewards.rewards import Rewards
 from .._study.arms import arm_names
 from .._study.binning import has_two_values
@@ -26,6 +27,7 @@ from .._summary.layout import pandas
 from .._versions import Versioned
 from .._warnings import issue
 from .._wrappers.layers import transform
+from .endpoints import NumberNeeded, counted_in, distributions, events_of, has_risks, incidences
 from .modifiers import Projection, can_project, project
 from .ratios import effect_per, risk_ratio
 
@@ -70,6 +72,18 @@ class Effects(Versioned):
         that rests on too few people has infinite limits.
     heterogeneity_p_value : float
         The joint test that every slope is zero; NaN if there are none, or too many to test.
+    secondary : dict of Effects
+        By the name of each outcome in ``Y`` but the first.
+    events : dict of int, or None
+        By arm: how many had a yes-or-no outcome, or were seen to have the event by the horizon.
+    unadjusted : dict of Estimate
+        As ``average``, with no outcome model. Any weights for the arm or for follow-up remain.
+    number_needed : dict of Estimate, or None
+        For a risk or a probability: one over the effect, with its sign.
+    incidence : dict of dict of Estimate, or None
+        With competing risks, by cause and then by arm: the cumulative incidence at the horizon.
+    distribution : dict of dict of float, or None
+        For an ordinal outcome of up to 20 levels, by arm and then by level: its share.
     """
 
     arm_values: dict[Hashable, Estimate]
@@ -79,6 +93,11 @@ class Effects(Versioned):
     record: EffectsRecord = field(compare=False)
     ratio: dict[Hashable, Estimate] | None = None
     secondary: dict[str, "Effects"] = field(default_factory=dict)
+    events: dict[Hashable, int] | None = None
+    unadjusted: dict[Hashable, Estimate] | None = None  # None before release 0.4.0
+    number_needed: dict[Hashable, Estimate] | None = None
+    incidence: dict[Hashable, dict[Hashable, Estimate]] | None = None
+    distribution: dict[Hashable, dict[Hashable, float]] | None = None
 
     def per(self, name: str) -> dict[Hashable, Estimate]:
         """Return each arm's effect for each unit of its effect on a secondary outcome.
@@ -218,9 +237,17 @@ def effects_of(
     policies = [plain.for_all(arm) for arm in range(len(labels))]
     values = [plain.value(policy, level) for policy in policies]
     average = [plain.gain(policy, policies[0], level) for policy in policies[1:]]
-    ratios = None
-    if np.isin(rewards.observed.outcome[rewards.observed.weight > 0], (0, 1)).all():
+    ratios = needed = events = None
+    if has_risks(rewards):
         ratios = [risk_ratio(plain, arm, level) for arm in range(1, len(labels))]
+        needed = list(map(NumberNeeded.of, average))
+    if (had := events_of(study, rewards)) is not None:
+        events = [
+            (int((had & arm).sum()), int((counted_in(rewards) & arm).sum())) for arm in study.arms
+        ]
+    bare = rewards.unadjusted().plain
+    unadjusted = [bare.gain(policy, policies[0], level) for policy in policies[1:]]
+    causes, shares = incidences(study, rewards, level), distributions(study, rewards)
     projection, slopes, p_value = project(study, rewards, plain, level)
     shown = [names[column] for column in projection.columns]
     if len(set(shown)) < len(shown):
@@ -248,6 +275,17 @@ def effects_of(
             )
             for name, its in rewards.secondary.items()
         ],
+        events=events,
+        among=f"The arms are compared among the {len(study):,} people who had a chance of each."
+        if rewards.variance.is_part
+        else None,
+        unadjusted=unadjusted,
+        is_adjusted=bool(np.ptp(rewards.expected, axis=0).any()),
+        number_needed=needed,
+        is_risk=not isinstance(rewards.measure, Timed),
+        is_ordinal=isinstance(rewards.measure, Ranks),
+        incidence=causes,
+        distribution=shares,
     )
     return Effects(
         dict(zip(labels, values, strict=True)),
@@ -259,6 +297,20 @@ def effects_of(
         ),
         None if ratios is None else dict(zip(labels[1:], ratios, strict=True)),
         secondary,
+        (events and {label: count for label, (count, _) in zip(labels, events, strict=True)})
+        or None,
+        dict(zip(labels[1:], unadjusted, strict=True)),
+        None if needed is None else dict(zip(labels[1:], needed, strict=True)),
+        (causes and {cause: dict(zip(labels, own, strict=True)) for cause, own in causes.items()})
+        or None,
+        (
+            shares
+            and {
+                label: {key: own[at] for key, own in shares.items()}
+                for at, label in enumerate(labels)
+            }
+        )
+        or None,
     )
 
 

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from .._numerics.arrays import Bools
 from .._numerics.estimate import Estimate, without_interval
 from .._numerics.significance import critical_value
 from .._rewards.payoffs import Payoffs
+from .._rewards.rewards import Rewards
+from .._study.arms import MIN_ROWS
 
 
 def risk_ratio(plain: Payoffs, arm: int, level: float) -> Estimate:
@@ -48,3 +51,26 @@ def effect_per(first: Payoffs, second: Payoffs, arm: int, level: float) -> Estim
     centre = ratio - square * cross / curvature
     reach = np.sqrt((square * cross) ** 2 + curvature * square * own) / curvature
     return Estimate(ratio, std_error, float(centre - reach), float(centre + reach))
+
+
+def ratio_in_group(rewards: Rewards, members: Bools, arm: int, level: float) -> Estimate:
+    """Return a group's risk under an arm over that under the control, by the delta method."""
+    variance, rows = rewards.variance, np.flatnonzero(members)
+    weight, values = variance.sampling.weight[rows], rewards.by_arm[rows][:, [0, arm]]
+    base, risk = means = weight @ values / weight.sum()
+    is_seen = variance.taken[rows][:, [0, arm]].T & (variance.seen[rows] > 0)
+    events = is_seen @ variance.outcome[rows]
+    if (
+        means.min() <= 0
+        or not events.all()
+        or is_seen.sum(axis=1).min() < MIN_ROWS
+        or (events == is_seen.sum(axis=1)).all()
+    ):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            crude = events / is_seen.sum(axis=1)
+            return Estimate(float(crude[1] / crude[0]), np.inf, 0.0, np.inf)
+    influence = np.zeros(len(members))
+    influence[rows] = weight * (values[:, 1] / risk - values[:, 0] / base) / weight.sum()
+    log = variance.interval(float(np.log(risk / base)), influence, None, level)
+    low, high = np.exp(np.clip([log.low, log.high], -700, 700)).tolist()
+    return Estimate(float(risk / base), float(risk / base) * log.std_error, low, high)

@@ -1,43 +1,32 @@
 """Effects by subgroup, with tests of interaction."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
-from itertools import pairwise
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._evaluation.rewards import decision_for
-from .._numerics.arrays import Bools, Floats
+from .._numerics.arrays import Bools
 from .._numerics.estimate import Estimate
-from .._numerics.folds import assign_folds
 from .._numerics.seeds import RandomState, as_seed
 from .._rewards.estimators import IPW
 from .._rewards.group_effect import effect_in_group
 from .._rewards.rewards import Rewards
-from .._rewards.ridge import fit_ridge
-from .._rules.linear.anchor import is_continuous
 from .._study.arms import arm_names
-from .._study.binning import quantile_cuts, round_threshold, shown_exactly
-from .._study.columns import MAX_LEVELS, Column, has_own_type
-from .._study.covariates import read_covariates
 from .._study.parameters import check_confidence_level
-from .._study.schema import is_list
 from .._study.study import Study, read_sample
 from .._study.target import read_target
-from .._study.vectors import as_array, check_same_index
+from .._study.vectors import check_same_index
 from .._summary.layout import Paragraph, Summary, Table, pandas
-from .._summary.numbers import in_brackets, p_in_words, with_interval
+from .._summary.numbers import in_brackets, listed, p_in_words, with_interval
 from .._versions import Versioned
 from .._warnings import issue
+from .endpoints import counted_in, events_of, has_risks
+from .groupings import Levels, groupings
 from .modifiers import joint_p_value
-
-PREDICTED = "predicted outcome"
-_QUARTERS = ("lowest quarter", "second quarter", "third quarter", "highest quarter")
-_FOLDS = 5
-
-Levels = dict[Hashable, Bools]
+from .ratios import ratio_in_group
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +51,12 @@ class Subgroups(Versioned):
         What the effects are on.
     level : float
         The level of the intervals.
+    events : dict or None
+        ``events[name][level][arm]`` is a count, for a yes-or-no or censored outcome.
+    ratios : dict or None
+        ``ratios[name][level][arm]`` is the :class:`Estimate` of a risk over the control's.
+    values : dict
+        ``values[name][level][arm]`` is the mean outcome, or the risk, if they all got that arm.
     """
 
     counts: dict[str, dict[Hashable, dict[Hashable, int]]]
@@ -72,6 +67,26 @@ class Subgroups(Versioned):
     arms: tuple[str, ...]
     measure: str
     level: float
+    events: dict[str, dict[Hashable, dict[Hashable, int]]] | None = None
+    ratios: dict[str, dict[Hashable, dict[Hashable, Estimate]]] | None = None
+    values: dict[str, dict[Hashable, dict[Hashable, float]]] | None = None
+    is_planned: bool = True  # whether the user named them
+    # As counts, less those whose outcome is missing.
+    counted: dict[str, dict[Hashable, dict[Hashable, int]]] | None = None
+
+    def people(self, name: str, level: Hashable) -> str:
+        """Return, in words, each arm's events over its people, or else its people."""
+        if self.events is None or self.counted is None:
+            return counts_in_words(self.counts[name][level])
+        pairs = zip(
+            self.events[name][level].values(), self.counted[name][level].values(), strict=True
+        )
+        return ", ".join(f"{had:,}/{count:,}" for had, count in pairs)
+
+    @property
+    def summary(self) -> Summary:
+        """What it prints."""
+        return self._summary()
 
     def to_frame(self) -> Any:
         """Return a pandas data frame with a row for each name, level and arm but the control."""
@@ -118,24 +133,41 @@ class Subgroups(Versioned):
         rows = [
             [
                 "Subgroup",
-                " / ".join(self.arms),
+                "Events/people" if self.events else " / ".join(self.arms),
                 *(f"Effect of {arm}" for arm in others),
+                *(
+                    f"Ratio for {arm}" if len(others) > 1 else "Ratio"
+                    for arm in others
+                    if self.ratios
+                ),
                 "p",
                 "Holm",
             ]
         ]
         for name, levels in self.counts.items():
             tests = (self.p_values[name], self.adjusted_p_values[name])
-            rows.append([name, *[""] * len(self.arms), *map(p_in_table, tests)])
-            for level, counts in levels.items():
-                effects = map(effect_in_words, self.effects[name][level].values())
-                rows.append([f"  {str(level).strip()}", counts_in_words(counts), *effects, "", ""])
+            rows.append([name, *[""] * (len(rows[0]) - 3), *map(p_in_table, tests)])
+            for level in levels:
+                effects = [
+                    *self.effects[name][level].values(),
+                    *(self.ratios[name][level].values() if self.ratios else ()),
+                ]
+                rows.append(
+                    [
+                        f"  {str(level).strip()}",
+                        self.people(name, level),
+                        *map(effect_in_words, effects),
+                        "",
+                        "",
+                    ]
+                )
         note = (
             f"Effects are on the {self.measure}, against {control}. {in_brackets(self.level)} p "
             "tests that an effect is the same at every level, and Holm corrects it for the number "
             "of tests."
         )
-        return Summary("Effects by subgroup", [Table(rows), Paragraph(note)], [], {})
+        note += f" Events are counted in {listed(self.arms)}, in that order." * bool(self.events)
+        return Summary("Effects by subgroup", [Table(rows, "subgroups"), Paragraph(note)], [], {})
 
 
 def effect_in_words(effect: Estimate) -> str:
@@ -174,7 +206,7 @@ def subgroup_effects(
     by : list or dict, optional
         Columns of ``X``, or a dict from a name to each row's label. A column of more than ten
         numbers is cut at its quartiles. By default: every column, and the quarters of the outcome
-        under the control, as a ridge regression on other people predicts it.
+        under the control, as a ridge or logistic regression on other people predicts it.
     rewards, control, random_state
         As for :class:`SmoothOTRClassifier`.
     confidence_level : float, default=0.95
@@ -206,16 +238,44 @@ def subgroups_of(study: Study, rewards: Rewards, by: Any, level: float, seed: in
             for arm in range(1, len(labels))
         }
 
-    counts, effects, p_values = {}, {}, {}
-    for name, levels in groupings(study, rewards, by, seed):
-        while name in counts:
-            name += "'"
-        counts[name] = {
+    def tally(levels: Levels, marks: Bools) -> dict[Hashable, dict[Hashable, int]]:
+        return {
             key: dict(
-                zip(labels, np.bincount(study.arm[rows], None, len(labels)).tolist(), strict=True)
+                zip(
+                    labels,
+                    np.bincount(study.arm[rows & marks], None, len(labels)).tolist(),
+                    strict=True,
+                )
             )
             for key, rows in levels.items()
         }
+
+    had, weight = events_of(study, rewards), study.sampling.weight
+    counts, effects, p_values, events, counted, ratios, values = {}, {}, {}, {}, {}, {}, {}
+    for name, levels in groupings(study, rewards, by, seed):
+        while name in counts:
+            name += "'"
+        counts[name] = tally(levels, everybody)
+        values[name] = {
+            key: dict(
+                zip(
+                    labels,
+                    ((weight * rows) @ rewards.by_arm / (weight @ rows)).tolist(),
+                    strict=True,
+                )
+            )
+            for key, rows in levels.items()
+        }
+        if had is not None:
+            events[name], counted[name] = tally(levels, had), tally(levels, counted_in(rewards))
+        if has_risks(rewards):
+            ratios[name] = {
+                key: {
+                    labels[arm]: ratio_in_group(rewards, rows, arm, level)
+                    for arm in range(1, len(labels))
+                }
+                for key, rows in levels.items()
+            }
         effects[name] = {key: effects_in(rows) for key, rows in levels.items()}
         errors = {
             key: max(each.std_error for each in own.values()) for key, own in effects[name].items()
@@ -225,84 +285,20 @@ def subgroups_of(study: Study, rewards: Rewards, by: Any, level: float, seed: in
         )
     average, arms = effects_in(everybody), arm_names(study.classes)
     return Subgroups(
-        counts, effects, p_values, _holm(p_values), average, arms, rewards.measure.name, level
+        counts,
+        effects,
+        p_values,
+        _holm(p_values),
+        average,
+        arms,
+        rewards.measure.name,
+        level,
+        events or None,
+        ratios or None,
+        values,
+        by is not None,
+        counted or None,
     )
-
-
-def groupings(study: Study, rewards: Rewards, by: Any, seed: int) -> Iterator[tuple[str, Levels]]:
-    covariates, weight = study.covariates, study.sampling.weight
-    if isinstance(by, Mapping):
-        for name, labels in by.items():
-            array = as_array(labels)
-            if array.shape != study.kept.shape:
-                raise ValueError(
-                    f"by[{name!r}] has shape {array.shape}. Pass one label for each of the "
-                    f"{len(study.kept)} rows."
-                )
-            column = Column.read(name, labels if has_own_type(labels) else array)
-            column = replace(column, values=column.values[study.kept])
-            is_coded = column.labels is None and not np.nansum(column.values % 1)
-            if len(levels := _levels(column, weight, is_coded)) > MAX_LEVELS:
-                raise ValueError(
-                    f"by[{name!r}] has {len(levels):,} labels. Merge them to at most {MAX_LEVELS}."
-                )
-            yield str(name), levels
-        return
-    schema, natives = covariates.schema, covariates.natives()
-    schema.positions("by", by)
-    chosen = range(schema.n_features) if by is None else by if is_list(by) else [by]
-    for at in (schema.position("by", each) for each in chosen):
-        if by is None and covariates.encoded.faults[at]:
-            continue  # only a user's own model could read it
-        covariates.select([at]).numbers()
-        yield schema.names[at], _levels(Column.read(schema.keys[at], natives[at]), weight)
-    if by is None and (quarters := _predicted_quarters(study, rewards, seed)):
-        yield PREDICTED, quarters
-
-
-def _levels(column: Column, weight: Floats, is_coded: bool = False) -> Levels:
-    values, levels = column.values, dict[Hashable, Bools]()
-    gaps = np.isnan(values) if column.labels is None else values < 0
-    if column.labels is not None:
-        for at in column.in_order():
-            levels[column.labels[at]] = values == at
-    elif not is_continuous(values[~gaps]) or (is_coded and len(np.unique(values)) <= MAX_LEVELS):
-        for value in np.unique(values[~gaps]).tolist():
-            levels[int(value) if value.is_integer() else value] = values == value
-    else:
-        ends = quantile_cuts(values[~gaps], weight[~gaps], 4)
-        cuts = [round_threshold(end, values[values > end].min().item()) for end in ends.tolist()]
-        for low, high in pairwise([-np.inf, *cuts, np.inf]):
-            words = [f"over {shown_exactly(low)}"] if low > -np.inf else []
-            words += [f"up to {shown_exactly(high)}"] if high < np.inf else []
-            levels[", ".join(words)] = (values > low) & (values <= high)
-    levels["(missing)" if "missing" in levels else "missing"] = gaps
-    return {key: rows for key, rows in levels.items() if rows.any()}
-
-
-def _predicted_quarters(study: Study, rewards: Rewards, seed: int) -> Levels:
-    """Rank each fold by a model of the others (Abadie, Chingos and West 2018).
-
-    Leave-one-out predictions would not do: where X predicts little, they rank the controls by
-    their own outcomes, in reverse.
-    """
-    sampling, quarter = study.sampling, np.zeros(len(study), np.intp)
-    numeric = replace(study, covariates=read_covariates(study.covariates.encoded.terms))
-    fold = assign_folds(study.arm, sampling, min(_FOLDS, sampling.n_units), seed)
-    for rows in fold == np.unique(fold)[:, None]:
-        weight = sampling.weight * rewards.observed.weight * study.arms[0] * ~rows
-        if np.count_nonzero(weight) < 2:
-            return {}
-        predicted = fit_ridge(numeric, rewards.observed.outcome, weight)[1][rows]
-        cuts = sampling.subset(rows).quantiles(predicted, np.arange(1, 4) / 4)
-        # Those who tie go where their middle rank would.
-        quarter[rows] = (
-            sum(np.searchsorted(cuts, predicted, side) for side in ("left", "right")) // 2
-        )
-    groups: Levels = {
-        name: quarter == at for at, name in enumerate(_QUARTERS) if (quarter == at).any()
-    }
-    return groups if len(groups) > 1 else {}
 
 
 def _interaction(rewards: Rewards, levels: Sequence[Bools]) -> float:

@@ -174,7 +174,8 @@ def _with_meaning(formula: Formula, record: RuleRecord, features: Sequence[Featu
         tuple(raw(each) if isinstance(each, str) else each for each in stated)
         for stated in (goal.stated_costs(classes), goal.stated_prices(classes))
     )
-    endpoint = record.nuisances.measure.arguments
+    arguments = record.nuisances.measure.arguments
+    endpoint = {name: np.asarray(value).item() for name, value in arguments.items()}
     meaning = Meaning(goal.sign > 0, costs, goal.limit, prices, record.measure, **endpoint)
     return replace(formula, meaning=meaning, constraints=tuple(map(plain, goal.limits)))
 

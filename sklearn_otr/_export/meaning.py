@@ -59,7 +59,7 @@ def read_meaning(item: Any, n_arms: int, columns: list[str]) -> Meaning:
         "horizon": lambda time: time is None or (is_number(time) and time > 0),
         "survival": lambda kind: kind in ("mean", "probability"),
         "cause": lambda label: label is None or is_label(label),
-        "censored": is_label,
+        "censored": lambda label: label is None or is_label(label),
         "ordinal": lambda flag: type(flag) is bool,
     }
     values: list[Any] = fields_of(item, list(tests), '"meaning"')

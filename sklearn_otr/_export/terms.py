@@ -161,7 +161,7 @@ class Meaning:
     horizon: float | None
     survival: str
     cause: Arm | None
-    censored: Arm
+    censored: Arm | None
     ordinal: bool
 
     @classmethod

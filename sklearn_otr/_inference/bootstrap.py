@@ -370,7 +370,7 @@ class BootstrapOTR(Enclosing):
         """
         check_is_fitted(self)
         rule = unwrap(self.estimator_).core
-        description = describe(type(rule).__name__, rule.record_, self.record_.names)
+        description = describe(type(rule).__name__, rule.record_, self.record_.names, details)
         return summarise_bootstrap(
             description, describe_findings(self.record_, self.classes_), details
         )

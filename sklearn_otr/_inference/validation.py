@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._effects.subgroups import groupings
+from .._effects.groupings import groupings
 from .._evaluation.rewards import Exported, decision_for
 from .._evaluation.targeting.curve import TargetingCurve
 from .._evaluation.targeting.functions import curve_of_rule

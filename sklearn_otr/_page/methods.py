@@ -34,14 +34,16 @@ def methods_of(result: BootstrapOTR, decision: Decision) -> str:
     return " ".join(sentences)
 
 
-def versions_of(result: BootstrapOTR) -> str:
+def versions_of(result: BootstrapOTR | None) -> str:
     own = sys.modules[__name__.partition(".")[0]].__version__
     others = [f"{name} {version(name)}" for name in ("scikit-learn", "numpy", "scipy")]
-    seeds = as_seed(result.random_state), as_seed(unwrap(result).core.random_state)
-    return (
-        f"Made with sklearn_otr {own}, {listed([*others, f'Python {platform.python_version()}'])}. "
-        f"The seed was {seeds[0]} for the folds and replicates, and {seeds[1]} for the rule."
+    text = (
+        f"Made with sklearn_otr {own}, {listed([*others, f'Python {platform.python_version()}'])}."
     )
+    if result is None:
+        return text
+    folds, rule = as_seed(result.random_state), as_seed(unwrap(result).core.random_state)
+    return f"{text} The seed was {folds} for the folds and replicates, and {rule} for the rule."
 
 
 def _design(study: Study) -> str:

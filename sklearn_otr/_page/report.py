@@ -1,8 +1,7 @@
 """The report on a fitted bootstrap and its study."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._effects.subgroups import Subgroups, subgroups_of
 from .._inference.bootstrap import BootstrapOTR
+from .._inference.validation import Validation
 from .._numerics.arrays import Indices
 from .._numerics.process import same_warning_filters
 from .._numerics.seeds import as_seed
@@ -22,12 +22,15 @@ from .._rules.core.wrapped import decision_of_fit, unwrap
 from .._study.study import Study, read_sample, with_arms
 from .._study.target import read_target
 from .._study.vectors import check_same_index
-from .._summary.layout import Paragraph, Summary
+from .._summary.layout import Paragraph, Summary, Table, pandas
 from .._summary.numbers import listed
 from .._versions import Versioned
 from .._warnings import withheld
-from .figures import figures_of
+from .figures import rule_figures, subgroup_figures, validation_figures
+from .images import Figure, Section
 from .methods import methods_of, versions_of
+from .study_tables import baseline_table, event_curves, predicted_blocks
+from .word import write_word
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,25 +41,46 @@ class Report(Versioned):
     ----------
     summary : Summary
         That of the result.
-    subgroups : Subgroups
-        The effects by subgroup.
+    subgroups : Subgroups or None
+        The effects by subgroup; None for a validation.
     methods : str
         A paragraph on how this fit was made.
     """
 
     summary: Summary
-    subgroups: Subgroups
+    subgroups: Subgroups | None
     methods: str
     _page: str
     _fragment: str
+    _parts: tuple[str, Sequence[Section], str] | None = field(default=None, compare=False)
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        """A pandas data frame for each table, by name, holding the text that the page shows."""
+        found: dict[str, Any] = {}
+        for block in (block for section in self._whole()[1] for block in section.blocks):
+            if isinstance(block, Table):
+                name, (header, *rows) = block.name or block.rows[0][0], block.rows
+                while name in found:
+                    name += "'"
+                found[name] = pandas().DataFrame(rows, columns=header)
+        return found
+
+    def _whole(self) -> tuple[str, Sequence[Section], str]:
+        if self._parts is None:
+            raise ValueError("A report of release 0.3.0 holds only its page. Make it again.")
+        return self._parts
 
     def to_html(self) -> str:
         """Return one page that needs no network and no script, and holds no individual's row."""
         return self._page
 
     def save(self, path: str | Path) -> None:
-        """Write the page to a file, replacing any of that name."""
-        Path(path).write_text(self._page, encoding="utf-8")
+        """Write the page, or Word for a name that ends in ``.docx``, replacing any such file."""
+        if Path(path).suffix.lower() == ".docx":
+            write_word(*self._whole(), Path(path))
+        else:
+            Path(path).write_text(self._page, encoding="utf-8")
 
     def _repr_html_(self) -> str:
         return self._fragment
@@ -66,9 +90,9 @@ class Report(Versioned):
 
 
 def make_report(
-    result: BootstrapOTR,
-    X: Any,
-    A: ArrayLike,
+    result: BootstrapOTR | Validation,
+    X: Any = None,
+    A: ArrayLike | None = None,
     Y: ArrayLike | None = None,
     *,
     propensity: Any = None,
@@ -84,8 +108,8 @@ def make_report(
 
     Parameters
     ----------
-    result : BootstrapOTR
-        Already fitted.
+    result : BootstrapOTR or Validation
+        Already fitted. A validation needs no study, and has its own ``by``.
     X, A, Y, propensity, event, sample_weight, groups
         The study that it was fitted to. Any other is refused.
     by : list or dict, optional
@@ -106,14 +130,21 @@ def make_report(
             f"make_report needs {listed(absent)}. Install the extra sklearn_otr[report]: in a "
             "clone, pip install '.[report]'."
         )
-    import jinja2
-
+    if isinstance(result, Validation):
+        if by is not None:
+            raise ValueError("by belongs to the validation. Pass it to validate_rule.")
+        shown = [Section(each.heading, figure=each) for each in validation_figures(result)]
+        return _report(
+            title, vars(result)["summary"], None, shown, result.methods, versions_of(None)
+        )
     if not isinstance(result, BootstrapOTR):
         raise ValueError(
             f"result is a {type(result).__name__}, which has no verdict. Pass "
             "BootstrapOTR(estimator).fit(X, A, Y)."
         )
     check_is_fitted(result)
+    if X is None:
+        raise ValueError("A fit keeps no rows. Pass its study too: make_report(result, X, A, Y).")
     if isinstance(by, Mapping):
         check_same_index({"X": X, "by": by})
     sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
@@ -123,19 +154,52 @@ def make_report(
         compared = decision.comparable() or decision
         own = study if compared is decision else _among(study, compared.rows)
         subgroups = subgroups_of(own, compared.rewards, by, result.record_.level, seed)
-        figures = list(figures_of(result, study, subgroups))
-    summary, methods = result.summary(), methods_of(result, decision)
-    source = files(__package__).joinpath("template.html").read_text(encoding="utf-8")
-    render = partial(
-        jinja2.Template(source, autoescape=True).render,
-        title=title,
-        summary=summary.to_html(),
-        figures=figures,
-        subgroups=subgroups.to_html(),
-        methods=methods,
-        versions=versions_of(result),
+        sections = [Section("The people", [baseline_table(study)])]
+        if found := event_curves(own, compared.rewards):
+            caption = "The curves use the weights for censoring, and no outcome model."
+            sections.append(
+                Section("Events over time", found[1:], Figure.of("", caption, found[0].plot))
+            )
+        sections += [Section(each.heading, figure=each) for each in subgroup_figures(subgroups)]
+        if subgroups.counts:
+            sections.append(
+                Section(
+                    "Every subgroup, as a table",
+                    subgroups.summary.blocks,
+                    is_folded=not subgroups.is_planned,
+                )
+            )
+        sections.append(Section(None, predicted_blocks(subgroups, decision.rewards.measure)))
+        sections += [Section(each.heading, figure=each) for each in rule_figures(result, study)]
+    return _report(
+        title,
+        result.summary(),
+        subgroups,
+        sections,
+        methods_of(result, decision),
+        versions_of(result),
     )
-    return Report(summary, subgroups, methods, render(is_page=True), render(is_page=False))
+
+
+def _report(
+    title: str,
+    summary: Summary,
+    subgroups: Subgroups | None,
+    sections: list[Section],
+    methods: str,
+    versions: str,
+) -> Report:
+    import jinja2
+
+    opening = [Paragraph(str(summary).partition("\n")[0]), *summary.blocks]
+    sections = [Section(None, opening), *sections, Section("Methods", [Paragraph(methods)])]
+    source = files(__package__).joinpath("template.html").read_text(encoding="utf-8")
+    template = jinja2.Template(source, autoescape=True)
+    page, fragment = (
+        template.render(title=title, sections=sections, versions=versions, is_page=each)
+        for each in (True, False)
+    )
+    return Report(summary, subgroups, methods, page, fragment, (title, sections, versions))
 
 
 def _among(study: Study, rows: Indices) -> Study:
@@ -177,6 +241,8 @@ def _checked_decision(result: BootstrapOTR, study: Study) -> Decision:
     # Some transformers, such as TargetEncoder, treat the rows of their fit differently. And an
     # earlier release had other standard errors.
     slack = 0.25 if layers.transformers or not rule.record_.fingerprints else 1e-6
+    if checksum is None and study.event is not None:
+        slack = 1.0  # censored outcomes were not augmented then
     for arm, then in enumerate(effects.arm_values.values()):
         now = plain.value(plain.for_all(arm), result.record_.level)
         gap = max(abs(now.estimate - then.estimate), abs(now.std_error - then.std_error))

@@ -1,11 +1,12 @@
 """A forest plot of the effects by subgroup."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from .._effects.subgroups import Subgroups, counts_in_words, effect_in_words, p_in_table
-from .._summary.numbers import p_in_words
+from .._effects.subgroups import Subgroups, effect_in_words, p_in_table
+from .._summary.numbers import listed, p_in_words
 from .display import (
     LITERAL,
     Display,
@@ -19,7 +20,7 @@ from .display import (
     wrapped,
 )
 
-_MAX_LINES = 64
+_MAX_LINES, _PAGE_LINES = 64, 44
 
 
 class SubgroupDisplay(Display):
@@ -29,6 +30,9 @@ class SubgroupDisplay(Display):
     ----------
     subgroups : Subgroups
         The result of :func:`subgroup_effects`.
+    names : list of str, optional
+        Those to draw. By default, all that were named in ``by``; if none was, as many as fit,
+        by the smallest p.
 
     Attributes
     ----------
@@ -36,8 +40,10 @@ class SubgroupDisplay(Display):
         The matplotlib axes and figure.
     """
 
-    def __init__(self, subgroups: Subgroups) -> None:
-        self.subgroups = subgroups
+    names: Sequence[str] | None = None
+
+    def __init__(self, subgroups: Subgroups, names: Sequence[str] | None = None) -> None:
+        self.subgroups, self.names = subgroups, names
 
     @classmethod
     def from_subgroups(cls, subgroups: Subgroups, *, ax: Any = None) -> Self:
@@ -47,8 +53,8 @@ class SubgroupDisplay(Display):
         return cls(subgroups).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure. Of many names, those of smallest p are shown."""
-        found, names = self.subgroups, self._names()
+        """Draw on ``ax``, or on a new figure that is as tall as it needs to be."""
+        found, names = self.subgroups, self.names or names_to_draw(self.subgroups)
         left: list[tuple[float, str, bool]] = []
         right: list[tuple[float, str]] = []
         drawn: list[tuple[float, int, float, float, float]] = []
@@ -60,7 +66,7 @@ class SubgroupDisplay(Display):
             left.append((len(right), shortened(name), True))
             right.append((len(right), test * (not np.isnan(found.p_values[name]))))
             for level, effects in found.effects[name].items():
-                counts = counts_in_words(found.counts[name][level])
+                counts = found.people(name, level)
                 middle = len(right) + (len(effects) - 1) / 2
                 left.append((middle, f"{shortened(str(level).strip())}  ({counts})", False))
                 for arm, each in enumerate(effects.values()):
@@ -91,19 +97,37 @@ class SubgroupDisplay(Display):
         )
         ax.set_xlabel(wrapped(label, 45), **LITERAL)
         some = f" These are the {len(names)} of {len(found.counts)} tests with the smallest p."
-        add_caption(
-            ax, f"Counts are {' / '.join(found.arms)}." + some * (len(names) < len(found.counts))
-        )
+        counts = f"Counts are {' / '.join(found.arms)}."
+        if found.events:
+            counts = f"Counts are events/people in {listed(found.arms)}."
+        add_caption(ax, counts + some * (len(names) < len(found.counts) and not found.is_planned))
         add_legend(ax)
         return self
 
-    def _names(self) -> list[str]:
-        found, chosen, lines = self.subgroups, set[str](), 0
-        for name in sorted(
-            found.counts, key=lambda name: np.nan_to_num(found.p_values[name], nan=2)
+
+def names_to_draw(found: Subgroups) -> list[str]:
+    chosen, lines = set[str](), 0
+    for name in sorted(found.counts, key=lambda name: np.nan_to_num(found.p_values[name], nan=2)):
+        lines += _lines(found, name)
+        if chosen and lines > _MAX_LINES and not found.is_planned:
+            break
+        chosen.add(name)
+    return [name for name in found.counts if name in chosen]
+
+
+def panels(found: Subgroups) -> list[list[str]]:
+    """Share the names out, in order, so that each panel fits a page."""
+    pages: list[list[str]] = [[]]
+    for name in names_to_draw(found):
+        if (
+            found.is_planned
+            and pages[-1]
+            and sum(_lines(found, each) for each in [*pages[-1], name]) > _PAGE_LINES
         ):
-            lines += 1 + len(found.counts[name]) * len(found.average)
-            if chosen and lines > _MAX_LINES:
-                break
-            chosen.add(name)
-        return [name for name in found.counts if name in chosen]
+            pages.append([])
+        pages[-1].append(name)
+    return pages
+
+
+def _lines(found: Subgroups, name: str) -> int:
+    return 1 + len(found.counts[name]) * len(found.average)

@@ -11,6 +11,7 @@ from .._constraints.usage import Constraints
 from .._numerics.arrays import Floats
 from .._numerics.policy import Policy
 from .._rewards.decision import Decision
+from .._rewards.measure import Ranks
 from .._rewards.preferences import Goal
 from .._rules.core.pricing import search_price
 from .._rules.core.task import Training
@@ -108,6 +109,8 @@ class _Induction:
             copy = fit_copy(self.estimators[at], sample, 0, keep_training=True, **budgeting)
         assert copy.training is not None
         task, warnings = copy.training.task, tuple(noted(stage.name, copy.warnings))
+        if isinstance(task.rewards.measure, Ranks):
+            raise ValueError("ordinal is not supported for regimes. Give the levels scores.")
         decision = replace(task.decision, name=stage.name, rows=stage.rows(self.whole))
         return _StageFit(FittedStage(stage, copy.estimator, warnings), copy.training, decision)
 

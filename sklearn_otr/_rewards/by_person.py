@@ -15,7 +15,7 @@ from .._study.schema import Schema, preview
 from .._study.vectors import as_numbers, unusable, with_plain_dtype
 from .preferences import Goal, arm_of
 
-MAX_LEVELS = 12
+_MOST_LEVELS = 12
 SharedLevels = tuple[tuple[Any, ...], ...]  # for each EqualShares
 
 
@@ -61,10 +61,10 @@ class ByPerson:
         for each in self.goal.of_kind(EqualShares):
             values = self._column(str(each), each.column)
             found.append(tuple(sorted(set(values[~unusable(values)].tolist()), key=str)))
-            if len(found[-1]) > MAX_LEVELS:
+            if len(found[-1]) > _MOST_LEVELS:
                 raise ValueError(
                     f"{each} names a column with {len(found[-1])} levels, and the most is "
-                    f"{MAX_LEVELS}. Cut it into bands, or pool its levels."
+                    f"{_MOST_LEVELS}. Cut it into bands, or pool its levels."
                 )
         return tuple(found)
 

@@ -1,7 +1,7 @@
 """Inverse probability of censoring weights, for survival times up to a horizon."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,13 +13,16 @@ from .._study.fold import unless_in_fold
 from .._study.study import Study
 from .._summary.numbers import counted
 from ..exceptions import PositivityWarning
+from .hazards import TIME_STEPS, Cells, Outlook, fit_cox, ratio_of
 from .kaplan_meier import censoring_hazard
-from .models import CrossFitter, model_input
+from .measure import Measure, Timed
+from .models import CrossFitter, is_auto, model_input
 from .observed import Seen
+from .ridge import LinearOutcome
 
 _SMALL_PROBABILITY = 0.05
 _CURVES_AT_ONCE = 1000
-_STORED_STEPS = 256
+_COX = "a penalised Cox model in each arm"
 _LEAST_CHANCE = 0.01  # so that one stray prediction does not set the correction
 _POWERS = (0.5, 1.5)  # a model that needs more correction than this is beyond repair
 
@@ -49,18 +52,30 @@ class Censored:
 
     horizon: float
     clip: float
+    # Each gives the chance of staying until just before a row's own time. A model of a fit that
+    # has ``cells`` gives ``(n, 1 + cells)``, with the chances to the end of each too.
     staying: list[Callable[[Study], Floats]]
+    outlooks: tuple[Outlook, ...] = ()  # by arm, if the outcome is augmented
 
     @property
     def has_model(self) -> bool:
         return not isinstance(self.staying[0], _Curve)
 
     def __call__(self, study: Study, warnings: list[Warning]) -> Seen:
-        return self.weigh(study, [model(study) for model in self.staying], warnings)
+        _restrict(study, self.horizon)
+        log_ratios = [
+            np.array([model(study)[rows] for model in each.log_ratios])
+            for each, rows in zip(self.outlooks, study.arms, strict=False)
+        ]
+        return self.weigh(study, [model(study) for model in self.staying], log_ratios, warnings)
 
-    def weigh(self, study: Study, by_arm: list[Floats], warnings: list[Warning]) -> Seen:
+    def weigh(
+        self, study: Study, by_arm: list[Floats], log_ratios: list[Floats], warnings: list[Warning]
+    ) -> Seen:
         time, seen = _restrict(study, self.horizon)
-        probability = np.array(by_arm)[study.arm, np.arange(len(study))]
+        probability = np.choose(
+            study.arm, [each if each.ndim == 1 else each[:, 0] for each in by_arm]
+        )
         limit = max(self.clip, _SMALL_PROBABILITY)
         if count := int((probability[seen] < limit).sum()):
             warnings.append(
@@ -71,46 +86,66 @@ class Censored:
                     "earlier horizon."
                 )
             )
-        return Seen(
-            seen / np.maximum(probability, self.clip),
-            None if self.has_model else (time, seen),
-        )
+        inverse, added = 1 / np.maximum(probability, self.clip), np.zeros(len(study))
+        for arm, outlook in enumerate(self.outlooks):
+            rows, model = study.arms[arm], self.staying[arm]
+            along = by_arm[arm][rows, 1:] if by_arm[arm].ndim == 2 else np.zeros(0)
+            if isinstance(model, _Curve):
+                along = model.after(outlook.cells.ends)[None]
+            along = 1 / np.maximum(along, self.clip)
+            added[rows] = outlook.added(
+                log_ratios[arm], time[rows], seen[rows], inverse[rows], along
+            )
+        follow_up = None if self.has_model else (time, seen)
+        return Seen(seen * inverse, follow_up, added=added if self.outlooks else None)
 
 
 def fit_censoring(
-    model: Any, horizon: float | None, survival: str, clip: float, fitter: CrossFitter
+    model: Any, measure: Measure, clip: float, fitter: CrossFitter, augments: bool
 ) -> tuple[Uncensored | Censored, Seen]:
     """Return a source of censoring weights for new rows, and the weights of these."""
     study = fitter.study
-    if horizon is None:
-        observed = Uncensored()(study, fitter.warnings)
-        if model is not None or survival != "mean":
-            option = "censoring_model" if model is not None else f"survival={survival!r}"
-            raise ValueError(f"{option} needs a survival outcome. Pass event and a horizon.")
-        return Uncensored(), observed
+    if not isinstance(measure, Timed):
+        return Uncensored(), Uncensored()(study, fitter.warnings)
+    horizon = measure.horizon
     time, seen = _restrict(study, horizon)
     with unless_in_fold():
         _check_follow_up(study, horizon, seen)
     method = "each arm's Kaplan-Meier curve, which assumes that it is unrelated to prognosis"
-    fitter.methods.append(
-        f"Censoring was weighted for by {method if model is None else fitter.described(model)}."
-    )
+    if model is not None:
+        method = _COX if is_auto("censoring_model", model) else fitter.described(model)
+    if augments:
+        method = method.partition(", which")[0]
+        method += f", and augmented by {_COX} of the events, so that one of the two may be wrong"
+    fitter.methods.append(f"Censoring was weighted for by {method}.")
     staying: list[Callable[[Study], Floats]] = []
-    by_arm = []
+    by_arm, outlooks, log_ratios, exact = [], [], [], []
     for arm in study.arms:
+        rows, weight = np.flatnonzero(arm), study.sampling.weight[arm]
+        cells = Cells.of(time[rows], (seen & (time < horizon))[rows], ~seen[rows], horizon)
         if model is None:
-            curve = _kaplan_meier(time[arm], seen[arm], study.sampling.weight[arm], horizon)
+            exact.append(curve := _kaplan_meier(time[rows], seen[rows], weight, horizon))
             staying.append(curve.on_grid())
             by_arm.append(curve(study))
         else:
-            fit = partial(_fit_model, model, fitter, arm, horizon)
-            average, held_out = fitter.run("censoring_model", model, fit, _predict_staying)
-            power = _balancing_power(held_out[arm], seen[arm], study.sampling.weight[arm])
+            fitted: Callable[[Study], Floats]
+            if isinstance(model, str):
+                fitted, held_out = _fit_auto(study, rows, cells, horizon)
+            else:
+                fit = partial(_fit_model, model, fitter, arm, horizon)
+                predict = partial(_predict_staying, ends=cells.ends)
+                fitted, held_out = fitter.run("censoring_model", model, fit, predict)
+            power = _balancing_power(held_out[rows, 0], seen[rows], weight)
             # New rows get the average of the folds' models, which has about half the noise.
-            staying.append(_Powered(average, (1 + power) / 2))
+            staying.append(_Powered(fitted, (1 + power) / 2))
             by_arm.append(held_out**power)
-    censored = Censored(horizon, clip, staying)
-    return censored, censored.weigh(study, by_arm, fitter.warnings)
+        if augments:
+            outlook, own = Outlook.fit(study, rows, measure, cells)
+            outlooks.append(outlook)
+            log_ratios.append(own)
+    censored = Censored(horizon, clip, staying, tuple(outlooks))
+    here = replace(censored, staying=[*exact]) if exact else censored
+    return censored, here.weigh(study, by_arm, log_ratios, fitter.warnings)
 
 
 def refuse_gaps(study: Study, remedy: str) -> None:
@@ -154,13 +189,16 @@ class _Curve:
     def __call__(self, study: Study) -> Floats:
         return self.before[np.searchsorted(self.times, np.minimum(study.outcome, self.horizon))]
 
+    def after(self, times: Floats) -> Floats:
+        return self.before[np.searchsorted(self.times, times, "right")]
+
     def on_grid(self) -> "_Curve":
         """Return the curve for new rows, whose steps are at nobody's own time."""
-        grid = np.linspace(0, self.horizon, _STORED_STEPS + 1)
+        grid = np.linspace(0, self.horizon, TIME_STEPS + 1)
         grid[-1] = self.horizon * (1 - 1e-12)
         return _Curve(
             grid,
-            np.append(1.0, self.before[np.searchsorted(self.times, grid, "right")]),
+            np.append(1.0, self.after(grid)),
             self.horizon,
         )
 
@@ -168,6 +206,42 @@ class _Curve:
 def _kaplan_meier(time: Floats, seen: Bools, weight: Floats, horizon: float) -> _Curve:
     hazard = censoring_hazard(time, seen, weight)
     return _Curve(hazard.times, np.append(1.0, np.cumprod(1 - hazard.rate)), horizon)
+
+
+@dataclass(frozen=True)
+class _Proportional:
+    """A Cox model of censoring."""
+
+    baseline: _Curve
+    log_ratio: LinearOutcome
+    ends: Floats
+
+    def __call__(self, study: Study) -> Floats:
+        return self.at(study, self.log_ratio(study))
+
+    def at(self, study: Study, log_ratio: Floats) -> Floats:
+        along = np.broadcast_to(self.baseline.after(self.ends), (len(study), len(self.ends)))
+        return np.column_stack([self.baseline(study), along]) ** ratio_of(log_ratio)[:, None]
+
+
+def _fit_auto(
+    study: Study, rows: Indices, cells: Cells, horizon: float
+) -> tuple[_Proportional, Floats]:
+    time, seen = _restrict(study, horizon)
+    time, seen = time[rows], seen[rows]
+    cell, weight = np.searchsorted(cells.ends, time), study.sampling.weight[rows]
+    exposure = np.where(seen, np.where(time < horizon, cells.later[cell], 1.0), 0.5)
+    cox = fit_cox(study, rows, cell, exposure, ~seen, len(cells.ends))
+    log_ratio = cox.log_ratio(study)
+    # Kalbfleisch and Prentice's baseline, which is Kaplan-Meier's if no column matters.
+    risk = weight * ratio_of(log_ratio[rows])
+    hazard = censoring_hazard(time, seen, risk)
+    lost, at_risk = (np.bincount(hazard.position, each * ~seen) for each in (weight, risk))
+    steps = (1 - hazard.rate) ** (lost / np.where(at_risk > 0, at_risk, 1.0))
+    curve = _Curve(hazard.times, np.append(1.0, np.cumprod(steps)), horizon)
+    model = _Proportional(curve, cox.log_ratio, cells.ends)
+    log_ratio[rows] = cox.held_out
+    return replace(model, baseline=curve.on_grid()), model.at(study, log_ratio)
 
 
 @dataclass(frozen=True)
@@ -230,12 +304,19 @@ def _without_ties(time: Floats, seen: Bools, seed: int) -> Floats:
     return time + nudge * (~seen & (counts[position] > 1))
 
 
-def _predict_staying(fitted: _ModelOfCensoring, study: Study, rows: Indices) -> Floats:
+def _predict_staying(
+    fitted: _ModelOfCensoring, study: Study, rows: Indices, ends: Floats | None = None
+) -> Floats:
+    """Earlier releases' fits have no ``ends``, and get each row's own time alone."""
     just_before = np.nextafter(np.minimum(study.outcome[rows], fitted.last_time), -np.inf)
-    probability = np.ones(len(rows))
+    others = np.minimum([] if ends is None else ends, fitted.last_time)
+    probability = np.ones((len(rows), 1 + len(others)))
     at_risk = np.flatnonzero(just_before >= fitted.first_censoring)
     for start in range(0, len(at_risk), _CURVES_AT_ONCE):
         part = at_risk[start : start + _CURVES_AT_ONCE]
         curves = fitted.model.predict_survival_function(model_input(study, rows[part]))
-        probability[part] = [curve(t) for curve, t in zip(curves, just_before[part], strict=True)]
-    return probability
+        for at, curve in zip(part, curves, strict=True):
+            times = np.append(just_before[at], others)
+            is_open = times >= fitted.first_censoring
+            probability[at, is_open] = curve(times[is_open])
+    return probability[:, 0] if ends is None else probability

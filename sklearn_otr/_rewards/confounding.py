@@ -34,11 +34,10 @@ class Confounding:
             decision.study.sampling,
         )
         change, seen = policy.chances - other.chances, rewards.observed
-        expected = np.vecdot(rewards.expected, variance.taken)
-        if not rewards.expected.any():
-            # With no outcome model, the arms' means stand in for one.
-            weight = variance.taken.T * (sampling.weight * seen.weight)
-            expected = variance.taken @ (weight @ seen.outcome / weight.sum(axis=1))
+        # With no outcome model, the arms' means stand in for one.
+        expected = np.vecdot(
+            (rewards if rewards.expected.any() else rewards.unadjusted()).expected, variance.taken
+        )
         squares = seen.weight * (seen.outcome - expected) ** 2
         own = (np.vecdot(change, variance.taken) * variance.inverse_propensity) ** 2
         chance = np.where(variance.propensity > 0, variance.propensity, np.inf)

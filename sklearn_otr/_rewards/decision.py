@@ -74,9 +74,7 @@ class Decision:
             return self
         if self.study.arms[:, rows].sum(axis=1).min() < MIN_ROWS:
             return None
-        own = self.among(rows)
-        note = f"The arms are compared among the {len(rows):,} people who had a chance of each."
-        return replace(own, rewards=replace(own.rewards, notes=(note, *own.rewards.notes)))
+        return self.among(rows)
 
     def among(self, rows: Indices) -> Self:
         """Return the decision for some of the people, with the rewards that they have here."""
@@ -88,7 +86,9 @@ class Decision:
             methods=self.rewards.methods,
         )
         # The chances are those of the whole study, and not these rows' own shares.
-        rewards = replace(rewards, variance=replace(rewards.variance, has_own_shares=False))
+        rewards = replace(
+            rewards, variance=replace(rewards.variance, has_own_shares=False, is_part=True)
+        )
         return replace(self, study=study, rewards=rewards, rows=self.rows[rows])
 
     @property

@@ -1,6 +1,6 @@
 """IPW and AIPW: from a study to each person's estimated outcome under each arm."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,15 +12,16 @@ from .._numerics.arrays import Floats
 from .._study.arms import check_arm_sizes
 from .._study.binning import has_two_values
 from .._study.fold import unless_in_fold
-from .._study.parameters import check_choice, check_count, check_number
+from .._study.parameters import check_choice, check_count, check_flag, check_number
 from .._study.study import Study
 from .._study.suspects import suspect_columns
+from .._study.target import optional_field
 from .._versions import Versioned
 from .._workers import Effort
 from .censoring import Censored, Uncensored, fit_censoring
-from .measure import Measure, measure_for
+from .measure import Measure, Timed, check_causes, measure_for, settled
 from .missing import Missing, fit_missing, missing_notes
-from .models import CrossFitter, check_model
+from .models import CrossFitter, check_model, is_auto
 from .observed import Observed, Seen
 from .outcome import OutcomeModels, fit_outcome, outcome_method
 from .propensity import DEFAULT_CLIP, EstimatedPropensity, KnownPropensity, fit_propensity
@@ -40,10 +41,10 @@ class IPW(Versioned, BaseEstimator):
         cross-fitted. ``"auto"`` is a stack of learners that takes text and gaps.
         Without it and without ``propensity``, the study is taken as a
         randomised trial and the share treated is used.
-    censoring_model : estimator, optional
+    censoring_model : "auto" or estimator, optional
         For survival data: a model with scikit-survival's ``fit`` and
-        ``predict_survival_function``, cross-fitted to the censoring times of each arm.
-        The default is Kaplan-Meier per arm.
+        ``predict_survival_function``, cross-fitted to the censoring times of each arm. ``"auto"``
+        is a penalised Cox model that takes text and gaps. The default is Kaplan-Meier per arm.
     horizon : float, optional
         For survival data: the time up to which survival counts, in the units of ``Y``.
     clip : float, optional
@@ -57,6 +58,14 @@ class IPW(Versioned, BaseEstimator):
     survival : {"mean", "probability"}, default="mean"
         With ``horizon``: the restricted mean survival time, or the probability of surviving past
         it.
+    cause : label, optional
+        For competing risks: ``event`` holds labels, and the measure is of being free of this one.
+        Somebody who has another first counts as free of it, so read the other causes too.
+    censored : label, default=0
+        With ``cause``: the label in ``event`` of those who were censored; None if nobody was.
+    ordinal : bool, default=False
+        Use only the order of ``Y``: a value is the chance of a higher outcome than a random
+        participant's, with ties as half. An ordered category of text implies it.
 
     Examples
     --------
@@ -64,6 +73,12 @@ class IPW(Versioned, BaseEstimator):
     >>> from sklearn_otr import IPW, SmoothOTRClassifier
     >>> rule = SmoothOTRClassifier(rewards=IPW(propensity_model=LogisticRegression()))
     """
+
+    # Earlier releases' pickles have none of these.
+    cause: Hashable = None
+    censored: Hashable = 0
+    ordinal: bool = False
+    _augments = False  # whether a model of the event times backs up that of the censoring
 
     def __init__(
         self,
@@ -75,6 +90,9 @@ class IPW(Versioned, BaseEstimator):
         *,
         missing_model: Any = None,
         survival: str = "mean",
+        cause: Hashable = None,
+        censored: Hashable = 0,
+        ordinal: bool = False,
     ) -> None:
         self.propensity_model = propensity_model
         self.censoring_model = censoring_model
@@ -83,53 +101,72 @@ class IPW(Versioned, BaseEstimator):
         self.cv = cv
         self.missing_model = missing_model
         self.survival = survival
+        self.cause = cause
+        self.censored = censored
+        self.ordinal = ordinal
 
     def _estimate(self, study: Study, seed: int, effort: Effort) -> tuple[Nuisances, Rewards]:
         with unless_in_fold():
             check_arm_sizes(study.arms, study.sampling.cluster, study.classes)
         check_model("propensity_model", self.propensity_model)
-        check_model("censoring_model", self.censoring_model, "predict_survival_function")
+        if not is_auto("censoring_model", self.censoring_model):
+            check_model("censoring_model", self.censoring_model, "predict_survival_function")
         clip, most = self.clip, 1 / len(study.classes)
         clip = None if clip is None else check_number("clip", clip, above=0, below=most)
-        horizon = None if self.horizon is None else check_number("horizon", self.horizon, above=0)
+        measure = self._measure(study)
+        study = measure.read(study)
         fitter = CrossFitter(study, check_count("cv", self.cv, 2), seed, *effort)
         fitter.warnings += suspect_columns(study)
-        survival = check_choice("survival", self.survival, ("mean", "probability"))
-        is_timed = (horizon, self.censoring_model, survival) != (None, None, "mean")
-        if is_timed and self.missing_model is not None and not study.secondary:
-            raise ValueError(
-                "missing_model does not go with horizon, survival or censoring_model. For survival "
-                "times leave it out, and censor anybody who was never followed at time 0."
-            )
-        observation = self._fit_observation(fitter, clip, horizon, survival, is_timed)
+        observation = self._fit_observation(fitter, clip, measure)
+        is_ordinal = self.ordinal or optional_field(study.target, "level") is not None
+        measure = settled(measure, study, observation[1].weight, is_ordinal)
         assignment = fit_propensity(self.propensity_model, clip, fitter)
         others = {}
         for name, own in study.secondary.items():
             with about_outcome(name, fitter.warnings) as warnings:
                 its = CrossFitter(own, fitter.n_folds, seed, *effort)
-                seen = self._fit_observation(its, clip, None, "mean", False)
-                others[name] = self._suited_to(own)._finish(its, Measure(name), seen, assignment)
+                seen = self._fit_observation(its, clip, Measure(name))
+                kind = settled(Measure(name), own, seen[1].weight, is_ordinal=False)
+                others[name] = self._suited_to(own)._finish(its, kind, seen, assignment)
                 warnings += its.warnings
-        measure = measure_for(horizon, survival, study.outcome_name)
         nuisances, rewards = self._finish(fitter, measure, observation, assignment)
         return (
             replace(nuisances, secondary=tuple((name, own[0]) for name, own in others.items())),
             replace(rewards, secondary={name: own[1] for name, own in others.items()}),
         )
 
+    def _measure(self, study: Study) -> Measure:
+        horizon = None if self.horizon is None else check_number("horizon", self.horizon, above=0)
+        survival = check_choice("survival", self.survival, ("mean", "probability"))
+        options = {
+            "censoring_model": self.censoring_model is not None,
+            f"survival={survival!r}": survival != "mean",
+            "cause": self.cause is not None,
+        }
+        timed = [name for name, is_given in options.items() if is_given]
+        if (horizon or timed) and self.missing_model is not None and not study.secondary:
+            raise ValueError(
+                "missing_model does not go with horizon, survival or censoring_model. For survival "
+                "times leave it out, and censor anybody who was never followed at time 0."
+            )
+        if check_flag("ordinal", self.ordinal) and (horizon or timed):
+            raise ValueError("ordinal does not go with a horizon or censoring. Leave it out.")
+        if timed and not horizon and study.event is None:
+            raise ValueError(f"{timed[0]} needs a survival outcome. Pass event and a horizon.")
+        if self.cause is not None:
+            with unless_in_fold():
+                check_causes(study, self.cause, self.censored)
+        return measure_for(horizon, survival, study.outcome_name, self.cause, self.censored)
+
     def _fit_observation(
-        self,
-        fitter: CrossFitter,
-        clip: float | None,
-        horizon: float | None,
-        survival: str,
-        is_timed: bool,
+        self, fitter: CrossFitter, clip: float | None, measure: Measure
     ) -> tuple[Uncensored | Censored | Missing, Seen]:
-        """Model whose outcome is seen."""
-        if self.missing_model is not None and not is_timed:
+        """Fit the model of whose outcome is seen."""
+        if self.missing_model is not None and not isinstance(measure, Timed):
             return fit_missing(self.missing_model, clip or DEFAULT_CLIP, fitter)
-        model = self.censoring_model if is_timed else None
-        return fit_censoring(model, horizon, survival, clip or DEFAULT_CLIP, fitter)
+        return fit_censoring(
+            self.censoring_model, measure, clip or DEFAULT_CLIP, fitter, self._augments
+        )
 
     def _finish(
         self,
@@ -144,7 +181,7 @@ class IPW(Versioned, BaseEstimator):
         outcome, expected = self._fit_outcome(observed, fitter)
         nuisances = Nuisances(assignment[0], observation[0], outcome, measure)
         rewards = nuisances.combine(study, assignment[1], observed, expected, fitter.warnings)
-        return nuisances, replace(
+        return replace(nuisances, measure=measure.stored()), replace(
             rewards,
             for_outcome=partial(self._for_outcome, rewards, fitter),
             notes=missing_notes(study),
@@ -205,6 +242,9 @@ class AIPW(IPW):
         *,
         missing_model: Any = None,
         survival: str = "mean",
+        cause: Hashable = None,
+        censored: Hashable = 0,
+        ordinal: bool = False,
     ) -> None:
         super().__init__(
             propensity_model,
@@ -214,8 +254,13 @@ class AIPW(IPW):
             cv,
             missing_model=missing_model,
             survival=survival,
+            cause=cause,
+            censored=censored,
+            ordinal=ordinal,
         )
         self.outcome_model = outcome_model
+
+    _augments = True
 
     def _fit_outcome(self, observed: Observed, fitter: CrossFitter) -> tuple[OutcomeModels, Floats]:
         check_model("outcome_model", self.outcome_model)

@@ -1,21 +1,26 @@
-"""What is measured: the number for each person whose mean is an arm's value.
+"""What is measured: the outcome that a mean is taken of, its name and its range."""
 
-How that number came to be seen is a separate matter, in ``censoring.py`` and ``missing.py``.
-"""
-
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
-from .._numerics.arrays import Floats
+from .._numerics.arrays import Bools, Floats
+from .._study.schema import preview
 from .._study.study import Study
+from .._study.target import optional_field
+from .._study.vectors import pack
 from .._summary.numbers import number
+
+# A fit keeps at most this many points of the distribution that it ranks by.
+_KNOTS = 256
+MAX_ORDINAL_LEVELS = 20
 
 
 @dataclass(frozen=True)
 class Measure:
-    """The mean of the outcome as it was given. For an outcome of 0 or 1 that is a risk."""
+    """The mean of the outcome as it is."""
 
     column: str | None = None  # what the user called the outcome
 
@@ -27,7 +32,6 @@ class Measure:
 
     @property
     def range(self) -> tuple[float, float]:
-        """The least and the most that a value can be, whatever the data."""
         return -np.inf, np.inf
 
     @property
@@ -35,44 +39,54 @@ class Measure:
         """Those of IPW that ask for this measure."""
         return {"horizon": None, "survival": "mean", "cause": None, "censored": 0, "ordinal": False}
 
+    def read(self, study: Study) -> Study:
+        """Return the study with its events as this measure takes them."""
+        if (labels := study.event) is not None and labels.dtype != bool:
+            raise ValueError(
+                f"event must be boolean or 0/1, but it holds {np.unique(labels)[:5].tolist()}. "
+                "Pass True where the event was observed, such as status == 2 or status == 'dead'. "
+                "For competing risks, pass rewards=AIPW(horizon=..., cause=..., censored=...)."
+            )
+        return study
+
     def outcome(self, study: Study) -> Floats:
-        """Return each person's number. It is read only where the outcome was seen."""
         return study.outcome
 
-
-@dataclass(frozen=True, kw_only=True)
-class RestrictedMean(Measure):
-    """The time survived, counted up to a horizon."""
-
-    horizon: float
-
-    @property
-    def name(self) -> str:
-        return f"mean survival time up to {number(self.horizon)}"
-
-    @property
-    def range(self) -> tuple[float, float]:
-        return 0.0, self.horizon
-
-    @property
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments | {"horizon": self.horizon}
-
-    def outcome(self, study: Study) -> Floats:
-        return np.minimum(study.outcome, self.horizon)
+    def stored(self) -> Self:
+        """Return it for a fitted rule, which must hold nobody's own outcome."""
+        return self
 
 
-@dataclass(frozen=True, kw_only=True)
-class Survival(Measure):
-    """Whether a person survives past a horizon."""
-
-    horizon: float
-
-    ratio_name = "Ratio of survival"
+@dataclass(frozen=True)
+class Proportion(Measure):
+    """The same, of an outcome of 0 or 1."""
 
     @property
     def name(self) -> str:
-        return f"probability of surviving past {number(self.horizon)}"
+        return f"risk of {self.column}" if self.column else "risk"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ranks(Measure):
+    """The chance of a higher outcome than a random participant's, with ties as half."""
+
+    values: Floats = field(compare=False)
+    scores: Floats = field(compare=False)
+
+    @classmethod
+    def of(cls, study: Study, seen: Floats) -> Self:
+        rows = seen > 0
+        values, position = np.unique(study.outcome[rows], return_inverse=True)
+        shares = np.bincount(position, (study.sampling.weight * seen)[rows])
+        return cls(
+            study.outcome_name,
+            values=values,
+            scores=(np.cumsum(shares) - shares / 2) / shares.sum(),
+        )
+
+    @property
+    def name(self) -> str:
+        return f"chance of a higher {self.column or 'outcome'} than a random participant's"
 
     @property
     def range(self) -> tuple[float, float]:
@@ -80,16 +94,143 @@ class Survival(Measure):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        return super().arguments | {"horizon": self.horizon, "survival": "probability"}
+        return super().arguments | {"ordinal": True}
 
     def outcome(self, study: Study) -> Floats:
-        return 1.0 - (np.asarray(study.event) & (study.outcome <= self.horizon))
+        return np.interp(study.outcome, self.values, self.scores, 0.0, 1.0)
+
+    def stored(self) -> Self:
+        if len(self.values) <= MAX_ORDINAL_LEVELS:
+            return self
+        # Between two outcomes, so as to be nobody's.
+        at = np.unique(np.linspace(0, len(self.values) - 2, _KNOTS).astype(int))
+        values, scores = ((each[at] + each[at + 1]) / 2 for each in (self.values, self.scores))
+        return replace(self, values=values, scores=scores)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timed(Measure):
+    """A measure of being free of an event up to a horizon. Other causes compete with ``cause``."""
+
+    horizon: float
+    cause: Hashable = None
+    censored: Hashable = 0
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        own = {"horizon": self.horizon, "cause": self.cause, "censored": self.censored}
+        return super().arguments | own
+
+    @property
+    def event_name(self) -> str:
+        if self.cause is None:
+            return "the event"
+        return self.cause if isinstance(self.cause, str) else f"cause {self.cause}"
+
+    def read(self, study: Study) -> Study:
+        if (labels := study.event) is None or self.cause is None:
+            return super().read(study)
+        fields = {name: study.target[name] for name in study.target.dtype.names or ()}
+        is_event = labels != self.censored
+        own = {"event": is_event, "competing": is_event & (labels != self.cause)}
+        return replace(study, target=pack(fields | own))
+
+    def had_event(self, study: Study) -> Bools:
+        """Mark those who were seen to have it by the horizon, in a study that it has read."""
+        competing = optional_field(study.target, "competing")
+        found = np.asarray(study.event) & (study.outcome <= self.horizon)
+        return found if competing is None else found & ~competing
+
+    def loss(self, times: Floats) -> Floats:
+        """Return what an event at each time takes from the outcome."""
+        raise NotImplementedError
+
+    def _named(self, text: str) -> str:
+        return f"{text} ({self.column})" if self.column else text
+
+
+@dataclass(frozen=True, kw_only=True)
+class RestrictedMean(Timed):
+    """The mean time free of the event, up to the horizon."""
+
+    @property
+    def name(self) -> str:
+        return self._named(f"mean time free of {self.event_name} up to {number(self.horizon)}")
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return 0.0, self.horizon
+
+    def loss(self, times: Floats) -> Floats:
+        return self.horizon - times
+
+    def outcome(self, study: Study) -> Floats:
+        competing, time = (
+            optional_field(study.target, "competing"),
+            np.minimum(study.outcome, self.horizon),
+        )
+        return time if competing is None else np.where(competing, self.horizon, time)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survival(Timed):
+    """The probability of not having had the event by the horizon."""
+
+    ratio_name = "Ratio of the chances of no event"
+
+    @property
+    def name(self) -> str:
+        return self._named(
+            f"probability of being free of {self.event_name} at {number(self.horizon)}"
+        )
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments | {"survival": "probability"}
+
+    def loss(self, times: Floats) -> Floats:
+        return np.ones(len(times))
+
+    def outcome(self, study: Study) -> Floats:
+        return 1.0 - self.had_event(study)
 
 
 def measure_for(
-    horizon: float | None, survival: str = "mean", column: str | None = None
+    horizon: float | None,
+    survival: str = "mean",
+    column: str | None = None,
+    cause: Hashable = None,
+    censored: Hashable = 0,
 ) -> Measure:
-    """Return the measure that the parameters of ``IPW`` ask for."""
     if horizon is None:
         return Measure(column)
-    return (RestrictedMean if survival == "mean" else Survival)(horizon=horizon)
+    kind = RestrictedMean if survival == "mean" else Survival
+    return kind(column, horizon=horizon, cause=cause, censored=censored)
+
+
+def settled(measure: Measure, study: Study, seen: Floats, is_ordinal: bool) -> Measure:
+    """Return the measure that suits the outcomes which were seen."""
+    if isinstance(measure, Timed):
+        return measure
+    if is_ordinal:
+        return Ranks.of(study, seen)
+    values = study.outcome[seen > 0]
+    return Proportion(measure.column) if ((values == 0) | (values == 1)).all() else measure
+
+
+def check_causes(study: Study, cause: Hashable, censored: Hashable) -> None:
+    labels = [] if study.event is None else np.unique(study.event).tolist()
+    if labels and (cause not in labels or cause == censored):
+        raise ValueError(
+            f"cause={cause!r} is not a cause in event, which holds {preview(labels)}, with "
+            f"censored={censored!r}. Pass one of those."
+        )
+    if labels and censored is not None and censored not in labels:
+        raise ValueError(
+            f"censored={censored!r} is not a label in event, which holds {preview(labels)}. Pass "
+            "the label of those who had no event; if nobody was censored, pass censored=None."
+        )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 from sklearn.linear_model import LogisticRegression
 
-from .._numerics.arrays import Bools, Floats
+from .._numerics.arrays import Floats
 from .._study.arms import MIN_ROWS, arm_names
 from .._study.fold import unless_in_fold
 from .._study.parameters import check_choice
@@ -85,7 +85,7 @@ def fit_missing(model: Any, clip: float, fitter: CrossFitter) -> tuple[Missing, 
         weight = study.sampling.weight * arm
         fitted: Callable[[Study], Floats]
         if isinstance(model, str):
-            fitted = _fit_logistic(study, is_seen, arm)
+            fitted = fit_logistic(study, is_seen, weight)
             chance = fitted(study)
         else:
             fitted, chance = cross_fit_mean("missing_model", model, fitter, is_seen, weight)
@@ -128,13 +128,16 @@ class _Logistic:
         return expit(self.log_odds(study))
 
 
-def _fit_logistic(study: Study, is_seen: Floats, arm: Bools) -> _Logistic:
-    design, weight = study.standardised, study.sampling.weight[arm]
+def fit_logistic(
+    study: Study, is_seen: Floats, weight: Floats, tolerance: float = 1e-8
+) -> _Logistic:
+    design, arm = study.standardised, weight > 0
+    weight = weight[arm]
     theta = np.zeros(len(design.matrix))
     theta[0] = logit(np.clip(np.average(is_seen[arm], weights=weight), 0, 1 - 1e-12))
     if design.n_slopes and np.ptp(is_seen[arm]):
         C = min(_LOG_ODDS_VARIANCE / design.n_slopes, 1.0)
-        model = LogisticRegression(C=C, tol=1e-8, max_iter=1000)
+        model = LogisticRegression(C=C, tol=tolerance, max_iter=1000)
         model.fit(design.matrix[1:, arm].T, is_seen[arm], sample_weight=weight / weight.mean())
         theta = np.append(model.intercept_, model.coef_)
     coef, intercept = design.in_user_units(theta)

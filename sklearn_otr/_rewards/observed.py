@@ -13,6 +13,7 @@ class Seen(NamedTuple):
     weight: Floats  # (n,), zero where the outcome was not seen
     follow_up: tuple[Floats, Bools] | None = None  # times and events, if by Kaplan-Meier
     is_rescaled: bool = False  # whether the weights were given a mean of one in each arm
+    added: Floats | None = None  # to the weighted outcome, which makes it doubly robust
 
 
 class Observed(NamedTuple):
@@ -22,6 +23,7 @@ class Observed(NamedTuple):
     weight: Floats
     follow_up: tuple[Floats, Bools] | None = None
     is_rescaled: bool = False
+    added: Floats | None = None
 
     @classmethod
     def of(cls, outcome: Floats, seen: Seen) -> Self:

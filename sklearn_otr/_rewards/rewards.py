@@ -50,19 +50,18 @@ class Rewards:
         observed = Observed(
             joined(each.outcome for each in seen), joined(each.weight for each in seen)
         )
-        follow_ups = [each.follow_up for each in seen if each.follow_up]
-        time, event = (
-            map(joined, zip(*follow_ups, strict=True))
-            if len(follow_ups) == len(seen)
-            else (None, None)
-        )
+        if follow_ups := [each.follow_up for each in seen if each.follow_up]:
+            time, event = map(joined, zip(*follow_ups, strict=True))
+            observed = observed._replace(follow_up=(time, event))
+        if seen[0].added is not None:
+            observed = observed._replace(added=joined(each.added for each in seen))
         variance = replace(
             first,
             sampling=study.sampling,
             kept=study.kept,
             taken=study.arms.T,
             propensity=joined(part.variance.propensity for part in parts),
-            follow_up=None if time is None else (time, np.asarray(event)),
+            follow_up=observed.follow_up,
             scaled_weight=observed.weight
             if any(part.variance.scaled_weight is not None for part in parts)
             else None,
@@ -91,6 +90,9 @@ class Rewards:
         observed = first.observed._replace(
             outcome=own(each.observed.outcome for each in views),
             weight=own(each.observed.weight for each in views),
+            added=None
+            if first.observed.added is None
+            else own(np.asarray(each.observed.added) for each in views),
         )
         variance = replace(
             first.variance,
@@ -119,6 +121,20 @@ class Rewards:
         pooled = self.expected @ (weight @ self.variance.taken)
         expected = pooled[:, None] + (weight @ self.expected - weight @ pooled)
         return combine(self.variance, self.observed, expected, self.measure)
+
+    def unadjusted(
+        self, outcome: Floats | None = None, measure: Measure | None = None
+    ) -> "Rewards":
+        """Return the rewards, or another ``outcome``'s, with no model but the arms' means."""
+        variance, observed = self.variance, self.observed._replace(added=None)
+        observed = observed if outcome is None else observed._replace(outcome=outcome)
+        weight = variance.taken.T * (
+            variance.sampling.weight * variance.inverse_propensity * observed.weight
+        )
+        means = weight @ observed.outcome / np.maximum(weight.sum(axis=1), 1e-300)
+        return combine(
+            variance, observed, np.zeros_like(self.expected) + means, measure or self.measure
+        )
 
     @cached_property
     def plain(self) -> Payoffs:
@@ -166,6 +182,7 @@ class Nuisances:
             if name in study.secondary:
                 with about_outcome(name, warnings) as its:
                     secondary[name] = own._rewards(study.secondary[name], propensity, its)
+        study = self.measure.read(study)
         observed = Observed.of(self.measure.outcome(study), self.censoring(study, warnings))
         expected = np.zeros((len(study), len(study.classes)))
         if self.outcome:
@@ -201,7 +218,10 @@ class Nuisances:
 def combine(weights: Variance, observed: Observed, expected: Floats, measure: Measure) -> Rewards:
     """Apply the AIPW formula. Of ``weights``, only the arms and their probabilities are read."""
     taken = weights.taken.T
-    residual = observed.weight * (observed.outcome - np.einsum("ai,ia->i", taken, expected))
+    own = np.einsum("ai,ia->i", taken, expected)
+    residual = observed.weight * (observed.outcome - own)
+    if observed.added is not None:
+        residual = observed.weight * observed.outcome + observed.added - own
     by_arm = (expected.T + taken * (residual * weights.inverse_propensity)).T
     variance = replace(
         weights,
@@ -210,6 +230,9 @@ def combine(weights: Variance, observed: Observed, expected: Floats, measure: Me
         seen=observed.weight,
         expected=expected,
         measure=measure,
+        is_augmented=observed.added is not None,
+        # The error of the censoring curve cancels out of an augmented outcome.
+        follow_up=observed.follow_up if observed.added is None else None,
     )
     return Rewards(by_arm, observed, variance, (), expected, measure)
 

@@ -14,13 +14,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats
+from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.estimate import UNKNOWN, Estimate, within
 from .._numerics.sampling import Sampling, kish_size
 from .._numerics.significance import critical_value
 from ..exceptions import FewEventsWarning, PositivityWarning
 from .kaplan_meier import curve_influence
-from .measure import Measure
+from .measure import Measure, Ranks
 from .risks import Risk, recovered_margins
 
 # Each safeguard fades in between two limits, so that no interval jumps.
@@ -53,6 +53,8 @@ class Variance:
     expected: Floats | None = None  # (n, arms), from the outcome models; None for a regime
     measure: Measure = field(default_factory=Measure)
     kept: Bools | None = None  # which of the user's rows these are
+    is_augmented: bool = False  # whether censored rows have residuals too
+    is_part: bool = False  # of the study that the outcomes were ranked in
 
     def influence(self, values: Floats, arm_weights: Floats) -> Floats:
         """Return each row's part in the error of the mean of ``values``.
@@ -69,7 +71,22 @@ class Variance:
             time, seen = self.follow_up
             for rows, own in zip(self.taken.T, terms * arm_weights.T, strict=True):
                 influence[rows] += curve_influence(time[rows], seen[rows], weight[rows], own[rows])
+        if self._ranks is not None:
+            # Each outcome is also among those that the others are ranked against.
+            weights = np.bincount(
+                self._ranks, self._by_row(arm_weights, self.taken) * self._weights
+            )
+            above, own = (
+                (weights.sum() - np.cumsum(weights) + weights / 2)[self._ranks],
+                weight * self.seen,
+            )
+            influence += own * (above - own @ above / own.sum())
         return influence
+
+    @cached_property
+    def _ranks(self) -> Indices | None:
+        is_ranked = isinstance(self.measure, Ranks) and not self.is_part
+        return np.unique(self.outcome, return_inverse=True)[1] if is_ranked else None
 
     @cached_property
     def _rescaling(self) -> Floats:
@@ -86,7 +103,7 @@ class Variance:
         """If not, costly sums may leave it out, which lengthens an interval by very little."""
         means = self._residual_by_arm.sum(axis=1)
         is_centred = np.abs(means).max() <= self.sampling.std(self.residual) / 10
-        return self.follow_up is not None or not is_centred
+        return self.follow_up is not None or self._ranks is not None or not is_centred
 
     @cached_property
     def _residual_by_arm(self) -> Floats:
@@ -168,6 +185,8 @@ class Variance:
             self.outcome if self.seen.all() or not self.seen.any() else self.outcome[self.seen > 0]
         )
         low, high = float(seen.min()), float(seen.max())
+        if isinstance(self.measure, Ranks):
+            return None
         if low == high:
             return (0.0, 1.0) if low in (0, 1) else None
         return (low, high) if ((seen == low) | (seen == high)).all() else None
@@ -211,9 +230,16 @@ class Variance:
         influence, people = sampling.weight * (predicted - chance * share) / size, 0.0
         if total := own.sum():
             own, residual = own / total, self.outcome - self._by_row(expected, self.taken)
+            people = kish_size(own)
+            if self.is_augmented:
+                own = (
+                    self._by_row(arm_weights, self.taken)
+                    * sampling.weight
+                    * self.inverse_propensity
+                )
+                own, residual = own / own.sum(), np.asarray(self.residual, float)
             chance += (correction := float(own @ residual))
             influence += own * (residual - correction)
-            people = kish_size(own)
         totals = sampling.unit_totals(influence) * (np.sqrt(units / (units - 1)) / (high - low))
         return Risk(size * (high - low), (chance - low) / (high - low), totals, people)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import Floats, Labels
+from .columns import Column, as_text
 from .covariates import column_labels, named_columns, read_covariates
 from .faults import check_magnitude
 from .schema import preview
@@ -75,3 +76,13 @@ def check_secondary(argument: str, name: object, names: Collection[str]) -> None
         raise ValueError(
             f"{argument} asks for {name!r}, which is not a secondary outcome in Y. {remedy}"
         )
+
+
+def ordinal_fields(Y: Any) -> dict[str, Labels]:
+    """Return each row's place in an ordered category, and its label; nothing if it is numbers."""
+    if (column := Column.read("Y", Y)).labels is None:
+        return {}
+    return {
+        "Y": np.where(column.values < 0, np.nan, column.values),
+        "level": np.array([*map(as_text, column.labels), "missing"])[column.values],
+    }

@@ -73,14 +73,19 @@ class Study(Sample):
         if (outcomes := optional_field(self.target, "secondary")) is None:
             return {}
         names = self.target.dtype.names or ()
-        shared = {name: self.target[name] for name in names if name not in ("event", "secondary")}
+        shared = {
+            name: self.target[name]
+            for name in names
+            if name not in ("event", "secondary", "level", "competing")
+        }
         return {
             name: replace(self, target=pack(shared | {"Y": outcomes[name]}), outcome_name=name)
             for name in outcomes.dtype.names or ()
         }
 
     @cached_property
-    def event(self) -> Bools | None:
+    def event(self) -> Labels | None:
+        """Whether each time was observed; or labels of causes, until a measure has read them."""
         return optional_field(self.target, "event")
 
     @cached_property
@@ -110,7 +115,7 @@ class Study(Sample):
     @property
     def checksum(self) -> int:
         """One number for all the columns, arms and outcomes, whatever the order of the rows."""
-        event = [] if self.event is None else [self.event * 1.0]
+        event = [] if self.event is None else [np.unique(self.event, return_inverse=True)[1] * 1.0]
         return checksum([*self.covariates.encoded.values.T, self.arm * 1.0, self.outcome, *event])
 
     def folds(self, n_folds: int, seed: int) -> Indices:

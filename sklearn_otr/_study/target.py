@@ -8,15 +8,19 @@ from numpy.typing import ArrayLike
 from .._numerics.arrays import Bools, Floats, Labels
 from .._numerics.sampling import Sampling
 from .assignment import read_propensity
+from .columns import has_own_type, is_ordered
 from .covariates import read_covariates
 from .decisions import read_decisions, read_stage_propensities
 from .faults import check_magnitude
-from .outcomes import split_outcomes
+from .outcomes import ordinal_fields, split_outcomes
 from .schema import preview
 from .vectors import as_numbers, check_same_index, check_same_length, pack, read_labels
 
-_FIELDS = ("A", "Y", "propensity", "event", "sample_weight", "groups", "secondary")
-_SWAPPED = " If A and Y are swapped, the order is (X, A, Y): the arm, then the outcome."
+_FIELDS = ("A", "Y", "propensity", "event", "sample_weight", "groups", "secondary", "level")
+_SWAPPED = (
+    " If it is ordinal, make it an ordered category. If A and Y are swapped, the order is "
+    "(X, A, Y): the arm, then the outcome."
+)
 
 
 def make_target(
@@ -37,12 +41,15 @@ def make_target(
         dict with a column per stage, missing where a person faced no decision.
     Y : array-like of shape (n,)
         The outcome, or the time followed if ``event`` is given. A gap needs a ``missing_model``.
+        An ordered category of text is ranked. In a frame or dict, a rule serves the first column,
+        and the others are secondary outcomes.
     propensity : float, array-like, dict or data frame, optional
         With two arms, the known probability of the *treated* arm, whichever arm was received.
         With any number: a dict by arm, a frame whose columns are the arms, or an array with a
         column per arm in sorted order. With stages, a dict of these by stage.
     event : array-like of shape (n,), optional
-        True where a survival time was observed, false where it was censored.
+        True where a survival time was observed, false where it was censored. For competing risks,
+        labels of the causes; see ``cause`` in :class:`IPW`.
     sample_weight : array-like of shape (n,), optional
         Sampling weights. Only their ratios matter, and zero drops the row.
     groups : array-like of shape (n,), optional
@@ -118,6 +125,8 @@ def read_target(
     indexed, secondary = {"X": X, **given}, given.pop("secondary", None)
     if "Y" in given and secondary is None:
         given["Y"], secondary = split_outcomes(given["Y"], "event" in given)
+    if has_own_type(given.get("Y")) and is_ordered(given["Y"]):
+        given |= ordinal_fields(given["Y"])
     fields = {
         name: decisions
         if name == "A" and decisions is not None
@@ -139,6 +148,10 @@ def read_target(
     lengths = {name: len(values) for name, values in fields.items()}
     check_same_length(lengths if X is None else {"X": len(read_covariates(X)), **lengths})
     check_same_index(indexed)
+    if "level" in fields and (decisions is not None or "event" in fields):
+        raise ValueError(
+            "An ordinal Y does not go with several stages, or with event. Give its levels scores."
+        )
     if secondary is not None:
         if decisions is not None:
             raise ValueError(
@@ -183,13 +196,10 @@ def _as_outcome(values: Labels) -> Floats:
     return outcome
 
 
-def _as_event(values: Labels) -> Bools:
-    if values.dtype.kind == "U" or not np.isin(values, (0, 1)).all():
-        raise ValueError(
-            f"event must be boolean or 0/1, but it holds {np.unique(values)[:5].tolist()}. Pass "
-            "True where the event was observed, such as status == 2 or status == 'dead'."
-        )
-    return values.astype(bool)
+def _as_event(values: Labels) -> Labels:
+    """Any other labels are causes, which the rewards must be told of."""
+    is_flag = values.dtype.kind != "U" and np.isin(values, (0, 1)).all()
+    return values.astype(bool) if is_flag else values
 
 
 def _as_weight(values: Labels) -> Floats:

@@ -83,8 +83,7 @@ def summarise_bootstrap(
         Paragraph(verdict_in_words(found.verdict, rule, found.level)),
         *([Paragraph(found.confounding)] if found.confounding else []),
         *(Paragraph(warning, is_warning=True) for warning in found.warnings),
-        *([Paragraph(" ".join(rule.notes))] if rule.notes else []),
-        *([] if found.effects is None else effect_blocks(found.effects)),
+        *([] if found.effects is None else effect_blocks(found.effects, rule.greater_is_better)),
         *(modifier_tables(found.effects) if details and found.effects else []),
     ]
     if not found.verdict.personalise:
@@ -95,6 +94,8 @@ def summarise_bootstrap(
         blocks.append(Paragraph(" ".join(filter(None, [unadvised(rule), rule.spending]))))
     for arm, calibrated in zip(rule.arms[1:], found.calibration, strict=False):
         blocks += calibration_blocks(arm, calibrated)
+    notes = [*rule.notes, *([found.effects.among] if found.effects and found.effects.among else [])]
+    blocks += [Paragraph(" ".join(notes))] if notes else []
     columns = {}
     if found.coefficients is not None:
         terms = found.coefficients.terms
@@ -136,9 +137,10 @@ def _held_out_blocks(rule: RuleDescription, found: BootstrapDescription) -> list
     size = abs(held_out.value.estimate)
     gains = [[f"Gain over {name}", with_interval(gain, size)] for name, gain in held_out.gains]
     return [
-        *([Table([["Who benefits, held out", *names], *among])] if among else []),
+        *([Table([["Who benefits, held out", *names], *among], "who benefits")] if among else []),
         Table(
-            [["The rule, held out", "Estimate"], ["Value", with_interval(held_out.value)], *gains]
+            [["The rule, held out", "Estimate"], ["Value", with_interval(held_out.value)], *gains],
+            "held out",
         ),
         Paragraph(f"{rule.value_meaning} A positive gain is always good."),
         *(

@@ -1,14 +1,22 @@
 """What a summary says of the arms and their effects."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.estimate import Estimate
+from .._numerics.estimate import Estimate, within
 from .layout import Block, Paragraph, Summary, Table
-from .numbers import capitalised, in_brackets, listed, p_in_words, ratio_in_words, with_interval
+from .numbers import (
+    capitalised,
+    in_brackets,
+    listed,
+    number_needed_in_words,
+    p_in_words,
+    ratio_in_words,
+    with_interval,
+)
 
 _NAMED_MODIFIERS = 3
 
@@ -38,6 +46,15 @@ class EffectsDescription:
     counts: Sequence[int] | None = None  # of rows, by arm
     ratio_name: str = "Risk ratio"
     secondary: Sequence[Secondary] = ()
+    events: Sequence[tuple[int, int]] | None = None  # by arm, with how many could be counted
+    unadjusted: Sequence[Estimate] | None = None
+    is_adjusted: bool = False  # whether an outcome model uses the columns
+    number_needed: Sequence[Estimate] | None = None
+    is_risk: bool = True  # rather than the chance of no event
+    is_ordinal: bool = False
+    among: str | None = None  # who is compared, if not everybody
+    incidence: Mapping[Hashable, Sequence[Estimate]] | None = None  # by cause, then by arm
+    distribution: Mapping[Hashable, Sequence[float]] | None = None  # by level, then by arm
 
     @property
     def size(self) -> float:
@@ -46,7 +63,11 @@ class EffectsDescription:
 
 
 def summarise_effects(effects: EffectsDescription) -> Summary:
-    blocks = [*effect_blocks(effects), *modifier_tables(effects), *map(Paragraph, effects.notes)]
+    blocks = [
+        *effect_blocks(effects, None),
+        *modifier_tables(effects),
+        *map(Paragraph, effects.notes),
+    ]
     return Summary(f"Effects, {effects.n_rows:,} rows", blocks, [], {})
 
 
@@ -59,51 +80,105 @@ def modifier_tables(effects: EffectsDescription) -> list[Block]:
     return tables
 
 
-def effect_blocks(effects: EffectsDescription) -> list[Block]:
-    # A long name goes below the table, which must fit the page.
-    is_short = len(effects.measure) <= 24
-    columns = [
-        ["Arm", *effects.arms],
-        *([["People", *(f"{count:,}" for count in effects.counts)]] if effects.counts else []),
-        [
-            capitalised(effects.measure) if is_short else "Value",
-            *map(with_interval, effects.values),
-        ],
-        ["Average effect", "", *(with_interval(each, effects.size) for each in effects.average)],
-    ]
-    title = effects.ratio_name
-    pairs = zip(effects.arms[1:], effects.ratios or (), strict=False)
-    ratios = listed([f"{ratio_in_words(ratio)} for {arm}" for arm, ratio in pairs])
-    meaning = (
-        f"An arm's value is the {effects.measure} if everybody got it. " if not is_short else ""
-    )
+def effect_blocks(effects: EffectsDescription, greater_is_better: bool | None) -> list[Block]:
+    words, arms = _meaning(effects), effects.arms
+    text = [f"{words}Effects are against {arms[0]}.", in_brackets(effects.level)]
     return [
-        Table(list(map(list, zip(*columns, strict=True)))),
-        Paragraph(
-            (f"{title}: {ratios}. " if ratios else "")
-            + f"{meaning}Effects are against {effects.arms[0]}. {in_brackets(effects.level)}"
-        ),
+        _arms_table(effects, "arms"),
+        Paragraph(" ".join([*_other_scales(effects, greater_is_better), *text])),
+        *_by_arm_blocks(effects),
         *_secondary_blocks(effects),
         Paragraph(_heterogeneity(effects)),
     ]
 
 
+def _meaning(effects: EffectsDescription) -> str:
+    """A long name goes below the table, which must fit the page."""
+    is_short = len(effects.measure) <= 24
+    return "" if is_short else f"An arm's value is the {effects.measure} if everybody got it. "
+
+
+def _arms_table(effects: EffectsDescription, name: str) -> Table:
+    columns = [["Arm", *effects.arms]]
+    if effects.events:
+        columns.append(
+            ["Events / people", *(f"{had:,} / {count:,}" for had, count in effects.events)]
+        )
+    elif effects.counts:
+        columns.append(["People", *(f"{count:,}" for count in effects.counts)])
+    columns += [
+        [
+            "Value" if _meaning(effects) else capitalised(effects.measure),
+            *map(with_interval, effects.values),
+        ],
+        [
+            "Average effect" + ", adjusted" * effects.is_adjusted,
+            "",
+            *(with_interval(each, effects.size) for each in effects.average),
+        ],
+    ]
+    return Table(list(map(list, zip(*columns, strict=True))), name)
+
+
+def _other_scales(effects: EffectsDescription, greater_is_better: bool | None) -> Iterator[str]:
+    def by_arm(title: str, texts: Iterable[str]) -> str:
+        pairs = zip(effects.arms[1:], texts, strict=True)
+        named = [text if len(effects.arms) == 2 else f"{text} for {arm}" for arm, text in pairs]
+        return f"{title}: {listed(named)}."
+
+    if effects.is_adjusted and effects.unadjusted:
+        yield by_arm(
+            "Unadjusted effect", (with_interval(each, effects.size) for each in effects.unadjusted)
+        )
+    if effects.ratios:
+        yield by_arm(effects.ratio_name, map(ratio_in_words, effects.ratios))
+    if effects.number_needed:
+        sides = ("for one event fewer", "for one event more")[:: 1 if effects.is_risk else -1]
+        if greater_is_better is not None:
+            sides = ("to harm", "to benefit")[:: 1 if greater_is_better else -1]
+        words = (
+            number_needed_in_words(each, (sides[0], sides[1])) for each in effects.number_needed
+        )
+        yield by_arm("Number needed to treat", words)
+    if effects.is_ordinal and len(effects.arms) == 2:
+        (effect,), side = effects.average, -1 if greater_is_better is False else 1
+        low, high = sorted(0.5 + side * end for end in (effect.low, effect.high))
+        chance = within(Estimate(0.5 + side * effect.estimate, effect.std_error, low, high), 0, 1)
+        does = "ranks higher" if greater_is_better is None else "does better"
+        yield (
+            f"The chance that somebody given {effects.arms[1]} {does} than somebody given "
+            f"{effects.arms[0]}, with ties as half, is {with_interval(chance)}."
+        )
+
+
+def _by_arm_blocks(effects: EffectsDescription) -> Iterator[Block]:
+    if effects.incidence:
+        rows = [[str(cause), *map(with_interval, own)] for cause, own in effects.incidence.items()]
+        yield Table([["Cumulative incidence", *effects.arms], *rows], "incidence")
+        yield Paragraph(
+            "These are unadjusted risks by the horizon. Whoever has another cause first counts as "
+            "free of the one that is measured, so an arm that adds to the others can look good."
+        )
+    if effects.distribution:
+        rows = [
+            [str(key), *(f"{each:.1%}" for each in own)]
+            for key, own in effects.distribution.items()
+        ]
+        yield Table([["Level, from the lowest", *effects.arms], *rows], "distribution")
+
+
 def _secondary_blocks(effects: EffectsDescription) -> list[Block]:
     blocks: list[Block] = []
-    for _, own, per in effects.secondary:
-        changes = ["", *(with_interval(each, own.size) for each in own.average)]
-        rows = zip(own.arms, map(with_interval, own.values), changes, strict=True)
+    for name, own, per in effects.secondary:
         ratios = [
             f"{with_interval(each)} for {arm}"
             for arm, each in zip(own.arms[1:], per, strict=True)
             if np.isfinite(each.high)
         ]
-        text = [f"The first effect per unit of this one: {listed(ratios)}."] if ratios else []
-        blocks.append(
-            Table([["Arm", capitalised(own.measure), "Average effect"], *map(list, rows)])
-        )
-        if text := text + [note for note in own.notes if note not in effects.notes]:
-            blocks.append(Paragraph(" ".join(text)))
+        text = [f"Secondary outcome: {name}.", *_other_scales(own, None)]
+        text += [f"The first effect per unit of this one: {listed(ratios)}."] * bool(ratios)
+        text += [note for note in own.notes if note not in effects.notes]
+        blocks += [_arms_table(own, f"arms, {name}"), Paragraph(" ".join(text))]
     return blocks
 
 

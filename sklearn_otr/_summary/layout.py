@@ -33,6 +33,7 @@ class Table:
     """A header row and body rows; the first column holds names."""
 
     rows: list[list[str]]
+    name: str | None = None  # among a report's tables; by default its first cell
 
     def as_text(self) -> str:
         widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
@@ -84,6 +85,11 @@ class Summary(Versioned):
         columns: dict[str, Any],
     ) -> None:
         self._title, self._blocks, self._terms, self._columns = title, blocks, terms, columns
+
+    @property
+    def blocks(self) -> list[Block]:
+        """Its paragraphs and tables, in order."""
+        return [*self._blocks]
 
     def __repr__(self) -> str:
         return "\n\n".join([self._title, *(block.as_text() for block in self._blocks)])

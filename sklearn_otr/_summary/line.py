@@ -13,6 +13,8 @@ from .numbers import number
 # Beyond this many terms, the table leaves out those that the rule does not use.
 _MAX_ROWS = 30
 _MAX_IN_SENTENCE = 6
+# Of more terms in use than the first number, a table shows the second.
+_MANY, _SHOWN = 12, 10
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class LineDescription:
     digits: int  # significant digits that the sentence needs to be the same rule
     in_groups: str | None  # the rule as a few groups of people, if it can be told so
     order: Sequence[int]  # of the terms, in a table
+    spread: Floats | None = None  # of each term, if a table may leave out those that matter least
 
     @property
     def is_anchor(self) -> Bools:
@@ -78,7 +81,18 @@ def term_table(
         *(name + (" (anchor)" if at == anchor else "") for at, name in enumerate(names)),
     ]
     shown = used | (len(names) <= _MAX_ROWS)
+    rest = 0
+    if line.spread is not None and used[1:].sum() > _MANY:
+        reach = np.ptp(with_control(line.estimates), axis=0)[1:] * line.spread
+        shown = np.isin(
+            np.arange(len(used)), [0, *(1 + np.argsort(-reach, kind="stable")[:_SHOWN])]
+        )
+        rest = int((used & ~shown).sum())
     rows = [[terms[row], *cells[row]] for row in (0, *(1 + at for at in line.order)) if shown[row]]
-    if hidden := int((~shown).sum()):
+    if rest:
+        rows.append(
+            [f"{rest:,} more terms, which matter less: see coef_", *[""] * (len(header) - 1)]
+        )
+    if hidden := int((~shown).sum()) - rest:
         rows.append([f"{hidden:,} other columns", "0", *[""] * (len(header) - 2)])
-    return Table([header, *rows])
+    return Table([header, *rows], "coefficients")

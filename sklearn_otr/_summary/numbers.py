@@ -93,3 +93,16 @@ def net_of_cost(costs: Sequence[float | str], arms: Sequence[str]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def number_needed_in_words(item: Estimate, sides: tuple[str, str]) -> str:
+    """``sides`` follow a number that is negative, and one that is positive."""
+
+    def words(value: float) -> str:
+        size = f"{abs(value):,.0f}" if abs(value) >= 10 else f"{abs(value):.1f}"
+        return f"{size} {sides[value > 0]}" if np.isfinite(value) else "infinity"
+
+    near, far = sorted((item.low, item.high), key=abs)
+    if near * far < 0:
+        return f"{words(item.estimate)} [{words(near)} to infinity to {words(far)}]"
+    return f"{words(item.estimate)} [{words(near).split()[0]} to {words(far).split()[0]}]"

@@ -228,7 +228,7 @@ def test_only_the_columns_in_use_are_needed(frame, study):
 def test_one_arm_for_everybody_and_unnamed_columns(data):
     X, A, Y = data
     rule = export_rule(otr.AdaptiveOTRClassifier().fit(X, A, Y + 100 * A))
-    assert rule.to_sql().startswith("CASE")
+    assert rule.to_sql() == "1"
     assert in_databases(rule, pd.DataFrame({"other": [1]})) == [[1]] * 4
     fitted = Rule().fit(X, A, Y)
     named = pd.DataFrame(X).add_prefix("x")

@@ -87,7 +87,10 @@ def test_the_colon_trial_names_the_better_arm_and_its_effect():
     fitted = BootstrapOTR(rule, n_bootstrap=20, n_repeats=1).fit(
         X, people.rx, people.time, event=people.status
     )
-    assert "give everybody Lev+5FU. It raises the mean survival time up to 1,826" in text_of(fitted)
+    assert (
+        "give everybody Lev+5FU. It raises the mean time free of the event up to 1,826"
+        in text_of(fitted)
+    )
     assert 90 < fitted.effects_.average["Lev+5FU"].estimate < 125
     assert set(fitted.predict(X)) == {"Lev+5FU"}
     assert "up to 1,826" in words_on(otr.ModifierDisplay.from_estimator(fitted))

@@ -135,7 +135,8 @@ class PolicyValue(Versioned):
 
     def __str__(self) -> str:
         gains = vars(self)["gain_over"]
-        rows = {"share treated": f"{self.share_treated:.1%}", "value": str(self.value)}
+        when = " at the first stage" if vars(self).get("shares_by_stage") else ""
+        rows = {f"share treated{when}": f"{self.share_treated:.1%}", "value": str(self.value)}
         for stage, shares in (vars(self).get("shares_by_stage") or {}).items():
             rows[f"stage {stage!r}"] = listed(
                 [f"{arm!r} {share:.1%}" for arm, share in shares.items()]

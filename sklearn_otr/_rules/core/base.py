@@ -160,10 +160,12 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
             Names for the columns, if the rule saw none: inside a ``Pipeline``, pass
             ``pipeline[:-1].get_feature_names_out()``.
         details : bool, default=False
-            Also show a linear rule for which the training rows give no evidence.
+            Also show a linear rule for which the training rows give no evidence, and every term.
         """
         check_is_fitted(self)
-        return summarise_rule(describe(type(self).__name__, self.record_, feature_names), details)
+        return summarise_rule(
+            describe(type(self).__name__, self.record_, feature_names, details), details
+        )
 
     def _check_parameters(self) -> None:
         """Refuse the subclass's own bad parameters before any work is done."""

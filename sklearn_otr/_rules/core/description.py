@@ -20,7 +20,7 @@ _LOTS = (
 )
 
 
-def naming_of(record: RuleRecord, names: Sequence[str]) -> Naming:
+def naming_of(record: RuleRecord, names: Sequence[str], details: bool = True) -> Naming:
     """``names`` are those of all the columns that the rule was given."""
     if len(names) != record.schema.n_features:
         raise ValueError(
@@ -28,16 +28,21 @@ def naming_of(record: RuleRecord, names: Sequence[str]) -> Naming:
             "Pass one name per column that the rule was fitted on."
         )
     own = [str(names[at]) for at in record.own_positions]
-    return Naming(record.own_encoding, own, arm_names(record.classes), record.shares)
+    spread = None
+    if record.moments is not None and not details:
+        spread = np.sqrt(record.moments[1][record.encoding.terms_of(record.own)])
+    return Naming(record.own_encoding, own, arm_names(record.classes), record.shares, spread)
 
 
-def describe(estimator: str, record: RuleRecord, given: Sequence[str] | None) -> RuleDescription:
+def describe(
+    estimator: str, record: RuleRecord, given: Sequence[str] | None, details: bool = False
+) -> RuleDescription:
     names = record.schema.names if given is None else tuple(map(str, given))
     return RuleDescription(
         estimator=estimator,
         n_rows=record.n_rows,
         arms=arm_names(record.classes),
-        model=_with_charges(record.model.describe(naming_of(record, names)), record),
+        model=_with_charges(record.model.describe(naming_of(record, names, details)), record),
         notes=(*record.notes, *record.encoding.notes(names)),
         shares=record.shares,
         has_lottery=bool(record.spending and record.spending.tied),

@@ -6,11 +6,13 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erfcx
 
 from ..._constraints.kinds import OutcomeLimit
 from ..._constraints.usage import Constraints, LimitsError
 from ..._numerics.arrays import Bools, Floats
 from ..._numerics.choice import choose_arms, indicators, over_control
+from ..._numerics.estimate import Estimate
 from ..._numerics.policy import Policy
 from ..._numerics.significance import LEVEL
 from ..._rewards.by_person import ByPerson, SharedLevels, rows_of
@@ -148,15 +150,28 @@ def _shifts(
             return True, True
         level = 2 * (limit.confidence or 0.5) - 1
         rise = harm.gain(solved.policy, harm.for_all(0), level or LEVEL)
-        return (rise.high if level else rise.estimate) <= limit.increase, solved.charges[
-            rows[at]
-        ] > 0
+        return _held_to(rise, limit) <= limit.increase, solved.charges[rows[at]] > 0
 
     # One limit's shift moves another's harm.
     for at in [*range(len(harms))] * min(len(harms), 2):
         step = max(map(task.study.sampling.std_error, harms[at].benefit.T)) or 1e-6
         shifts[at] = _least_shift(partial(room, at), step)
     return shifts
+
+
+def _held_to(rise: Estimate, limit: OutcomeLimit) -> float:
+    """Return the figure that must not exceed an outcome's limit.
+
+    A rule treats in proportion to one over the estimated harm, which on average is too many. One
+    over this figure is unbiased for one over the harm (Andrews and Armstrong 2017).
+    """
+    if (limit.confidence or 0.5) > 0.5:
+        return rise.high
+    if limit.increase <= 0 or not rise.std_error:
+        return rise.estimate
+    return float(
+        rise.std_error * np.sqrt(2 / np.pi) / erfcx(rise.estimate / rise.std_error / 2**0.5)
+    )
 
 
 def _least_shift(room: Callable[[float], tuple[bool, bool]], step: float) -> float:

@@ -19,6 +19,7 @@ class Naming(NamedTuple):
     columns: Sequence[str]
     arms: Sequence[str]
     shares: Floats  # (arms,), recommended for the training rows
+    spread: Floats | None = None  # of its terms, if a summary may leave out the least important
 
 
 class Model(ABC):

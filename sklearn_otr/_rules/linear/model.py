@@ -62,11 +62,18 @@ class Line(Model):
         return linear_scores(self.ranking[:, 1:], self.ranking[:, 0], covariates.numbers())
 
     def describe(self, naming: Naming) -> ModelDescription:
-        encoding, names, arms, shares = naming
+        encoding, names, arms, shares, spread = naming
         groups = None if self.groups is None else _in_groups(self.groups, encoding, names, arms)
         terms, phrases = encoding.names(names), encoding.names(names, sentence=True)
         line = LineDescription(
-            terms, phrases, self.rules, self.anchor, self.digits, groups, encoding.reading_order
+            terms,
+            phrases,
+            self.rules,
+            self.anchor,
+            self.digits,
+            groups,
+            encoding.reading_order,
+            spread,
         )
         if self.anchor is None:
             return ModelDescription(None, explanation=self.explanation, line=line)

@@ -60,7 +60,7 @@ class Tree(Model):
 
     def segments(self, naming: Naming) -> list[Segment]:
         assert self.effects is not None
-        encoding, names, arms, _ = naming
+        encoding, names, arms = naming[:3]
         leaves = zip(
             paths(self.root),
             self.shares.tolist(),
