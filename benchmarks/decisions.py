@@ -57,7 +57,13 @@ def validations(folder: Path | None) -> Iterator[tuple[str, otr.Validation]]:
     yield (
         "gbsg",
         otr.validate_rule(
-            rule, new[columns], new.hormon, new.rfstime, event=new.status, by=["meno"]
+            rule,
+            new[columns],
+            new.hormon,
+            new.rfstime,
+            event=new.status,
+            rewards=rule.rewards,
+            by=["meno"],
         ),
     )
     if folder is None:
@@ -66,7 +72,7 @@ def validations(folder: Path | None) -> Iterator[tuple[str, otr.Validation]]:
         real.stroke(folder, with_gaps=True),
         pd.read_csv(folder / "ist_events.csv.gz").country,
     )
-    is_old = country.isin(["UK", "Italy"]).to_numpy()
+    is_old = country.isin(["UK", "ITAL"]).to_numpy()
     rule = otr.AdaptiveOTRClassifier(**trial.options).fit(trial.X[is_old], trial.y[is_old])
     sites = country[~is_old].where(country.map(country.value_counts()) > 600, "others")
     yield (
@@ -163,7 +169,9 @@ def papers(folder: Path | None) -> Iterator[tuple[str, real.Trial, list[str] | N
             replace(trial, y=y).using(rewards=rewards),
             ["stage", "age", "hx", "hg", "wt", "sz", "bm"],
         )
-        yield "GUSTO", real.gusto(folder), None
+        trial = real.gusto(folder)
+        # The time to relief of pain is measured after treatment.
+        yield "GUSTO", replace(trial, X=trial.X.drop(columns="ttr")), None
 
 
 def main() -> None:

@@ -180,7 +180,7 @@ def validate_rule(
 
 def _among(decision: Decision, policy: Policy, rows: Indices, level: float) -> PolicyValue:
     own, chances = decision.among(rows), policy.chances[rows]
-    counts = own.study.arms @ (own.rewards.observed.weight > 0)
+    counts = (own.study.arms & (own.rewards.observed.weight > 0)).sum(axis=1)
     if (
         own.study.sampling.n_units > 1
         and counts[own.rewards.variance.propensity.any(axis=0)].min() >= MIN_ROWS

@@ -64,6 +64,10 @@ def test_validation_by_site_with_the_shift():
     assert (found.verdict, found.value) == ("personalise", otr.evaluate_policy(RULE, *NEW))
     sites = [own.value.estimate * (X.site == site).mean() for site, own in found.by["site"].items()]
     assert sum(sites) == pytest.approx(found.value.value.estimate)
+    west = otr.evaluate_policy(RULE, *(each[X.site == "west"] for each in NEW)).gain_over["usual"]
+    assert found.by["site"]["west"].gain_over["usual"].std_error == pytest.approx(
+        west.std_error, rel=0.15
+    )
     old = trial(0)[0].a
     assert found.shift["a"] == pytest.approx(
         (X.a.mean() - old.mean()) / np.sqrt((X.a.var() + old.var()) / 2), rel=1e-3
