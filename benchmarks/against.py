@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import sklearn_otr as otr
 
+from .endpoints import SIGNALS, study
 from .support import real
 from .support.timing import one_pass, seconds, timing_parser
 from .support.weak_designs import weak_trial
@@ -56,7 +57,7 @@ def bootstraps(folder: Path | None) -> Iterator[tuple[str, real.Trial, Build]]:
         trials["women's e-mail, cost 0.04"] = email.between(
             "No E-Mail", "Womens E-Mail", treatment_cost=0.04
         )
-        trials["insurance"] = real.insurance(folder)
+        trials["insurance"] = trials["insurance, adaptive"] = real.insurance(folder)
         trials["three e-mails, adaptive"] = email
         trials["three e-mails, adaptive, budget 0.2"] = email.using(budget=0.2)
     for name, trial in trials.items():
@@ -73,8 +74,19 @@ def simulations(sizes: Sequence[int]) -> Iterator[tuple[str, real.Trial, Build]]
         yield f"budget: {where}", trial, lambda package: package.SmoothOTRClassifier(budget=0.2)
         yield f"replicates: {where}", trial, _bootstrap(trial, cv=None)
         yield f"bootstrap: {where}", trial, _bootstrap(trial)
+        yield f"tree: {where}", trial, lambda package: package.TreeOTRClassifier()
         if n <= 1000:
             yield f"lasso: {where}", trial, lambda each: each.SmoothOTRClassifier(l1_penalty="auto")
+
+
+def survival(n: int) -> Iterator[tuple[str, real.Trial, Build]]:
+    for signal in SIGNALS:
+        X, y = study(f"mean, independent, {signal}", n, np.random.default_rng(0))
+        yield (
+            f"survival: {signal}, n = {n:,}",
+            real.Trial(X, y),
+            lambda package: package.SmoothOTRClassifier(rewards=package.AIPW(horizon=1.5)),
+        )
 
 
 def main() -> None:
@@ -83,7 +95,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="a regular expression for the jobs' names")
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    jobs = [*bootstraps(options.data), *simulations([1000, 40_000])]
+    jobs = [*bootstraps(options.data), *simulations([1000, 40_000]), *survival(100_000)]
     print("job | seconds | earlier | ratio | passes")
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         earlier = load(options.commit, Path(folder))

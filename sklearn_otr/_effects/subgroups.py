@@ -19,7 +19,7 @@ from .._study.parameters import check_confidence_level
 from .._study.study import Study, read_sample
 from .._study.target import read_target
 from .._study.vectors import check_same_index
-from .._summary.layout import Paragraph, Summary, Table, pandas
+from .._summary.layout import Block, Paragraph, Summary, Table, pandas
 from .._summary.numbers import in_brackets, listed, p_in_words, with_interval
 from .._versions import Versioned
 from .._warnings import issue
@@ -130,44 +130,48 @@ class Subgroups(Versioned):
 
     def _summary(self) -> Summary:
         control, *others = self.arms
+        columns = {
+            f"Effect of {arm}": (self.effects, label)
+            for arm, label in zip(others, self.average, strict=True)
+        }
+        ratios = {
+            f"Ratio for {arm}": (self.ratios, label)
+            for arm, label in zip(others, self.average, strict=True)
+            if self.ratios
+        }
+        # With more arms, the ratios would not fit beside the effects.
+        beside, apart = (ratios, {}) if len(others) == 1 else ({}, ratios)
         rows = [
             [
                 "Subgroup",
                 "Events/people" if self.events else " / ".join(self.arms),
-                *(f"Effect of {arm}" for arm in others),
-                *(
-                    f"Ratio for {arm}" if len(others) > 1 else "Ratio"
-                    for arm in others
-                    if self.ratios
-                ),
+                *columns,
+                *beside,
                 "p",
                 "Holm",
             ]
         ]
+        second = [["Subgroup", *apart]]
         for name, levels in self.counts.items():
             tests = (self.p_values[name], self.adjusted_p_values[name])
             rows.append([name, *[""] * (len(rows[0]) - 3), *map(p_in_table, tests)])
+            second.append([name, *[""] * len(apart)])
             for level in levels:
-                effects = [
-                    *self.effects[name][level].values(),
-                    *(self.ratios[name][level].values() if self.ratios else ()),
-                ]
-                rows.append(
-                    [
-                        f"  {str(level).strip()}",
-                        self.people(name, level),
-                        *map(effect_in_words, effects),
-                        "",
-                        "",
-                    ]
+                own, more = (
+                    [effect_in_words(found[name][level][arm]) for found, arm in each.values()]
+                    for each in (columns | beside, apart)
                 )
+                rows.append([f"  {str(level).strip()}", self.people(name, level), *own, "", ""])
+                second.append([rows[-1][0], *more])
         note = (
             f"Effects are on the {self.measure}, against {control}. {in_brackets(self.level)} p "
             "tests that an effect is the same at every level, and Holm corrects it for the number "
             "of tests."
         )
         note += f" Events are counted in {listed(self.arms)}, in that order." * bool(self.events)
-        return Summary("Effects by subgroup", [Table(rows, "subgroups"), Paragraph(note)], [], {})
+        blocks: list[Block] = [Table(rows, "subgroups"), Paragraph(note)]
+        blocks += [Table(second, "ratios")] if apart else []
+        return Summary("Effects by subgroup", blocks, [], {})
 
 
 def effect_in_words(effect: Estimate) -> str:

@@ -54,8 +54,11 @@ def _add_table(document: Any, given: Table) -> None:
 
     table = document.add_table(0, len(given.rows[0]), "Light List")
     table.autofit = False
+    # No word is broken, and the rest of the width goes to the longer texts.
     lengths = [
-        min(max(*map(len, column[1:]), *map(len, column[0].split()), 4), 28) + 3
+        3
+        + max(len(word) for text in column for word in [*text.split(), " "])
+        + min(max(map(len, column[1:]), default=0), 40) / 2
         for column in zip(*given.rows, strict=True)
     ]
     for column, length in zip(table.columns, lengths, strict=True):
@@ -69,6 +72,6 @@ def _add_table(document: Any, given: Table) -> None:
         )
         for at, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
             run = cell.paragraphs[0].add_run(for_xml(text))
-            run.font.size, run.bold = Pt(9 if sum(lengths) < 100 else 7), not number
+            run.font.size, run.bold = Pt(9 if sum(lengths) < 110 else 7), not number
             cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.RIGHT if at else None
     document.add_paragraph()
