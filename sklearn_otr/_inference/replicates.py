@@ -19,9 +19,9 @@ from .._workers import Workers
 from .weights import RandomWeights
 
 # Replicates x rows in a block. It must not depend on n_jobs, or rounding would.
-_BLOCK_CELLS = 2**17
+_BLOCK_CELLS = 2**18
 # In smaller blocks, more of the time goes on the few replicates that converge last.
-_MIN_BLOCK = 64
+_MIN_BLOCK = 128
 # An array of more cells (32 MB) is mapped afresh for every block, which is slow.
 _MAX_CELLS = 2**22
 
@@ -101,7 +101,7 @@ def _blocks(count: int, size: int) -> list[range]:
 
 
 def _block_size(n_rows: int) -> int:
-    size = int(np.clip(_BLOCK_CELLS // n_rows, _MIN_BLOCK, 4 * _MIN_BLOCK))
+    size = int(np.clip(_BLOCK_CELLS // n_rows, _MIN_BLOCK, 2 * _MIN_BLOCK))
     return max(min(size, _MAX_CELLS // n_rows), 1)
 
 
@@ -132,7 +132,7 @@ def run_refits(
     verbose: bool,
 ) -> list[Refitted]:
     """Fit a rule that has no coefficients again under each replicate's weights."""
-    blocks = _blocks(count, _MIN_BLOCK // 4)
+    blocks = _blocks(count, _MIN_BLOCK // 8)
     with progress_line(count, "replicates", verbose) as line:
         run, jobs = partial(_refit_block, refit, weights), [(numbers,) for numbers in blocks]
         results = workers.run(run, jobs, lambda block: line.advance(len(block)))

@@ -11,7 +11,7 @@ from .arrays import Floats, Indices
 # A column with less of its variance left after the earlier ones is a copy of them.
 _COLLINEAR = 1e-10
 # Rows that a block of rules goes through before the next: few enough to stay in the cache.
-_CHUNK = 2**12
+_CHUNK = 2**11
 _TOO_LARGE_TO_COPY = 2**27  # bytes
 
 

@@ -113,8 +113,10 @@ def _clear_predictors(study: Study, outcome: Floats, weight: Floats) -> tuple[in
 
 def _principal_axes(scaled: Floats) -> tuple[Floats, Floats]:
     if scaled.shape[0] > scaled.shape[1]:
-        left, singular, _ = np.linalg.svd(scaled, full_matrices=False)
-        return singular**2, left.T
+        # The smaller Gram matrix gives the same axes several times faster than an SVD.
+        variances, vectors = np.linalg.eigh(scaled.T @ scaled)
+        is_real = variances > 1e-10 * variances[-1]
+        return variances[is_real], (scaled @ (vectors[:, is_real] / np.sqrt(variances[is_real]))).T
     variances, vectors = np.linalg.eigh(scaled @ scaled.T)
     return np.maximum(variances, 0), vectors.T
 

@@ -1,7 +1,10 @@
 """Smooth stand-ins for the indicator of ``u > 0``, and the bandwidth rule of Wu and Wang."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -32,12 +35,21 @@ def _rough_gaussian_step(u: Floats) -> Floats:
     return 0.5 + 0.5 * np.tanh(u * (0.7978846 + 0.0356774 * u * u))
 
 
+def at_least(values: Floats, floor: float) -> Floats:
+    """Raise values to a floor in place. NumPy does that faster against a row than a number."""
+    return np.maximum(values, _row(floor, values.shape[-1], values.dtype), out=values)
+
+
+@lru_cache(maxsize=8)
+def _row(value: float, length: int, dtype: Any) -> Floats:
+    return np.full(length, value, dtype)
+
+
 def _gaussian_bump(u: Floats) -> Floats:
     u *= u
+    u *= -0.5 / math.log(2)
     # Subnormal numbers would slow all that follows many times over.
-    np.minimum(u, 70, out=u)
-    u *= -0.5
-    return np.exp(u, out=u)
+    return np.exp2(at_least(u, -50), out=u)
 
 
 def _horowitz_step(u: Floats) -> Floats:

@@ -11,7 +11,7 @@ from .._numerics.design import Design
 
 TINY = 1e-300
 # Bytes of rules x rows that are worked on at once, which stay in a core's own cache.
-TILE = 2**18
+TILE = 2**19
 
 
 class Objective(ABC):

@@ -1,5 +1,6 @@
 """The smoothed objective for any number of arms, and under a budget."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -10,6 +11,7 @@ from scipy.linalg import helmert
 from .._constraints.knapsack import Knapsack
 from .._numerics.arrays import Floats
 from .._numerics.design import Design
+from .kernels import at_least
 from .objective import TILE, Objective, slopes_of
 
 # A logistic step this much narrower than the bandwidth is about as wide as the Gaussian.
@@ -84,23 +86,25 @@ class SoftmaxObjective(Objective):
         return shares @ self.constraint.prices
 
     def gradient(self, theta: Floats, gains: Floats) -> Floats:
-        value, cost = np.zeros((2, len(theta), self.n_arms, len(self.design.matrix)))
-        spend = np.zeros(len(theta))
+        # The arms' terms add up to zero, so the first arm's are not worked out.
+        value, cost = np.zeros((2, len(theta), self.n_arms - 1, len(self.design.matrix)))
+        spend, basis = np.zeros(len(theta)), arm_basis(self.n_arms)
         for rules, matrix, chances, tile in self._tiles(theta, gains):
             if self.constraint is not None:
                 prices = self.constraint.prices.astype(chances.dtype)
                 mean_price = (prices @ chances)[:, None]
                 spend[rules] += np.vecdot(mean_price, tile[:, -1:])[:, 0]
-                cost[rules] += _against(
-                    chances * tile[:, -1:] * (prices[:, None] - mean_price), matrix
-                )
-            terms = chances * tile[:, : self.n_arms]
-            chances *= terms.sum(axis=1, keepdims=True)
-            terms -= chances
+                terms = prices[1:, None] - mean_price
+                terms *= chances[:, 1:]
+                terms *= tile[:, -1:]
+                cost[rules] += _against(terms, matrix)
+            mean = np.einsum("rai,rai->ri", chances, tile[:, : self.n_arms])
+            terms = tile[:, 1 : self.n_arms] - mean[:, None]
+            terms *= chances[:, 1:]
             value[rules] += _against(terms, matrix)
         if self.constraint is not None:
             value -= self.constraint.price(spend)[:, None, None] * cost
-        by_score = arm_basis(self.n_arms).T @ value / (TEMPERATURE * self.bandwidth)
+        by_score = (basis[1:] - basis[0]).T @ value / (TEMPERATURE * self.bandwidth)
         return by_score.reshape(theta.shape)
 
     def contrasts(self, gains: Floats) -> Floats:
@@ -152,10 +156,12 @@ class SoftmaxObjective(Objective):
 
 
 def _softmax(rules: Floats, matrix: Floats) -> Floats:
-    scores = np.dot(rules.reshape(-1, len(matrix)), matrix).reshape(*rules.shape[:2], -1)
+    scores = np.dot(rules.reshape(-1, len(matrix)) / math.log(2), matrix).reshape(
+        *rules.shape[:2], -1
+    )
     scores -= scores.max(axis=1, keepdims=True)
     # Subnormal numbers would slow everything that follows.
-    np.exp(np.maximum(scores, -25, out=scores), out=scores)
+    np.exp2(at_least(scores, -36), out=scores)
     scores *= 1 / scores.sum(axis=1, keepdims=True)
     return scores
 

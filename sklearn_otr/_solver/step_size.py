@@ -61,16 +61,20 @@ class BFGS(StepSize):
         bend, squared = np.vecdot(step, change), np.vecdot(change, change) + TINY
         is_concave = bend > 1e-4 * np.sqrt(squared * np.vecdot(step, step))
         is_first = self.is_fresh & is_concave
-        inverse = self.inverse * np.where(is_first, bend / squared, 1.0)[:, None, None]
+        inverse = self.inverse
+        if is_first.any():
+            inverse = inverse * np.where(is_first, bend / squared, 1.0)[:, None, None]
         rate = (is_concave / np.where(is_concave, bend, 1.0))[:, None]
         moved = _times(inverse, change)
         half = rate * (step * (1 + rate * np.vecdot(moved, change)[:, None]) / 2 - moved)
-        update = step[:, :, None] * half[:, None]
+        pair = np.array([step, half]).transpose(1, 0, 2)
+        update = pair.mT @ np.ascontiguousarray(pair[:, ::-1])
+        update += inverse
         damping = np.where(
             passed, np.where(is_concave, 1.0, self.curvature / 4), 2 * self.curvature
         )
         damping[is_first] = 1.0
-        return BFGS(damping, inverse + update + update.mT, self.is_fresh & ~is_concave)
+        return BFGS(damping, update, self.is_fresh & ~is_concave)
 
 
 def first_step_size(objective: Objective, start: Floats, inverse: Floats | None) -> StepSize:

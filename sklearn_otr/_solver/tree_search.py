@@ -4,9 +4,9 @@ A two-way histogram for each pair of columns gives the total in every leaf of ev
 two. Depth three tries each split at the root, and updates those histograms as rows change sides.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any, TypeAlias
 
@@ -17,6 +17,7 @@ from .._numerics.arrays import Bools, Floats, Indices
 
 # Gains are rounded to whole numbers with this total. Their sums are then exact, in any order.
 _TOTAL = 2.0**46
+_MOST_KEPT = 2**10  # bins, beyond which depth two makes each column's pairs as it needs them
 _CELLS = 2**16  # worked on at once, to stay in the cache
 
 # A leaf is None, and any other node is a split's number and its two sides.
@@ -35,7 +36,8 @@ class Histograms:
 
     total: Floats  # (channels,)
     left: Floats  # (channels, splits)
-    pairs: Floats  # (channels, bins, splits): in that bin, and left of that split
+    # (channels, bins, splits): in that bin, and left of that split. Empty if they are not kept.
+    pairs: Floats
 
     def plus(self, other: "Histograms", sign: float = 1.0) -> "Histograms":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -69,7 +71,7 @@ class SplitSet:
     @cached_property
     def blocks(self) -> list[tuple[slice, slice, Floats]]:
         """The block-diagonal matrix from bins to splits, in dense pieces."""
-        matrix, blocks = sparse.csr_array(sparse.block_diag(self.sides, dtype=float)), []
+        matrix, blocks = self._matrix, []
         size = int(np.clip(_CELLS // 4 // len(self.column_of), 8, 128))
         for at in range(0, len(self.column_of), size):
             splits = slice(at, at + size)
@@ -84,6 +86,42 @@ class SplitSet:
         counts = self._counts if rows is None else self._totals(sign * np.ones(len(rows)), rows)
         channels = zip(counts, *(self._totals(each, rows) for each in own), strict=True)
         return Histograms(*map(np.array, channels))
+
+    def one_way(self, gains: Floats) -> Histograms:
+        """Total all rows without the pairs, in time and memory in proportion to the columns."""
+        columns = list(zip(self.bins, self.sides, strict=True))
+        left = [
+            np.concatenate(
+                [sides @ np.bincount(bins, own, sides.shape[1]) for bins, sides in columns]
+            )
+            for own in (None, *gains)
+        ]
+        return Histograms(
+            np.append(gains.shape[1], gains.sum(axis=1)), np.array(left, float), np.zeros(0)
+        )
+
+    def pairs_by_column(self, gains: Floats) -> Iterator[tuple[slice, Floats]]:
+        """Yield each column's splits, with the totals left of both one of them and any split."""
+        places, size, first = self.bins + self._starts[:-1, None], self._starts[-1], 0
+        channels = [None, *(np.tile(own, len(places)) for own in gains)]
+        for bins, sides in zip(self.bins, self.sides, strict=True):
+            cells, count = (places * sides.shape[1] + bins).ravel(), sides.shape[1]
+            tables = (
+                np.bincount(cells, own, size * count).reshape(size, count) for own in channels
+            )
+            yield (
+                slice(first, first + len(sides)),
+                np.array([sides @ (self._matrix @ each).T for each in tables]),
+            )
+            first += len(sides)
+
+    @property
+    def n_bins(self) -> int:
+        return int(self._starts[-1])
+
+    @cached_property
+    def _matrix(self) -> Any:
+        return sparse.csr_array(sparse.block_diag(self.sides, dtype=float))
 
     @cached_property
     def _starts(self) -> Indices:
@@ -125,9 +163,16 @@ class TreeSearch:
         """Return the penalised gain over the best single arm, and the tree."""
         # More than rounding can gain, so that of two trees that tie the smaller wins.
         penalty = np.ceil(penalty) + self.gains.shape[1]
-        search = self._depth_three if depth == 3 else partial(self._shallow, self._all, depth)
-        value, shape = search(penalty)
-        return value - float(self._leaf(self._all.total)), shape
+        keeps_pairs = depth == 3 or (depth == 2 and self.splits.n_bins <= _MOST_KEPT)
+        root = self._all if keeps_pairs else self._one_way
+        value, shape = (
+            self._depth_three(penalty) if depth == 3 else self._shallow(root, depth, penalty)
+        )
+        return value - float(self._leaf(root.total)), shape
+
+    @cached_property
+    def _one_way(self) -> Histograms:
+        return self.splits.one_way(self.gains)
 
     @cached_property
     def _all(self) -> Histograms:
@@ -147,8 +192,8 @@ class TreeSearch:
     def _shallow(self, node: Histograms, depth: int, penalty: float) -> tuple[float, Shape]:
         value, split = self._stumps(node.total[:, None], node.left[:, None], penalty)
         best = float(value[0]), _stump(split[0])
-        for splits, bins, matrix in self.splits.blocks if depth > 1 else ():
-            both, left = matrix @ node.pairs[:, bins], node.left[:, splits]
+        for splits, both in self._pairs(node) if depth > 1 else ():
+            left = node.left[:, splits]
             first, under_first = self._stumps(left, both, penalty)
             np.subtract(node.left[:, None], both, out=both)
             second, under_second = self._stumps(node.total[:, None] - left, both, penalty)
@@ -157,6 +202,13 @@ class TreeSearch:
                 shape = (splits.start + at, _stump(under_first[at]), _stump(under_second[at]))
                 best = float(values[at]), shape
         return best
+
+    def _pairs(self, node: Histograms) -> Iterator[tuple[slice, Floats]]:
+        if not node.pairs.size:
+            return self.splits.pairs_by_column(self.gains)
+        return (
+            (splits, matrix @ node.pairs[:, bins]) for splits, bins, matrix in self.splits.blocks
+        )
 
     def _depth_three(self, penalty: float) -> tuple[float, Shape]:
         best, left = self._shallow(self._all, 2, penalty), self._all

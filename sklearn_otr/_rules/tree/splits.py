@@ -63,8 +63,8 @@ class Binned:
         count, (n_columns, n_rows) = len(self.splits.column_of), self.splits.bins.shape
         n_bins = sum(each.shape[1] for each in self.splits.sides)
         # Adding a row to a histogram takes about a tenth of the time of trying a tree.
-        work = (n_arms - 1) * (count**depth + n_rows * n_columns ** max(depth, 2) / 10)
-        if work > _MAX_WORK or n_arms * n_bins * max(count, n_bins) > _MAX_CELLS:
+        work = (n_arms - 1) * (count**depth + n_rows * n_columns**depth / 10)
+        if work > _MAX_WORK or (depth > 2 and n_arms * n_bins * max(count, n_bins) > _MAX_CELLS):
             raise ValueError(
                 f"An exact tree of max_depth={depth} over {count:,} splits of {n_columns:,} "
                 f"columns, with {n_rows:,} rows and {n_arms} arms, would take too long. Lower "
