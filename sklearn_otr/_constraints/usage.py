@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import permutations
 from typing import NamedTuple, Self
 
@@ -75,11 +76,14 @@ class Constraints:
     def is_eligible(self) -> Bools:
         return np.ones((1, self.usage.shape[2]), bool) if self.eligible is None else self.eligible
 
-    @property
+    @cached_property
     def affordable(self) -> Bools:
         """Which arms could be given to everybody who is eligible."""
-        usage = np.where(self.is_eligible, self.usage, self.usage[..., :1])
-        means = np.average(usage, 1, None if self.is_plain else self.weight)
+        means = self.usage[:, 0]
+        if not self.is_plain:
+            means = np.average(
+                np.where(self.is_eligible, self.usage, self.usage[..., :1]), 1, self.weight
+            )
         return np.all(means <= self.limits[:, None] * ROUNDING, axis=0)
 
     @property
@@ -133,15 +137,17 @@ class Constraints:
 
     def spend(self, chances: Floats, weight: Floats) -> float:
         """Return the budget's total, which rounding must not put above a limit that it meets."""
-        spend, limit = float(np.vecdot(self.usage[0], chances) @ weight), float(self.limits[0])
+        limit = float(self.limits[0])
         if self.is_plain:
             spend = float(Sampling(weight, None).shares(chances) @ self.budget[1])
+        else:
+            spend = float(np.vecdot(self.usage[0], chances) @ weight)
         return min(spend, limit) if spend <= limit * (1 + 1e-6) else spend
 
     def covers(self, totals: float | Floats) -> bool:
         return bool((totals <= self.limits * ROUNDING).all())
 
-    @property
+    @cached_property
     def corners(self) -> Floats:
         """Shares ``(corners, arms)``, among which is the best policy that ignores X.
 

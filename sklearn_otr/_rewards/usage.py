@@ -20,6 +20,8 @@ def usage_of(decision: Decision, policy: Policy, level: float) -> list[Estimate]
     That is the share of all who get an arm though not eligible, the share who get it, the widest
     gap between two levels' shares, or the rise in an outcome over the control for all.
     """
+    if not decision.goal.limits:
+        return []
     goal, sampling, found = decision.goal, decision.study.sampling, []
     limits, variance = decision.constraints, decision.rewards.variance
 

@@ -65,8 +65,21 @@ class Variance:
 
     def nuisance_influence(self, arm_weights: Floats) -> Floats:
         """Return what each row does to that mean through the estimated shares and weights."""
-        terms, weight = self._residual_by_arm, self.sampling.weight
-        influence = np.vecdot(terms, arm_weights.T) @ self._rescaling
+        weight = self.sampling.weight
+        if not (
+            self.has_own_shares
+            or self.follow_up
+            or self.scaled_weight is not None
+            or self._ranks is not None
+        ):
+            return np.zeros(len(weight))
+        terms = self._residual_by_arm
+        totals = np.vecdot(terms, arm_weights.T)
+        # Shares of the arms, and weights for missing outcomes, are scaled within each arm.
+        excess = (totals * self._inverse_shares)[self._arm]
+        influence = weight * (totals.sum() - excess) if self.has_own_shares else 0 * weight
+        if self.scaled_weight is not None:
+            influence -= weight * excess * (self.scaled_weight - 1)
         if self.follow_up is not None:
             time, seen = self.follow_up
             for rows, own in zip(self.taken.T, terms * arm_weights.T, strict=True):
@@ -84,19 +97,21 @@ class Variance:
         return influence
 
     @cached_property
+    def _arm(self) -> Indices:
+        return sum(
+            (at * rows for at, rows in enumerate(self.taken.T[2:], 2)),
+            self.taken[:, 1].astype(np.intp),
+        )
+
+    @cached_property
+    def _inverse_shares(self) -> Floats:
+        shares = np.bincount(self._arm, self.sampling.weight, self.taken.shape[1])
+        return 1 / np.where(shares > 0, shares, np.inf)
+
+    @cached_property
     def _ranks(self) -> Indices | None:
         is_ranked = isinstance(self.measure, Ranks) and not self.is_part
         return np.unique(self.outcome, return_inverse=True)[1] if is_ranked else None
-
-    @cached_property
-    def _rescaling(self) -> Floats:
-        """``(arms, n)``: each row's relative effect on the inverse weights of a whole arm."""
-        weighted = self.taken.T * self.sampling.weight
-        shares = weighted.sum(axis=1, keepdims=True)
-        excess = (shares * self.sampling.weight - weighted) * self.has_own_shares
-        if self.scaled_weight is not None:
-            excess -= weighted * (self.scaled_weight - 1)
-        return excess / np.where(shares > 0, shares, np.inf)
 
     @cached_property
     def nuisance_matters(self) -> bool:

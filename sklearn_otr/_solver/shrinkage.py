@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import helmert
-from scipy.special import logsumexp, softmax
 
 from .._numerics.arrays import Floats
 from .._numerics.design import Design
@@ -63,19 +62,24 @@ def average_models(
     rotated, per_column = moments @ axes.T, prior / design.n_slopes
     dense, dense_slopes = _evidence(rotated, spread, size, per_column, each_alone=False)
 
-    families = [0.0, logsumexp(single) - np.log(single.size), logsumexp(dense) - np.log(dense.size)]
-    probability, within = softmax(families), softmax(single)
+    (of_single, within), (of_dense, by_size) = _posterior(single), _posterior(dense)
+    probability = _posterior(np.array([0.0, of_single, of_dense]))[1]
     slopes = probability[1] * (within * single_slopes).sum(axis=0)
     slopes += (
-        max(probability[2], _TIE_BREAKER * must_rank)
-        * (softmax(dense) * dense_slopes).sum(axis=0)
-        @ axes
+        max(probability[2], _TIE_BREAKER * must_rank) * (by_size * dense_slopes).sum(axis=0) @ axes
     )
     by_arm = contrasts.T @ (slopes * np.sqrt(variances)[:, None])
     strength = np.linalg.norm(by_arm, axis=0)
     by_arm *= must_rank | (strength >= _NEGLIGIBLE * strength.max())
     theta = np.column_stack([means, by_arm])
     return Averaged(theta[1:] - theta[0], probability)
+
+
+def _posterior(log_evidence: Floats) -> tuple[float, Floats]:
+    """Return the log of the mean evidence, and each model's share."""
+    best = log_evidence.max()
+    weights = np.exp(log_evidence - best)
+    return float(best + np.log(weights.mean())), weights / weights.sum()
 
 
 def _summed_squares(columns: Floats, terms: Floats, sampling: Sampling) -> Floats:

@@ -50,3 +50,7 @@ def part_of_study() -> Iterator[None]:
 
 def is_part_of_study() -> bool:
     return _is_part.get() or _failed.get() is not None
+
+
+def is_in_fold() -> bool:
+    return _failed.get() is not None

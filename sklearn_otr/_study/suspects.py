@@ -46,7 +46,7 @@ def suspect_columns(study: Study) -> Iterator[Warning]:
             "compared among people who are alike. Drop it from X."
         )
     encoded = study.covariates.encoded
-    ends = np.fmin.reduce(encoded.values, axis=0), np.fmax.reduce(encoded.values, axis=0)
+    ends = _extreme(np.fmin, encoded.values), _extreme(np.fmax, encoded.values)
     for at, (key, coding) in enumerate(
         zip(study.covariates.schema.keys, encoded.encoding.codings, strict=True)
     ):
@@ -63,11 +63,25 @@ def suspect_columns(study: Study) -> Iterator[Warning]:
 def _standardised_totals(study: Study, weights: Floats) -> Floats:
     """Return ``(k, terms)``: each row of ``weights`` times the standardised terms."""
     design, terms = study.design, study.covariates.encoded.terms
-    totals = weights @ terms - np.outer(weights.sum(axis=1), study.sampling.weight @ terms)
+    totals = weights @ terms - np.outer(
+        weights.sum(axis=1),
+        design.centre if design.rotation is not None else study.sampling.weight @ terms,
+    )
     return totals / np.where(design.scale > 0, design.scale, np.inf)
 
 
+def _extreme(kind: np.ufunc, values: Floats) -> Floats:
+    """Reduce each column. NumPy is slow along short rows, so 64 rows are laid end to end."""
+    whole, width = len(values) // 64 * 64, values.shape[1]
+    if whole and values.flags.c_contiguous:
+        folded = kind.reduce(values[:whole].reshape(-1, 64 * width), axis=0)
+        values = np.vstack([folded.reshape(64, width), values[whole:]])
+    return np.asarray(kind.reduce(values, axis=0))
+
+
 def _columns(study: Study, terms: Bools) -> list[Hashable]:
+    if not terms.any():
+        return []
     sources = np.unique(study.covariates.encoding.sources[terms])
     return [study.covariates.schema.keys[at] for at in sources.tolist()]
 

@@ -7,6 +7,7 @@ from ..._numerics.estimate import Estimate
 from ..._numerics.policy import Policy
 from ..._numerics.significance import LEVEL, beyond_chance, critical_value
 from ..._rewards.payoffs import Payoffs
+from ..._study.fold import is_in_fold
 from ..._summary.verdict import ArmRanking
 
 
@@ -26,6 +27,8 @@ def training_evidence(
     payoffs: Payoffs, policy: Policy, budget: Constraints, n_slopes: int, is_searched: bool
 ) -> float:
     """Return by how many standard errors the least gain over untargeted policies beats chance."""
+    if is_in_fold():
+        return -np.inf  # only its held-out rows will judge it
     n_terms, margins = (n_slopes + 1) * (payoffs.n_arms - 1), []
     for other in payoffs.untargeted(budget):
         gain = payoffs.gain(policy, other, LEVEL)

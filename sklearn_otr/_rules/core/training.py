@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
 from ..._constraints.kinds import Eligible
 from ..._numerics.arrays import Floats, Labels
 from ..._numerics.sampling import Sampling
@@ -82,7 +84,15 @@ def train(
     else:
         training = rule._learn_within_limits(task)
     shares = Sampling(task.population, None).shares(training.policy.chances)
-    spend = decision.constraints.spend(training.policy.chances, task.population)
+    limits, chances = (
+        constraints if goal.is_plain else decision.constraints,
+        training.policy.chances,
+    )
+    spend = (
+        limits.spend(shares[None], np.ones(1))
+        if goal.is_plain
+        else limits.spend(chances, task.population)
+    )
     record = RuleRecord(
         schema=schema,
         own=own,
@@ -101,7 +111,9 @@ def train(
         notes=rewards.notes,
         limited=training.limited,
         spend=spend,
-        moments=moments_of(study.covariates, study.sampling.weight),
+        moments=(design.centre, design.scale**2)
+        if (design := study.design).rotation is not None
+        else moments_of(study.covariates, study.sampling.weight),
         usage=tuple(each.estimate for each in usage_of(decision, training.policy, LEVEL)),
     )
     # Nothing below can fail, so a fit that does leaves the rule as it was.

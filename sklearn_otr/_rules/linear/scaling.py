@@ -10,6 +10,7 @@ from ..._numerics.design import Design
 from ..._numerics.policy import Policy
 from ..._numerics.significance import LEVEL
 from ..._solver.linear_fit import LinearFit
+from ..._study.fold import is_in_fold
 from ..core.evidence import lower_limit, training_evidence
 from ..core.pricing import MANY_TIED, spending_of
 from ..core.record import Spending
@@ -42,7 +43,7 @@ def draw_line(
         spending, policy = spending_of(scores, task, fit.price, floor / scale)
         told = ((policy.chances > 0) * (1 + task.constraints.charges(1.0))).argmax(axis=1)
 
-    if anchor is None:
+    if anchor is None and not is_in_fold():
         others = [
             arm for arm in np.flatnonzero(task.constraints.affordable).tolist() if arm != arms[0]
         ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._constraints.kinds import Capacity, Constraint, OutcomeLimit
 from ..._numerics.arrays import Indices
-from ..._numerics.choice import choose_arms
+from ..._numerics.choice import choose_arms, over_control
 from ..._numerics.policy import Policy
 from ..._numerics.seeds import RandomState
 from ..._rewards.estimators import IPW
@@ -168,8 +168,8 @@ def _described(tree: Tree, grower: Grower, policy: Policy) -> Tree:
     """Add the effects in each leaf, and the evidence for personalising."""
     task = grower.task
     leaf, by_arm = tree.apply(task.study.covariates), task.rewards.by_arm
-    weight = task.study.sampling.weight[:, None] * task.decision.constraints.is_eligible
-    effects = leaf_means(leaf, by_arm - by_arm[:, :1], weight)[:, 1:].T
+    weight = task.decision.constraints.is_eligible.T[1:] * task.study.sampling.weight
+    effects = leaf_means(leaf, over_control(by_arm).T, weight.T).T
     # Naming a split takes about as many yes-or-no choices as it gives chances to fit noise.
     n_terms = (len(tree.shares) - 1) * int(np.log2(4 * grower.binned.n_choices + 1))
     evidence = training_evidence(task.payoffs, policy, task.constraints, n_terms, is_searched=True)
