@@ -40,7 +40,7 @@ from ._study.target import make_target
 from ._summary.layout import Summary
 from .exceptions import ConfoundingWarning, FewEventsWarning, PositivityWarning, WeakRuleWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 from ._evaluation.targeting.calibration import Calibration
 from ._plots.calibration_display import EffectCalibrationDisplay

@@ -66,6 +66,15 @@ class Validation(Versioned):
         What it prints.
     methods : str
         A paragraph on how the rule was valued.
+
+    Examples
+    --------
+    >>> from sklearn_otr import AdaptiveOTRClassifier, datasets, validate_rule
+    >>> old, new = (datasets.make_paper_setting(1, 500, random_state=seed) for seed in (0, 1))
+    >>> rule = AdaptiveOTRClassifier().fit(old.X, old.A, old.Y)
+    >>> found = validate_rule(rule, new.X, new.A, new.Y, by={"sign": new.X[:, 0] > 0})
+    >>> list(found.by["sign"]), abs(found.shift[0]) < 0.2
+    ([False, True], True)
     """
 
     verdict: str

@@ -50,6 +50,12 @@ def simulate():
     targets["gaps"] = otr.make_target(A, np.where(later * X["male"], np.nan, A * effect + noise))
     targets["confounded"] = otr.make_target((X["age"] + noise > 0) * 1, effect)
     targets["rare"] = otr.make_target(A, noise > 1.1)
+    harm = A * (X["dose"] > 0) + noise[::-1]
+    targets["two"] = otr.make_target(A, {"benefit": A * effect + noise, "harm": harm})
+    causes = np.where(death <= loss, np.where(later, "stroke", "other"), "none")
+    targets["causes"] = otr.make_target(A, np.minimum(death, loss), event=causes)
+    levels = pd.cut(A * effect + noise, 3, labels=["low", "middle", "high"])
+    targets["ordinal"] = otr.make_target(A, levels)
     return {"X": X, "raw": raw, "targets": targets}
 
 
@@ -116,6 +122,47 @@ def rarer_estimators():
     yield "confounded", q(), "confounded"
     yield "poor overlap", q(rewards=otr.AIPW(logistic, clip=0.2)), "confounded"
     yield "few events", otr.BootstrapOTR(q(), n_bootstrap=10, n_repeats=1), "rare"
+
+
+def limited_estimators():
+    """Yield, as ``estimators`` does, stacks, rules under constraints and the later endpoints."""
+    adaptive, eligible = otr.AdaptiveOTRClassifier, otr.Eligible(1, "male")
+    limits = [otr.Capacity(1, 0.4), otr.OutcomeLimit("harm", 0.1)]
+    causes = otr.AIPW(None, "auto", 1.3, survival="probability", cause="stroke", censored="none")
+    rules = {
+        "limited line": (
+            adaptive(constraints=[*limits, otr.EqualShares("male")], treatment_cost="dose"),
+            "two",
+        ),
+        "limited tree": (otr.TreeOTRClassifier(constraints=[*limits, eligible]), "two"),
+        "eligible": (otr.SmoothOTRClassifier(constraints=[eligible]), "gaps"),
+        "stack": (otr.StackedOTRClassifier(), "binary"),
+        "causes": (adaptive(rewards=causes), "causes"),
+        "ordinal": (adaptive(), "ordinal"),
+    }
+    rules["eligible"][0].set_params(rewards=otr.AIPW(missing_model="auto"))
+    for name, (rule, target) in rules.items():
+        yield name, otr.BootstrapOTR(rule, n_bootstrap=10, n_repeats=1), target
+    yield (
+        "limited stack",
+        otr.StackedOTRClassifier(
+            {"ridge": Ridge()}, constraints=limits, rewards=otr.AIPW("auto", cv=2)
+        ),
+        "two",
+    )
+
+
+def later_results(X, targets, fitted):
+    result = fitted["limited line"]
+    found = otr.sensitivity_analysis(1, X, targets["two"], benchmarks=["age"])
+    yield "exported with limits", otr.export_rule(result.estimator_)
+    yield "value of two", result.held_out_
+    yield "sensitivity", found
+    yield "validation", otr.validate_rule(fitted["stack"], X, targets["binary"], by=["male"])
+    yield "report by cause", otr.make_report(fitted["causes"], X, targets["causes"], by=["male"])
+    display = otr.SensitivityDisplay.from_sensitivity(found)
+    del display.ax_, display.figure_
+    yield "SensitivityDisplay", display
 
 
 def simulations():
@@ -206,14 +253,19 @@ def questions(item, X, y):
         "get_metadata_routing": lambda: item(otr.QLearningOTRClassifier().fit(X, y), X, y),
         "coef_interval": lambda: item.coef_interval,
         "plot": drawn,
+        "predict_effect": lambda: item.predict_effect(X),
+        "bounds": lambda: item.interval(0.1, 0.2),
+        "shift": lambda: [*item.shift.values(), *astuple(item.value.value)],
         "apply": lambda: item.apply(X),
         "difference": lambda: astuple(item.difference("tree", "line")),
     }
     if hasattr(item, "fit"):
         del asked["get_metadata_routing"]
-    if isinstance(item, otr.BootstrapOTR) and not hasattr(item, "coef_"):
+    if isinstance(item, otr.BootstrapOTR) and not hasattr(item, "coef_interval_"):
         for name in ("decision_interval", "plausible_arms", "boundary"):
             del asked[name]
+        if not item.record_.rules:
+            del asked["agreement"]
     if isinstance(item, otr.datasets.SimulatedStudy):
         return {"effect": lambda: item.effect(item.X), "best_arm": lambda: item.best_arm(item.X)}
     if isinstance(item, otr.datasets.SimulatedStages):
@@ -231,10 +283,11 @@ def main():
     X, raw, targets = table_for(inputs, "trial"), table_for(inputs, "raw"), inputs["targets"]
     items = {
         name: (each.fit(table_for(inputs, key), targets[key]), key)
-        for name, each, key in (*estimators(), *rarer_estimators())
+        for name, each, key in (*estimators(), *rarer_estimators(), *limited_estimators())
     }
     fitted = {name: item for name, (item, _) in items.items()}
     items |= {name: (item, "trial") for name, item in results(X, targets, fitted)}
+    items |= {name: (item, "trial") for name, item in later_results(X, targets, fitted)}
     items |= {name: (item, "raw") for name, item in raw_results(raw, targets["raw"], fitted)}
     items |= {name: (item, "trial") for name, item in simulations()}
     cases = {
@@ -245,7 +298,7 @@ def main():
         )
         for name, (item, key) in items.items()
     }
-    rule, people = items["exported tree"][0], raw[:60].assign(lot=np.arange(60) / 64)
+    rule, people = items["exported with limits"][0], X[:60].assign(lot=np.arange(60) / 64)
     name = Path(__file__).with_name(f"rule-{otr.__version__}")
     with open(f"{name}.json", "x", encoding="utf-8") as file:
         file.write(rule.to_json())

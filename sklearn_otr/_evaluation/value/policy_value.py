@@ -45,6 +45,14 @@ class SecondaryValue:
         Its mean if everybody followed the rule.
     change : dict of Estimate
         By arm: that mean, less the mean with the arm for all.
+
+    Examples
+    --------
+    >>> from sklearn_otr import datasets, evaluate_policy
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> Y = {"benefit": study.Y, "cost": 10.0 * study.A}
+    >>> round(evaluate_policy(1, study.X, study.A, Y).secondary["cost"].change[0].estimate)
+    10
     """
 
     mean: Estimate

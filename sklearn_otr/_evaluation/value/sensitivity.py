@@ -48,6 +48,14 @@ class Sensitivity(Versioned):
     tipping_point : dict or None
         With missing outcomes, by arm: the shift in that arm's missing outcomes, from what the
         others predict, at which the gain's interval reaches zero. It is 0 if it already does.
+
+    Examples
+    --------
+    >>> from sklearn_otr import datasets, sensitivity_analysis
+    >>> study = datasets.make_paper_setting(1, random_state=0)
+    >>> found = sensitivity_analysis(1, study.X, study.A, study.Y)
+    >>> found.bounds(0, 0) == (found.gain.estimate, found.gain.estimate)
+    True
     """
 
     gain: Estimate

@@ -1,0 +1,107 @@
+"""Time and memory at ten times the size, each job in a process of its own, on one core."""
+
+import argparse
+import resource
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import sklearn_otr as otr
+
+from .support.limits import Limits
+from .support.tables import add_write_option, publish
+
+SIGNALS = {"strong": 1.0, "weak": 0.25, "none": 0.0}
+
+
+def prepare(job: str, signal: float, n: int) -> Callable[[], object]:
+    rng = np.random.default_rng(0)
+    if job == "constraints":
+        design = Limits("all", signal)
+        return partial(otr.AdaptiveOTRClassifier(**design.options).fit, *design.study(n, rng))
+    X, A = rng.standard_normal((n, 20)), rng.integers(2, size=n)
+    Y = X[:, 0] + A * signal * (X[:, 1] + np.abs(X[:, 2]) - 0.8) + rng.standard_normal(n)
+    if job == "survival":
+        lost, rule = rng.exponential(4, n), otr.AdaptiveOTRClassifier(rewards=otr.AIPW(horizon=2))
+        return partial(rule.fit, X, A, np.minimum(np.exp(Y / 2), lost), event=np.exp(Y / 2) <= lost)
+    if job == "report":
+        result = otr.BootstrapOTR(otr.AdaptiveOTRClassifier(), n_bootstrap=20).fit(X, A, Y)
+        return partial(otr.make_report, result, X, A, Y)
+    if job == "EconML":
+        from econml.dml import CausalForestDML
+
+        return partial(
+            CausalForestDML(discrete_treatment=True, n_jobs=1, random_state=0).fit, Y, A, X=X
+        )
+    stack = otr.StackedOTRClassifier()
+    return partial((otr.BootstrapOTR(stack) if job == "analysis" else stack).fit, X, A, Y)
+
+
+def _measure(job: str, signal: float, n: int) -> tuple[float, float]:
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        prepare(job, signal, 300)()  # imports are not part of the job
+        run, start = prepare(job, signal, n), time.process_time()
+        run()
+    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def measure(job: str, signal: str, n: int) -> tuple[float, float]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_measure, job, SIGNALS[signal], n).result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_write_option(parser)
+    parser.add_argument("--quick", action="store_true", help="one small job, to check the code")
+    parser.add_argument("--million", action="store_true", help="also stack a million rows")
+    options, rows = parser.parse_args(), []
+    cells = [
+        (job, signal, 10_000)
+        for job in ("stack", "constraints", "survival", "report")
+        for signal in SIGNALS
+    ]
+    cells += [("stack", "strong", 100_000)] * options.million
+    for job, signal, n in [("survival", "weak", 500)] if options.quick else cells:
+        (small, _), (large, memory) = (measure(job, signal, size) for size in (n, 10 * n))
+        rows.append(
+            [
+                job,
+                signal,
+                f"{n:,}",
+                f"{small:.2f}",
+                f"{large:.2f}",
+                f"{large / small:.1f}",
+                f"{memory:,.0f}",
+            ]
+        )
+    publish(
+        "scale",
+        ["job", "signal", "n", "at n", "at 10 n", "ratio", "MB at 10 n"],
+        rows,
+        options.write,
+    )
+    rows = []
+    for signal, n in (
+        [] if options.quick else [*((each, 2000) for each in SIGNALS), ("strong", 50_000)]
+    ):
+        own, peer = (measure(job, signal, n)[0] for job in ("stack", "EconML"))
+        whole = f"{measure('analysis', signal, n)[0] / own:.1f}" if n == 2000 else ""
+        rows.append([signal, f"{n:,}", f"{own:.2f}", f"{peer:.2f}", f"{own / peer:.2f}", whole])
+    publish(
+        "stacked speed",
+        ["signal", "n", "stack, s", "EconML, s", "ratio", "an analysis, in fits"],
+        rows,
+        options.write,
+    )
+
+
+if __name__ == "__main__":
+    main()
