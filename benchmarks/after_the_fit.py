@@ -1,5 +1,7 @@
 """Intervals after the fit: on logs, by site, for other people, and under hidden confounding."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -24,6 +26,11 @@ def people(n: int, rng: np.random.Generator, shift: float = 0.0) -> pd.DataFrame
     return X.assign(site=rng.choice(["north", "south", "west"], n, p=[0.6, 0.3, 0.1]))
 
 
+@cache
+def many(shift: float = 0.0) -> pd.DataFrame:
+    return people(100_000, np.random.default_rng(0), shift).astype({"site": "category"})
+
+
 def means(design: str, X: pd.DataFrame, arms: np.ndarray) -> np.ndarray:
     signal, is_binary = DESIGNS[design]
     mean = (0.5 * X.b + (X.site == "west") + arms * signal * (0.2 + X.a)).to_numpy()
@@ -44,11 +51,11 @@ def covers(found: otr.PolicyValue, design: str, X: pd.DataFrame, arms: np.ndarra
 def validation(design: str, n: int, method: str, rng: np.random.Generator) -> dict[str, float]:
     old, A = people(500, rng), rng.integers(2, size=500)
     rule = otr.QLearningOTRClassifier().fit(old, A, outcomes("strong", old, A, rng))
-    X, truth, options = people(n, rng), people(60_000, rng), {}
+    X, truth, options = people(n, rng), many(), {}
     chance = 0.9 * rule.predict(X) if method == "log" else np.full(n, 0.5)
     A = (rng.random(n) < chance) * 1
     if "population" in method:
-        truth = people(60_000, rng, 0.5)
+        truth = many(0.5)
         if "unweighted" not in method:
             options["sample_weight"] = otr.population_weights(X, people(n, rng, 0.5))
     found = otr.validate_rule(
@@ -57,7 +64,7 @@ def validation(design: str, n: int, method: str, rng: np.random.Generator) -> di
         A,
         outcomes(design, X, A, rng),
         propensity=chance,
-        by=["site"],
+        by=["site"] if method == "smallest site" else None,
         **options,
     )
     if method == "smallest site":
@@ -82,7 +89,7 @@ def confounded(design: str, n: int, method: str, rng: np.random.Generator) -> di
     )
     explained = np.mean(step**2) * (1 - 4 * tilt**2)
     left = np.mean(mean * (1 - mean) - step**2) if is_binary else 1.0
-    truth = people(60_000, rng)
+    truth = many()
     policy = (
         (lambda rows: (rows.a > -0.2) * 1) if method == "a rule" else (lambda rows: 0 * rows.a + 1)
     )

@@ -30,7 +30,7 @@ MUTATIONS = [
         "self.payoffs.influence(self.policy)",
         "self.payoffs.influence(Policy(self.policy.chances))",
     ),
-    ("_rewards/payoffs", "self.benefit - weight @ self.benefit", "self.benefit"),
+    ("_rewards/payoffs", "benefit -= np.outer(own @ benefit, rows).T", "pass"),
     ("_effects/modifiers", " / np.sqrt(1 - _leverage(design, sampling))", ""),
     (
         "_inference/value",
@@ -40,16 +40,16 @@ MUTATIONS = [
     ("_inference/value", "shift = payoffs.sign * optimism", "shift = 0.0"),
     ("_rewards/payoffs", "values - spent, arm_weights", "values, arm_weights"),
     ("_rewards/variance", "* units / (units - 1)", ""),
-    ("_rewards/variance", "* self.has_own_shares", "* 0"),
-    ("_rewards/variance", "excess -= weighted * (self.scaled_weight - 1)", "pass"),
+    ("_rewards/variance", "weight * (totals.sum() - excess) if", "0 * weight if"),
+    ("_rewards/variance", "influence -= weight * excess * (self.scaled_weight - 1)", "pass"),
     (
         "_rewards/variance",
         "influence[rows] += curve_influence",
         "influence[rows] -= curve_influence",
     ),
-    ("_rewards/variance", "extra += floor", "extra += 0"),
+    ("_rewards/variance", "own + extra + floor", "own + extra"),
     ("_rewards/variance", "shift = z**2 * abs(tilt) / 2", "shift = 0.0"),
-    ("_rewards/variance", "min(freedom, units - 1)", "units - 1"),
+    ("_rewards/variance", "min(freedom, self.sampling.n_units - 1)", "self.sampling.n_units - 1"),
     ("_rewards/kaplan_meier", "later + censored", "later + 2 * censored"),
     ("_rewards/ridge", "leverage / (_ONE - leverage)", "leverage"),
     (
@@ -58,10 +58,10 @@ MUTATIONS = [
         "np.sqrt((spreads**2).mean(axis=1) / len(estimates))",
     ),
     ("_numerics/estimate", "min(each.low for each in estimates)", "lowest.low"),
-    ("_evaluation/value/comparison", "float(spread)", "0.0"),
+    ("_evaluation/value/contest", "float(spread)", "0.0"),
     ("_numerics/significance", "(n_units - rank) / rank", "n_units / rank"),
     ("_numerics/significance", "chdtri(n_terms,", "chdtri(1,"),
-    ("_effects/average", " - plain.influence(control) / base", ""),
+    ("_effects/ratios", " - plain.influence(control) / base.estimate", ""),
     ("_rewards/group_effect", "/ (1 - absorbed)", ""),
     (
         "_evaluation/value/policy_value",
@@ -82,6 +82,12 @@ MUTATIONS = [
     ),
     ("_inference/intervals", "middle + widening * (quantiles - middle)", "quantiles"),
     ("_solver/bias", "(WIDENING**order - 1)", "WIDENING**order"),
+    (
+        "_rewards/hazards",
+        "self.most * (1 - ~is_lost * own) - total",
+        "self.most * (1 - ~is_lost * own)",
+    ),
+    ("_rewards/confounding", "2 * (change**2 / chance).sum(axis=1) - own", "own"),
 ]
 
 

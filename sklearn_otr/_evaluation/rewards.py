@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from .._constraints.kinds import Constraint
+from .._constraints.kinds import Constraint, OutcomeLimit
 from .._numerics.arrays import Floats
 from .._numerics.process import same_warning_filters
 from .._rewards.decision import Decision, Valuation, as_log, rewards_for, with_eligibility
@@ -20,6 +20,7 @@ from .._study.covariates import read_covariates
 from .._study.schema import preview
 from .._study.study import Sample, with_arms
 from .._study.target import optional_field
+from .._summary.numbers import listed
 from .._wrappers.layers import peel
 from ..exceptions import ConfoundingWarning
 
@@ -99,6 +100,16 @@ def decision_for(
         and "endpoint" not in policy.settings()
     ):
         warnings.append(UserWarning(_NO_MEANING))
+    others = optional_field(sample.target, "secondary")
+    names = () if others is None else others.dtype.names or ()
+    if absent := [each for each in goal.of_kind(OutcomeLimit) if each.name not in names]:
+        goal = replace(goal, limits=tuple(each for each in goal.limits if each not in absent))
+        message = (
+            f"Y has no {listed([repr(each.name) for each in absent], 'or')}, so the rule's limit"
+        )
+        warnings.append(
+            UserWarning(f"{message} on it is left out. To check it, pass Y as a frame.")
+        )
     valuation = Valuation(goal, classes, rewards, seed)
     if is_log:
         sample = as_log(with_arms(sample, classes))

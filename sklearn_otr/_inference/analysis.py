@@ -17,13 +17,16 @@ from .._numerics.significance import LEVEL
 from .._progress import progress_line
 from .._rewards.confounding import confounding_note
 from .._rewards.decision import Decision
+from .._rules.core.base import BaseRule
 from .._rules.core.task import Task, Training
-from .._rules.core.wrapped import Fitted, fit_copy
+from .._rules.core.wrapped import Fitted, fit_copy, unwrap
 from .._rules.linear.base import LinearRule, learn, line_of, traits_of
 from .._rules.linear.smooth import SmoothOTRClassifier
 from .._solver.linear_fit import LinearFit
+from .._study.interface import Staged
 from .._study.study import Study
 from .._warnings import distinct
+from .._wrappers.layers import peel
 from . import diagnostics
 from .conclusions import (
     Conclusions,
@@ -196,3 +199,15 @@ def _maximise_value(reported: Training[LinearFit]) -> Training[LinearFit]:
     if anchor is None:
         anchor = line_of(reported).anchor
     return learn(SmoothOTRClassifier(), replace(reported.task, anchor=anchor))
+
+
+def one_rule(estimator: Any) -> BaseRule[Any]:
+    if isinstance(peel(estimator).core, Staged):
+        raise ValueError(
+            "BootstrapOTR does not take a regime: wherever a later decision has no effect for some "
+            "people, an earlier stage's coefficients are not regular, and the bootstrap fails for "
+            "them. Use cross_val_value for the regime's value. For the last stage's rule, fit "
+            "BootstrapOTR(rule) to those who faced that decision, with their history as X: "
+            "regime.history(X, stage)."
+        )
+    return unwrap(estimator).core

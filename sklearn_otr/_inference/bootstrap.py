@@ -15,7 +15,6 @@ from .._numerics.arrays import Bools, Floats, Indices, Labels
 from .._numerics.choice import choose_arms
 from .._numerics.process import one_blas_thread, same_warning_filters
 from .._numerics.seeds import RandomState, as_seed
-from .._rules.core.base import BaseRule
 from .._rules.core.description import describe
 from .._rules.core.scores import model_of, own_columns
 from .._rules.core.training import as_labelled, study_for
@@ -23,7 +22,7 @@ from .._rules.core.wrapped import unwrap
 from .._rules.linear.base import LinearRule, public_coef, public_intercept, traits_of
 from .._rules.linear.smooth import SmoothOTRClassifier
 from .._study.covariates import Covariates
-from .._study.interface import Enclosing, Staged, set_columns
+from .._study.interface import Enclosing, set_columns
 from .._study.parameters import check_choice, check_confidence_level, check_count
 from .._study.schema import preview
 from .._study.study import read_sample
@@ -35,7 +34,7 @@ from .._workers import Workers
 from .._wrappers.copies import check_refittable
 from .._wrappers.layers import is_frozen_core, peel, predictions_of
 from . import decisions
-from .analysis import Analysis, Resampling, analyse
+from .analysis import Analysis, Resampling, analyse, one_rule
 from .boundary import Boundary
 from .conclusions import Conclusions, Findings, Refits
 from .description import describe_findings
@@ -213,7 +212,7 @@ class BootstrapOTR(Enclosing):
         draw, seed = weight_distribution(self.weights), as_seed(self.random_state)
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         template = self._template()
-        unfitted = _one_rule(template)
+        unfitted = one_rule(template)
         study = study_for(unfitted, read_sample(X, as_labelled(unfitted, target), Y))
         workers = Workers(
             self.n_jobs, traits_of(unfitted).workers if isinstance(unfitted, LinearRule) else None
@@ -387,18 +386,6 @@ class BootstrapOTR(Enclosing):
 
     def enclosed(self) -> Any:
         return getattr(self, "estimator_", self._template())
-
-
-def _one_rule(estimator: Any) -> BaseRule[Any]:
-    if isinstance(peel(estimator).core, Staged):
-        raise ValueError(
-            "BootstrapOTR does not take a regime: wherever a later decision has no effect for some "
-            "people, an earlier stage's coefficients are not regular, and the bootstrap fails for "
-            "them. Use cross_val_value for the regime's value. For the last stage's rule, fit "
-            "BootstrapOTR(rule) to those who faced that decision, with their history as X: "
-            "regime.history(X, stage)."
-        )
-    return unwrap(estimator).core
 
 
 def linear_record(bootstrap: BootstrapOTR, use: str) -> Conclusions:

@@ -27,6 +27,7 @@ class Axis:
     levels: Labels | None
     gap: float | None  # where those with no value stand
     ends: tuple[float, float]
+    least: float = -np.inf  # a margin below zero would not do for a price
 
     @classmethod
     def of(cls, name: str, native: Any) -> "Axis":
@@ -62,7 +63,7 @@ class Axis:
         margin = 0.04 * (high - low)
         people[missing] = gap = high + 3 * margin
         ends = low - margin, (gap if missing.any() else high) + margin
-        return cls(people, None, gap if missing.any() else None, ends)
+        return cls(people, None, gap if missing.any() else None, ends, 0.0 if low >= 0 else -np.inf)
 
     @property
     def ticks(self) -> list[str] | None:
@@ -80,7 +81,7 @@ class Axis:
             is_gap = coordinates > (
                 np.inf if self.gap is None else 2.5 * self.gap - 1.5 * self.ends[1]
             )
-            return np.where(is_gap, np.nan, coordinates)
+            return np.where(is_gap, np.nan, np.maximum(coordinates, self.least))
         levels = self.levels
         if self.gap is not None:
             levels = np.append(

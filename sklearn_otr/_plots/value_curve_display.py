@@ -118,6 +118,11 @@ class ValueCurveDisplay(Display):
                 "A value curve compares two arms. For more, give targeting_curve this rule, and "
                 "draw the result with from_curve."
             )
+        if found.core.constraints or getattr(getattr(found.core, "record_", None), "limited", None):
+            raise ValueError(
+                "from_estimator does not take a rule with constraints or amounts by person. Give "
+                "targeting_curve this rule, and draw the result with from_curve."
+            )
         curve = value_curve(found.core, read_sample(covariates, target), level)
         issue(curve.warnings)
         return cls(

@@ -18,7 +18,8 @@ from .._numerics.arrays import Bools, Floats, Indices
 from .._numerics.estimate import UNKNOWN, Estimate, within
 from .._numerics.sampling import Sampling, kish_size
 from .._numerics.significance import critical_value
-from ..exceptions import FewEventsWarning, PositivityWarning
+from ..exceptions import FewEventsWarning
+from .heavy_rows import heavy_rows
 from .kaplan_meier import curve_influence
 from .measure import Measure, Ranks
 from .risks import Risk, recovered_margins
@@ -31,8 +32,6 @@ _EXTREME_KURTOSIS = 20.0
 _ENOUGH_ROWS = 200
 # In the smallest arm: below these counts even the lengthened interval can miss.
 _FEW_EVENTS, _FEW_LARGE_VALUES = 5.0, 15.0
-# A warning names up to this many rows, whose weights are this many times their arm's usual one.
-_FEW_ROWS, _HEAVY_WEIGHT = 3, 10.0
 
 
 @dataclass(frozen=True)
@@ -331,31 +330,7 @@ class Variance:
         return self._large_values * float((self.sampling.weight @ self.taken).min())
 
     def warnings(self) -> tuple[Warning, ...]:
-        return self._heavy_rows() or self._few_events()
-
-    def _heavy_rows(self) -> tuple[Warning, ...]:
-        """Name the few rows that hold most of the variance, if their weights are the cause."""
-        weights = self._weights
-        usual = self.taken @ (
-            weights @ self.taken / np.maximum((weights > 0) @ (self.taken * 1.0), 1)
-        )
-        heavy = np.flatnonzero(weights > _HEAVY_WEIGHT * usual)
-        if not len(heavy):
-            return ()
-        squares = (self.sampling.weight * self.inverse_propensity * self.residual) ** 2
-        rows = heavy[np.argsort(-squares[heavy])[:_FEW_ROWS]]
-        if 2 * squares[rows].sum() <= squares.sum():
-            return ()
-        shares = np.cumsum(squares[rows]) / squares.sum()
-        rows = rows[: np.searchsorted(shares, 0.5) + 1]
-        positions = rows if self.kept is None else np.flatnonzero(self.kept)[rows]
-        message = (
-            f"The rows at positions {positions.tolist()} carry {shares[len(rows) - 1]:.0%} of the "
-            f"variance, as they weigh up to {(weights / usual)[rows].max():.0f} times what is "
-            "usual in their arm. Check them. If the weights come from a model, use 'auto' or a "
-            "higher clip; if from sample_weight, cap it."
-        )
-        return (PositivityWarning(message),)
+        return heavy_rows(self, self._weights) or self._few_events()
 
     def _few_events(self) -> tuple[Warning, ...]:
         if not self.irregularity or not (self._is_sparse or self._has_extreme_values):

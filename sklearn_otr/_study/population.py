@@ -76,6 +76,8 @@ def population_weights(X: Any, population: Any) -> Floats:
 
 
 def _columns(population: Any, schema: Schema) -> list[tuple[Hashable, Any]]:
+    if hasattr(population, "to_dict") and np.ndim(population) == 1:
+        population = population.to_dict()  # such as the means of a frame
     if isinstance(population, Mapping):
         found = [
             (key, Column.read(key, own) if np.ndim(own) else own) for key, own in population.items()

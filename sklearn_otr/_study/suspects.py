@@ -30,7 +30,7 @@ def copies_of_arm(study: Study) -> list[Hashable]:
 def suspect_columns(study: Study) -> Iterator[Warning]:
     outcomes = {"outcome": study.centred_outcome}
     if study.event is not None:
-        outcomes["event"] = study.event * 1.0
+        outcomes["event"] = (study.event != study.event[0]) * 1.0
     arm = copies_of_arm(study)
     for name, values in outcomes.items():
         scaled = study.sampling.weight * values / (study.sampling.std(values) or np.inf)

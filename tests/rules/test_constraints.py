@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LogisticRegression
@@ -239,3 +240,39 @@ def test_bad_limits_are_named(message):
         otr.AdaptiveOTRClassifier(**REFUSED[message]).fit(
             X.assign(gappy=X.price.mask(X.a > 1)), A, Y
         )
+
+
+def test_a_stack_takes_a_cost_by_person_within_a_budget():
+    rule = otr.StackedOTRClassifier(treatment_cost="cost", budget=0.4, rule_features=["a", "b"])
+    rule.fit(X[A < 2], A[A < 2], Y.gain[A < 2])
+    dearer = NEW.assign(cost=NEW.cost + 1)
+    assert rule.decision_function(NEW) - rule.decision_function(dearer) == pytest.approx(1)
+    assert rule.allocate(NEW).mean() == pytest.approx(0.4)
+    assert rule.allocate(dearer).mean() < 0.2
+
+
+def test_a_stage_of_a_regime_takes_eligibility():
+    rng, people = np.random.default_rng(7), X[["a", "d", "allowed"]]
+    arms = {name: rng.integers(2, size=len(X)) * X.allowed for name in ("first", "second")}
+    outcome = arms["first"] * X.d + arms["second"] * X.a + rng.normal(size=len(X))
+    rule = otr.SmoothOTRClassifier(constraints=[otr.Eligible(1, "allowed")])
+    regime = otr.SequentialOTR([("first", rule, ["d", "allowed"]), ("second", rule, ["a"])])
+    value = otr.cross_val_value(regime, people, arms, outcome, n_repeats=1).value
+    assert abs(value.estimate - 0.6 * 2 * 3**0.5 / 4) < 3 * value.std_error
+    assert not regime.fit(people, arms, outcome).predict(people, "first")[~X.allowed].any()
+
+
+def test_a_study_without_the_harm_still_gives_the_value():
+    rule = otr.AdaptiveOTRClassifier(**ALL.options).fit(X, A, Y)
+    with pytest.warns(UserWarning, match="Y has no 'harm'"):
+        alone = otr.evaluate_policy(rule, X, A, Y.gain)
+    assert alone.value == otr.evaluate_policy(rule, X, A, Y).value
+
+
+def test_a_map_of_the_arms_takes_a_price_and_eligibility_as_axes():
+    people = X.assign(price=X.price - X.price.min())
+    rule = otr.AdaptiveOTRClassifier(prices={1: "price"}, budget=0.2, constraints=ELIGIBLE)
+    for features in (["price", "a"], ["allowed", "c"]):
+        ax = Figure().add_subplot()
+        otr.RuleDisplay.from_estimator(rule.fit(people, A, Y), people, features=features, ax=ax)
+        assert ax.get_xlabel() == features[0]

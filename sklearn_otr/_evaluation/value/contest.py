@@ -90,9 +90,11 @@ def hold_out_all(
         own = replace(common, goal=goal)
         try:
             if name in learners:
-                return hold_out(
+                found = hold_out(
                     policies[name], replace(study, eligible=None), plan, lambda: [own], always=True
                 )
+                check_identified(own, found.draws[0].policies[0])
+                return found
             policy = fixed_policy(policies[name], X, own)
             check_identified(own, policy)
         except ValueError as error:

@@ -148,19 +148,18 @@ class StackedOTRClassifier(BaseRule[Stacks]):
         effects, means = fitted.model(study.covariates), study.sampling.weight @ payoffs.benefit
         costs = task.goal.costs(study.classes) + budget.charges(task.price)[0]
         offsets, only, spending, policy = costs[1:] - costs[0], None, None, None
-        held_out = Policy.of(choose_arms(sign * fitted.held_out - offsets[:, None]), len(means))
+        own_costs = over_control(task.decision.terms.own_costs)
+        out_of_fold = sign * fitted.held_out - offsets[:, None] - own_costs
+        held_out = Policy.of(choose_arms(out_of_fold), len(means))
         best = int(means.argmax())
         gain = payoffs.gain(held_out, payoffs.for_all(best), LEVEL)
-        scores = sign * effects - offsets[:, None]
-
-        if budget.affordable[best] and not (fitted.varies and gain.estimate > 0):
+        scores, has_costs = sign * effects - offsets[:, None] - own_costs, task.goal.has_own_costs
+        if budget.affordable[best] and not (has_costs or (fitted.varies and gain.estimate > 0)):
             only, scores = means[1:], np.repeat(means[1:, None], len(study), axis=1)
         if budget.is_set:
             charged, spending, policy = charged_to_budget(scores, task)
             offsets, scores = offsets + (scores - charged)[:, 0], charged
-            held_out = budget.policy(
-                sign * fitted.held_out - (costs[1:] - costs[0])[:, None], 0.0, task.population
-            )
+            held_out = budget.policy(out_of_fold, 0.0, task.population)
         rivals = [
             each for each in payoffs.untargeted(budget) if only is None or each.chances[0, best] < 1
         ]
@@ -171,7 +170,16 @@ class StackedOTRClassifier(BaseRule[Stacks]):
         model = _stacks(task, fitted, effects, offsets, only, evidence)
         arms, warnings = choose_arms(scores), tuple(self._unweighted(task))
         return Training(
-            task, model, arms, model, warnings, spending, policy, None, model.replicates()
+            task,
+            model,
+            arms,
+            model,
+            warnings,
+            spending,
+            policy,
+            None,
+            model.replicates(),
+            Limited(model, ()) if has_costs else None,
         )
 
     def _learn_within_limits(self, task: Task) -> Training[Stacks]:
