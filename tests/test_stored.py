@@ -110,8 +110,12 @@ def test_stored_combinations_answer_alike_and_can_be_stored_again(file):
             assert_describes_itself(item)
 
 
-def test_the_stored_tree_and_its_lottery_give_the_stored_arms():
-    people, text = pd.read_csv(STORED / "rule-0.3.0.csv"), (STORED / "rule-0.3.0.json").read_bytes()
+@pytest.mark.parametrize("release", ["0.3.0", "0.4.0"])
+def test_stored_exports_give_the_stored_arms(release):
+    people, text = (
+        pd.read_csv(STORED / f"rule-{release}.csv"),
+        (STORED / f"rule-{release}.json").read_bytes(),
+    )
     assert_equal(PortableRule.from_json(text).predict(people, "lot"), people.arm.to_numpy())
     assert people.arm.nunique() == 2
 

@@ -83,11 +83,6 @@ class Subgroups(Versioned):
         )
         return ", ".join(f"{had:,}/{count:,}" for had, count in pairs)
 
-    @property
-    def summary(self) -> Summary:
-        """What it prints."""
-        return self._summary()
-
     def to_frame(self) -> Any:
         """Return a pandas data frame with a row for each name, level and arm but the control."""
         records = [
@@ -121,14 +116,15 @@ class Subgroups(Versioned):
 
     def to_html(self) -> str:
         """Return an HTML fragment, in which names and labels are escaped."""
-        return self._summary().to_html()
+        return self.summary().to_html()
 
     _repr_html_ = to_html
 
     def __repr__(self) -> str:
-        return repr(self._summary())
+        return repr(self.summary())
 
-    def _summary(self) -> Summary:
+    def summary(self) -> Summary:
+        """Return what it prints."""
         control, *others = self.arms
         columns = {
             f"Effect of {arm}": (self.effects, label)

@@ -62,8 +62,6 @@ class Validation(Versioned):
     shift : dict or None
         By column: the difference in means from the people of the fit, in standard deviations. For
         categories it is the size of the largest among the levels. None for an export.
-    summary : Summary
-        What it prints.
     methods : str
         A paragraph on how the rule was valued.
 
@@ -82,17 +80,21 @@ class Validation(Versioned):
     by: dict[str, dict[Hashable, PolicyValue]]
     curve: TargetingCurve | None
     shift: dict[Hashable, float] | None
-    summary: Summary
     methods: str
+    _summary: Summary
+
+    def summary(self) -> Summary:
+        """Return what it prints."""
+        return self._summary
 
     def to_html(self) -> str:
         """Return an HTML fragment, in which names and labels are escaped."""
-        return self.summary.to_html()
+        return self._summary.to_html()
 
     _repr_html_ = to_html
 
     def __repr__(self) -> str:
-        return repr(self.summary)
+        return repr(self._summary)
 
 
 def validate_rule(
@@ -184,7 +186,7 @@ def validate_rule(
         ["The rule was applied as it stood, and not fitted again.", *decision.rewards.methods]
     )
     summary = Summary(f"Validation, {len(study):,} rows", blocks, [], {})
-    return Validation(verdict, value, sites, curve, shift, summary, methods)
+    return Validation(verdict, value, sites, curve, shift, methods, summary)
 
 
 def _among(decision: Decision, policy: Policy, rows: Indices, level: float) -> PolicyValue:

@@ -134,9 +134,7 @@ def make_report(
         if by is not None:
             raise ValueError("by belongs to the validation. Pass it to validate_rule.")
         shown = [Section(each.heading, figure=each) for each in validation_figures(result)]
-        return _report(
-            title, vars(result)["summary"], None, shown, result.methods, versions_of(None)
-        )
+        return _report(title, result.summary(), None, shown, result.methods, versions_of(None))
     if not isinstance(result, BootstrapOTR):
         raise ValueError(
             f"result is a {type(result).__name__}, which has no verdict. Pass "
@@ -165,7 +163,7 @@ def make_report(
             sections.append(
                 Section(
                     "Every subgroup, as a table",
-                    subgroups.summary.blocks,
+                    subgroups.summary().blocks,
                     is_folded=not subgroups.is_planned,
                 )
             )

@@ -261,6 +261,8 @@ def questions(item, X, y):
     }
     if hasattr(item, "fit"):
         del asked["get_metadata_routing"]
+    if isinstance(item, otr.Subgroups | otr.Validation):
+        del asked["summary"]  # it has no frame
     if isinstance(item, otr.BootstrapOTR) and not hasattr(item, "coef_interval_"):
         for name in ("decision_interval", "plausible_arms", "boundary"):
             del asked[name]
