@@ -129,13 +129,11 @@ def confounding_alarms(runner: Runner) -> None:
 
 
 if __name__ == "__main__":
-    options = Runner.from_command_line(__doc__)
-    for study in (
+    Runner.from_command_line(__doc__).run(
         by_kind,
         other_designs,
         modest_effects,
         choice_of_defaults,
         warnings_and_held_out,
         confounding_alarms,
-    ):
-        study(options)
+    )

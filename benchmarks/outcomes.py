@@ -254,6 +254,4 @@ def folds(runner: Runner) -> None:
 
 
 if __name__ == "__main__":
-    options = Runner.from_command_line(__doc__)
-    for study in (outcomes, censoring, folds):
-        study(options)
+    Runner.from_command_line(__doc__).run(outcomes, censoring, folds)

@@ -160,6 +160,4 @@ def inference(runner: Runner) -> None:
 
 
 if __name__ == "__main__":
-    options = Runner.from_command_line(__doc__)
-    for study in (simulated, inference, real_trials):
-        study(options)
+    Runner.from_command_line(__doc__).run(simulated, inference, real_trials)

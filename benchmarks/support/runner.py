@@ -39,6 +39,7 @@ class Runner:
     write: bool
     data: Path | None
     fraction: float
+    only: str | None = None
 
     @classmethod
     def from_command_line(cls, description: str | None) -> Self:
@@ -51,8 +52,16 @@ class Runner:
             "--store", type=Path, default=HERE.parent / ".runs", help="finished runs"
         )
         parser.add_argument("--fraction", type=float, default=1.0, help="of the runs, for a look")
+        parser.add_argument("--only", help="the name of one part, such as real_trials")
         add_data_option(parser)
         return cls(**vars(parser.parse_args()))
+
+    def run(self, *parts: Callable[["Runner"], None]) -> None:
+        if self.only not in (None, *(names := [each.__name__ for each in parts])):
+            raise SystemExit(f"--only takes one of {names}.")
+        for part in parts:
+            if self.only in (None, part.__name__):
+                part(self)
 
     @cached_property
     def folder(self) -> Path:

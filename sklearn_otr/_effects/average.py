@@ -297,20 +297,17 @@ def effects_of(
         ),
         None if ratios is None else dict(zip(labels[1:], ratios, strict=True)),
         secondary,
-        (events and {label: count for label, (count, _) in zip(labels, events, strict=True)})
-        or None,
+        None if events is None else dict(zip(labels, (had for had, _ in events), strict=True)),
         dict(zip(labels[1:], unadjusted, strict=True)),
         None if needed is None else dict(zip(labels[1:], needed, strict=True)),
-        (causes and {cause: dict(zip(labels, own, strict=True)) for cause, own in causes.items()})
-        or None,
-        (
-            shares
-            and {
-                label: {key: own[at] for key, own in shares.items()}
-                for at, label in enumerate(labels)
-            }
-        )
-        or None,
+        None
+        if causes is None
+        else {key: dict(zip(labels, own, strict=True)) for key, own in causes.items()},
+        None
+        if shares is None
+        else {
+            label: {key: own[at] for key, own in shares.items()} for at, label in enumerate(labels)
+        },
     )
 
 

@@ -16,7 +16,7 @@ from ..._rewards.preferences import Goal
 from ..._rewards.usage import usage_of
 from ..._study.arms import order_arms
 from ..._study.interface import set_columns
-from ..._study.shift import moments_of
+from ..._study.shift import Moments, moments_of
 from ..._study.study import Sample, Study, with_arms
 from ..._wrappers.recoding import with_original_labels
 from .eligibility import check_eligible, learn_among_eligible
@@ -79,20 +79,15 @@ def train(
     task = task if price is None else task.at_price(price)
     # A budget at flat prices keeps the rule's own way of meeting it, on payoffs net of costs.
     is_by_person = goal.limits or goal.needs_program or (goal.has_own_costs and goal.limit is None)
-    if not (rule._limits and is_by_person):
-        training = learn_among_eligible(rule._learn, task)
-    else:
+    if rule._limits and is_by_person:
         training = rule._learn_within_limits(task)
+    else:
+        training = learn_among_eligible(rule._learn, task)
     shares = Sampling(task.population, None).shares(training.policy.chances)
-    limits, chances = (
-        constraints if goal.is_plain else decision.constraints,
-        training.policy.chances,
-    )
-    spend = (
-        limits.spend(shares[None], np.ones(1))
-        if goal.is_plain
-        else limits.spend(chances, task.population)
-    )
+    if goal.is_plain:
+        spend = constraints.spend(shares[None], np.ones(1))
+    else:
+        spend = decision.constraints.spend(training.policy.chances, task.population)
     record = RuleRecord(
         schema=schema,
         own=own,
@@ -111,9 +106,7 @@ def train(
         notes=rewards.notes,
         limited=training.limited,
         spend=spend,
-        moments=(design.centre, design.scale**2)
-        if (design := study.design).rotation is not None
-        else moments_of(study.covariates, study.sampling.weight),
+        moments=_moments(study),
         usage=tuple(each.estimate for each in usage_of(decision, training.policy, LEVEL)),
     )
     # Nothing below can fail, so a fit that does leaves the rule as it was.
@@ -125,6 +118,12 @@ def train(
     set_columns(rule, schema)
     rule._publish(training)
     return training
+
+
+def _moments(study: Study) -> Moments:
+    if study.has_few_columns:
+        return study.whitened.centre, study.whitened.scale**2  # known from the rewards
+    return moments_of(study.covariates, study.sampling.weight)
 
 
 def _check_goal(rule: "BaseRule[Any]", goal: Goal, study: Study) -> None:
