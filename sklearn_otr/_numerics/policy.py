@@ -48,6 +48,10 @@ class Policy:
                     cut_offs[at].usage[rows] = usage
         return cls(chances, tuple(cut_offs))
 
+    @property
+    def has_lottery(self) -> bool:
+        return bool(np.count_nonzero(self.chances) > len(self.chances))
+
     def charges(self, benefit: Floats, weight: Floats) -> Floats:
         """Return each arm's usage times the shadow price, which is the gain at the cut-off."""
         charges = np.zeros((1, self.chances.shape[1]))

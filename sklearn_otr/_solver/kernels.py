@@ -1,6 +1,5 @@
 """Smooth stand-ins for the indicator of ``u > 0``, and the bandwidth rule of Wu and Wang."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -47,9 +46,9 @@ def _row(value: float, length: int, dtype: Any) -> Floats:
 
 def _gaussian_bump(u: Floats) -> Floats:
     u *= u
-    u *= -0.5 / math.log(2)
+    u *= -0.5
     # Subnormal numbers would slow all that follows many times over.
-    return np.exp2(at_least(u, -50), out=u)
+    return np.exp(at_least(u, -35), out=u)
 
 
 def _horowitz_step(u: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """The smoothed objective for any number of arms, and under a budget."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -156,12 +155,10 @@ class SoftmaxObjective(Objective):
 
 
 def _softmax(rules: Floats, matrix: Floats) -> Floats:
-    scores = np.dot(rules.reshape(-1, len(matrix)) / math.log(2), matrix).reshape(
-        *rules.shape[:2], -1
-    )
+    scores = np.dot(rules.reshape(-1, len(matrix)), matrix).reshape(*rules.shape[:2], -1)
     scores -= scores.max(axis=1, keepdims=True)
     # Subnormal numbers would slow everything that follows.
-    np.exp2(at_least(scores, -36), out=scores)
+    np.exp(at_least(scores, -25), out=scores)
     scores *= 1 / scores.sum(axis=1, keepdims=True)
     return scores
 

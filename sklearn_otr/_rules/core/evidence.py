@@ -33,7 +33,7 @@ def training_evidence(
     for other in payoffs.untargeted(budget):
         gain = payoffs.gain(policy, other, LEVEL)
         # A direct search finds luck on both sides of the boundary, and a lottery differs on both.
-        luck = 2**0.5 if is_searched and other.chances.max(axis=1).min() < 1 else 1.0
+        luck = 2**0.5 if is_searched and other.has_lottery else 1.0
         margins.append(beyond_chance(gain.estimate, luck * error_of(gain, payoffs), n_terms))
     return min(margins)
 

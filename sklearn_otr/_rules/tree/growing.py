@@ -95,11 +95,12 @@ class Grower:
         task, budget = self.task, self.task.constraints
         leaf, scores = self._leaf_means(grown.shape, weight)
         policy, spending = Policy.of(choose_arms(scores)[leaf], task.payoffs.n_arms), None
+        firsts = [int(np.argmax(leaf == each)) for each in range(scores.shape[1])]
         if budget.is_set:
             task = replace(task, constraints=replace(budget, weight=budget.population(weight)))
             charged, spending, policy = charged_to_budget(scores[:, leaf], task)
-            scores = charged[:, np.unique(leaf, return_index=True)[1]]
-        chances = policy.chances[np.unique(leaf, return_index=True)[1]]
+            scores = charged[:, firsts]
+        chances = policy.chances[firsts]
         if (merged := _merged(grown.shape, iter(chances.tolist()))[0]) != grown.shape:
             return self.finished(grown._replace(shape=merged), weight)
         root, shares = self.binned.nodes(grown.shape), np.bincount(leaf, weight).astype(float)

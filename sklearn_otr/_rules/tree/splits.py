@@ -133,6 +133,7 @@ def _thresholds(values: Floats, weight: Floats, max_bins: int) -> tuple[Labels, 
     present = ~gaps if gaps.any() else slice(None)
     cuts = quantile_cuts(values[present], weight[present], max_bins)
     bins, count = np.zeros(len(values), np.min_scalar_type(len(cuts) + 1)), len(cuts)
+    values = np.ascontiguousarray(values)
     for cut in cuts:  # with so few cuts, this is quicker than a binary search
         bins += values > cut
     if not gaps.any():
