@@ -17,6 +17,7 @@ RULES = {
     "tree": otr.TreeOTRClassifier,
     "stacked": otr.StackedOTRClassifier,
 }
+DESIGNS = ["strong", "weak", "none", "strong, yes or no"]
 
 
 def design_of(name: str) -> Limits:
@@ -106,8 +107,8 @@ def allocation(runner: Runner) -> None:
     )
 
 
-def main() -> None:
-    runner, rows = Runner.from_command_line(__doc__), []
+def gains(runner: Runner) -> None:
+    rows = []
     for name in LIMITS:
         cells = [
             runner.cell(gain, f"{name}, strong", 8000, kind, 8 if kind == "stacked" else 40)
@@ -116,8 +117,11 @@ def main() -> None:
         ]
         rows.append([name, *(f"{runs.gain.mean() / runs.best.mean():.2f}" for runs in cells)])
     publish("limits gain", ["limit", *RULES][: len(rows[0])], rows, runner.write)
-    rows, designs = [], ["strong", "weak", "none", "strong, yes or no"]
-    for name, kind in [*((each, "adaptive") for each in designs), ("strong", "tree")]:
+
+
+def harms(runner: Runner) -> None:
+    rows = []
+    for name, kind in [*((each, "adaptive") for each in DESIGNS), ("strong", "tree")]:
         for n in (2000, 8000):
             usual, sure = (
                 runner.cell(harm, f"OutcomeLimit, {name}", n, kind + each, 200)
@@ -135,8 +139,11 @@ def main() -> None:
             )
     header = ["signal", "rule", "n", "rise over limit", "with confidence", "studies over, %"]
     publish("limits harm", header, rows, runner.write)
+
+
+def intervals(runner: Runner) -> None:
     names = [
-        *(f"OutcomeLimit, {each}" for each in designs),
+        *(f"OutcomeLimit, {each}" for each in DESIGNS),
         "Capacity, none",
         "all, strong",
         "all, weak",
@@ -147,6 +154,9 @@ def main() -> None:
         for name, runs in zip(names, cells, strict=True)
     ]
     publish("limits coverage", ["design", *cells[0]], rows, runner.write)
+
+
+def take_up(runner: Runner) -> None:
     rows = [
         [share, kind, percent(runs.covered), percent(runs.bounded)]
         for share in ("0.5", "0.05", "0.01")
@@ -154,7 +164,10 @@ def main() -> None:
         for runs in [runner.cell(compliers, share, 2000, kind, 1000)]
     ]
     publish("compliers", ["compliers", "outcome", "coverage, %", "bounded, %"], rows, runner.write)
-    allocation(runner)
+
+
+def main() -> None:
+    Runner.from_command_line(__doc__).run(gains, harms, intervals, take_up, allocation)
 
 
 if __name__ == "__main__":
