@@ -72,7 +72,7 @@ class Validation(Versioned):
     >>> rule = AdaptiveOTRClassifier().fit(old.X, old.A, old.Y)
     >>> found = validate_rule(rule, new.X, new.A, new.Y, by={"sign": new.X[:, 0] > 0})
     >>> list(found.by["sign"]), abs(found.shift[0]) < 0.2
-    ([False, True], True)
+    ([0, 1], True)
     """
 
     verdict: str

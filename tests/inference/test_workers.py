@@ -110,7 +110,7 @@ def test_blas_is_limited_during_replicates_and_restored(data):
 
 def test_memory_does_not_grow_as_rows_times_replicates():
     study, peaks = datasets.make_paper_setting(1, 10_000, random_state=0), []
-    for count in (64, 640):
+    for count in (128, 1280):  # one whole block, and ten
         tracemalloc.start()
         BootstrapOTR(n_bootstrap=count, cv=None).fit(study.X, study.A, study.Y)
         peaks.append(tracemalloc.get_traced_memory()[1])
