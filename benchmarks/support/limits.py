@@ -118,14 +118,16 @@ class Limits:
 def best_by_scipy(
     benefit: np.ndarray, is_open: np.ndarray, rows: list[tuple[np.ndarray, float]]
 ) -> float:
-    """Return the most mean benefit, given ``(usage, limit)`` for each limit on a mean."""
-    n, n_arms = benefit.shape
+    """Return the most mean benefit, given ``(usage, limit)`` for each limit on a mean.
+
+    It solves the dual, which has fewer variables: SciPy 1.15 takes time in their square.
+    """
+    n, (person, arm) = len(benefit), np.nonzero(is_open)
+    usage = np.reshape([own[person, arm] for own, _ in rows], (len(rows), len(arm)))
     found = linprog(
-        -benefit.ravel(),
-        np.reshape([usage for usage, _ in rows], (len(rows), benefit.size)),
-        [n * limit for _, limit in rows],
-        sparse.kron(sparse.eye(n), np.ones((1, n_arms))),
-        np.ones(n),
-        np.column_stack([np.zeros(benefit.size), is_open.ravel()]),
+        np.append(np.ones(n), [n * limit for _, limit in rows]),
+        -sparse.hstack([sparse.eye(n, format="csr")[person], sparse.csr_matrix(usage.T)]),
+        -benefit[person, arm],
+        bounds=[(None, None)] * n + [(0, None)] * len(rows),
     )
-    return -found.fun / n
+    return found.fun / n

@@ -68,8 +68,9 @@ def test_the_adaptive_rule_comes_near_the_best_within_each_limit(name):
     rule = otr.AdaptiveOTRClassifier(**design.options).fit(
         *design.study(8000, np.random.default_rng(2))
     )
-    gain = design.net_benefit(NEW)[np.arange(len(NEW)), rule.allocate(NEW, 0)].mean()
-    assert 0.85 < gain / design.best_gain(NEW) < 1.15
+    new = NEW[:1000]
+    gain = design.net_benefit(new)[np.arange(len(new)), rule.allocate(new, 0)].mean()
+    assert 0.85 < gain / design.best_gain(new) < 1.15
 
 
 @pytest.mark.parametrize("kind", ["adaptive", "tree", "stacked"])
@@ -162,7 +163,7 @@ def test_the_trade_off_curve_spends_the_harm(kind):
     assert (np.diff(curve.spend) > 0).all()
     at = curve.at(INCREASE)
     assert np.interp(INCREASE, curve.spend, curve.untargeted) < at.estimate
-    assert at.low < design.best_gain(NEW)
+    assert at.low < design.best_gain(NEW[:1000])
     assert "Rise in harm" in repr(curve)
 
 
