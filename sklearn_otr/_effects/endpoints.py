@@ -80,7 +80,7 @@ def distributions(study: Study, rewards: Rewards) -> dict[Hashable, list[float]]
     values, first, codes = np.unique(study.outcome[is_seen], return_index=True, return_inverse=True)
     if len(values) > MAX_ORDINAL_LEVELS:
         return None
-    weight = study.sampling.weight * rewards.variance.inverse_propensity * rewards.observed.weight
+    weight = rewards.variance.outcome_weights
     totals = np.array([np.bincount(codes, (weight * arm)[is_seen]) for arm in study.arms])
     labels = [int(each) if each.is_integer() else each for each in values.tolist()]
     labels = labels if names is None else names[is_seen][first].tolist()

@@ -107,7 +107,7 @@ def event_curves(study: Study, rewards: Rewards) -> tuple[EventDisplay, Table] |
     study, times = measure.read(study), np.linspace(0, measure.horizon, _POINTS + 1)
     ticks = np.array(MaxNLocator(6).tick_values(0, measure.horizon), float)
     ticks, had = ticks[ticks <= measure.horizon], measure.had_event(study)
-    weight = study.sampling.weight * rewards.variance.inverse_propensity * rewards.observed.weight
+    weight = rewards.variance.outcome_weights
     cell = np.searchsorted(times, np.minimum(study.outcome, measure.horizon))
     risks = np.array(
         [

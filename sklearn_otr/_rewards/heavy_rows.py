@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._numerics.arrays import Floats
 from ..exceptions import PositivityWarning
 
 if TYPE_CHECKING:
@@ -14,8 +13,9 @@ if TYPE_CHECKING:
 _FEW_ROWS, _HEAVY_WEIGHT = 3, 10.0
 
 
-def heavy_rows(variance: "Variance", weights: Floats) -> tuple[Warning, ...]:
+def heavy_rows(variance: "Variance") -> tuple[Warning, ...]:
     """Name the few rows that hold most of the variance, if their weights are the cause."""
+    weights = variance.outcome_weights
     usual = variance.taken @ (
         weights @ variance.taken / np.maximum((weights > 0) @ (variance.taken * 1.0), 1)
     )

@@ -128,9 +128,7 @@ class Rewards:
         """Return the rewards, or another ``outcome``'s, with no model but the arms' means."""
         variance, observed = self.variance, self.observed._replace(added=None)
         observed = observed if outcome is None else observed._replace(outcome=outcome)
-        weight = variance.taken.T * (
-            variance.sampling.weight * variance.inverse_propensity * observed.weight
-        )
+        weight = variance.taken.T * variance.outcome_weights
         means = weight @ observed.outcome / np.maximum(weight.sum(axis=1), 1e-300)
         return combine(
             variance, observed, np.zeros_like(self.expected) + means, measure or self.measure

@@ -86,7 +86,7 @@ class Variance:
         if self._ranks is not None:
             # Each outcome is also among those that the others are ranked against.
             weights = np.bincount(
-                self._ranks, self._by_row(arm_weights, self.taken) * self._weights
+                self._ranks, self._by_row(arm_weights, self.taken) * self.outcome_weights
             )
             above, own = (
                 (weights.sum() - np.cumsum(weights) + weights / 2)[self._ranks],
@@ -218,7 +218,7 @@ class Variance:
         if self.sampling.cluster is not None:
             # The clusters count by their weight, and not by the events that they happened to have.
             parts = self.sampling.unit_totals(
-                self._by_row(np.abs(arm_weights), self.taken) * self._weights
+                self._by_row(np.abs(arm_weights), self.taken) * self.outcome_weights
             )
             count = kish_size((parts / parts.max()) ** 2) if parts.any() else 1.0
             freedom = max(count - sum(each.size > 0 for each in sides), 1.0)
@@ -235,7 +235,10 @@ class Variance:
         """Estimate the risk among rows and arms with these weights, none of them negative."""
         sampling, units = self.sampling, self.sampling.n_units
         share = self._by_row(arm_weights, np.broadcast_to(1.0, arm_weights.shape))
-        size, own = sampling.mean(share), self._by_row(arm_weights, self.taken) * self._weights
+        size, own = (
+            sampling.mean(share),
+            self._by_row(arm_weights, self.taken) * self.outcome_weights,
+        )
         if not size:
             return Risk(0.0, 0.0, np.zeros(units), 0.0)
         expected = np.zeros_like(arm_weights) if self.expected is None else self.expected
@@ -266,7 +269,7 @@ class Variance:
         )
 
     @cached_property
-    def _weights(self) -> Floats:
+    def outcome_weights(self) -> Floats:
         """How much each row's outcome counts in its arm's value."""
         return self.sampling.weight * self.inverse_propensity * self.seen
 
@@ -330,7 +333,7 @@ class Variance:
         return self._large_values * float((self.sampling.weight @ self.taken).min())
 
     def warnings(self) -> tuple[Warning, ...]:
-        return heavy_rows(self, self._weights) or self._few_events()
+        return heavy_rows(self) or self._few_events()
 
     def _few_events(self) -> tuple[Warning, ...]:
         if not self.irregularity or not (self._is_sparse or self._has_extreme_values):
