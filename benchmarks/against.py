@@ -20,8 +20,8 @@ from threadpoolctl import threadpool_limits
 
 import sklearn_otr as otr
 
-from .endpoints import SIGNALS, study
 from .support import real
+from .support.endpoint_designs import SIGNALS, study
 from .support.timing import one_pass, seconds, timing_parser
 from .support.weak_designs import weak_trial
 

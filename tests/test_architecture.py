@@ -1,5 +1,6 @@
 import ast
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -70,3 +71,12 @@ def test_rewards_come_by_one_route():
     files = Path(sklearn_otr.__file__).parent.rglob("*.py")
     callers = [file.name for file in files if re.search(r"= estimate_rewards\(", file.read_text())]
     assert callers == ["decision.py"]
+
+
+def test_the_tests_load_without_the_benchmarks_extra():
+    root = Path(__file__).parents[1]
+    sources = "\n".join(file.read_text() for file in root.glob("tests/**/*.py"))
+    imports = set(re.findall(r"^from benchmarks\S* import \w+", sources, re.MULTILINE))
+    blocked = "import sys; sys.modules.update(dict.fromkeys(['econml', 'pystreed', 'tqdm']))"
+    assert imports
+    subprocess.run([sys.executable, "-c", "\n".join([blocked, *imports])], cwd=root, check=True)

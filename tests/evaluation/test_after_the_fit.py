@@ -11,7 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import sklearn_otr as otr
-from benchmarks.after_the_fit import means, outcomes, people
+from benchmarks.support.site_designs import means, outcomes, people
 from sklearn_otr._evaluation.rewards import decision_for
 from sklearn_otr._study.study import read_sample
 

@@ -9,7 +9,7 @@ from scipy import stats
 from sksurv.nonparametric import cumulative_incidence_competing_risks
 
 import sklearn_otr as otr
-from benchmarks import endpoints
+from benchmarks.support import endpoint_designs
 from benchmarks.support.combined import RULES
 
 
@@ -17,7 +17,7 @@ from benchmarks.support.combined import RULES
 @pytest.mark.parametrize("design", ["one cause, strong", "one cause, tied, strong"])
 @pytest.mark.parametrize("model", [None, "auto"])
 def test_with_a_constant_column_incidences_are_aalen_and_johansens(kind, design, model):
-    _, y = endpoints.study(design, 500, np.random.default_rng(0))
+    _, y = endpoint_designs.study(design, 500, np.random.default_rng(0))
     rewards = kind(None, model, horizon=1.5, cause=1, survival="probability")
     found = otr.estimate_effects(np.ones((500, 1)), y, rewards=rewards)
     for arm in (0, 1):
@@ -34,10 +34,13 @@ def test_with_a_constant_column_incidences_are_aalen_and_johansens(kind, design,
 def test_a_right_model_of_the_events_makes_up_for_that_of_the_censoring(measure):
     design = f"{measure}, censoring wrong, strong"
     (X, y), outcomes = (
-        endpoints.study(design, 60_000, np.random.default_rng(1)),
-        endpoints.truth(design)[1],
+        endpoint_designs.study(design, 60_000, np.random.default_rng(1)),
+        endpoint_designs.truth(design)[1],
     )
-    rewards = (endpoints.rewards_for(design, kind) for kind in (otr.AIPW, endpoints.Unaugmented))
+    rewards = (
+        endpoint_designs.rewards_for(design, kind)
+        for kind in (otr.AIPW, endpoint_designs.Unaugmented)
+    )
     robust, plain = (otr.estimate_effects(X, y, rewards=each).arm_values[1] for each in rewards)
     assert abs(robust.estimate - outcomes[1].mean()) < 3 * robust.std_error
     assert abs(robust.estimate - plain.estimate) > robust.std_error
@@ -45,14 +48,14 @@ def test_a_right_model_of_the_events_makes_up_for_that_of_the_censoring(measure)
 
 def test_a_right_model_of_the_censoring_makes_up_for_that_of_the_events():
     design = "probability, tied, events wrong, strong"
-    X, y = endpoints.study(design, 30_000, np.random.default_rng(2))
+    X, y = endpoint_designs.study(design, 30_000, np.random.default_rng(2))
     X = X.assign(d=np.where(X.d > 0, "high", None))
-    found = otr.estimate_effects(X, y, rewards=endpoints.rewards_for(design)).arm_values[1]
-    assert abs(found.estimate - endpoints.truth(design)[1][1].mean()) < 3 * found.std_error
+    found = otr.estimate_effects(X, y, rewards=endpoint_designs.rewards_for(design)).arm_values[1]
+    assert abs(found.estimate - endpoint_designs.truth(design)[1][1].mean()) < 3 * found.std_error
 
 
 def test_a_fitted_rule_holds_nobodys_time():
-    X, y = endpoints.study("one cause, strong", 300, np.random.default_rng(3))
+    X, y = endpoint_designs.study("one cause, strong", 300, np.random.default_rng(3))
     stored = pickle.dumps(
         otr.AdaptiveOTRClassifier(rewards=otr.AIPW(None, "auto", 1.5, cause=1)).fit(X, y)
     )
@@ -88,10 +91,12 @@ def test_the_ordinal_effect_is_mann_and_whitneys():
 @pytest.mark.parametrize("design", ["one cause, strong", "ranks, tied, strong"])
 @pytest.mark.parametrize("kind", ["smoothed", "tree", "stacked"])
 def test_the_endpoints_go_through_rules_limits_and_exports(design, kind):
-    old, new = (endpoints.study(design, 1500, np.random.default_rng(seed)) for seed in (5, 6))
+    old, new = (
+        endpoint_designs.study(design, 1500, np.random.default_rng(seed)) for seed in (5, 6)
+    )
     limits = None if kind == "smoothed" else [otr.Capacity(1, 0.9)]
-    rule = RULES[kind](rewards=endpoints.rewards_for(design), constraints=limits).fit(*old)
-    found, (people, outcomes) = otr.validate_rule(rule, *new).value, endpoints.truth(design)
+    rule = RULES[kind](rewards=endpoint_designs.rewards_for(design), constraints=limits).fit(*old)
+    found, (people, outcomes) = otr.validate_rule(rule, *new).value, endpoint_designs.truth(design)
     truth = outcomes[rule.predict(people[:20_000]), np.arange(20_000)].mean()
     assert abs(found.value.estimate - truth) < 3.5 * found.value.std_error
     assert rule.score(*new) == pytest.approx(found.value.estimate, abs=0.03)
@@ -112,6 +117,6 @@ def test_the_endpoints_go_through_rules_limits_and_exports(design, kind):
 def test_what_does_not_fit_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         otr.estimate_effects(
-            *endpoints.study("one cause, weak", 200, np.random.default_rng(7)),
+            *endpoint_designs.study("one cause, weak", 200, np.random.default_rng(7)),
             rewards=otr.AIPW(**options),
         )
