@@ -14,7 +14,8 @@ from sklearn_otr import BootstrapOTR, HingeOTRClassifier, datasets
 from sklearn_otr._inference.replicates import Job
 from sklearn_otr._progress import Progress
 
-ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+# Left to itself the scheduler takes port 8787, which tests in parallel cannot share.
+ON_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 
 
 def assert_same_numbers(first, second):
