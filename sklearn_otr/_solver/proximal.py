@@ -6,9 +6,10 @@ import numpy as np
 
 from .._numerics.arrays import Bools, Floats, Indices
 from .objective import TINY, Objective, column_sizes, index_normal, slopes_of, with_unit_slopes
-from .step_size import StepSize, first_step_size, has_metric
+from .step_size import StepSize, first_step_size, has_metric, scalar_steps
 
-# Steps after which a rule may be going round in a circle, and so must prove each gain.
+# Steps after which a rule may be going round in a circle, on gains that the trapezoid rule
+# misjudged. Its steps are then shortened, and must prove each gain where values are exact.
 _PATIENCE = 100
 _SAFE_STEP = 0.01  # in bandwidths: too short for the trapezoid rule to err
 
@@ -44,20 +45,20 @@ def maximise(
     rows. Where leaving such a maximum would matter, ``verify`` also checks ``M`` itself;
     so does any ascent that runs long.
 
-    A step that fails is retried with a larger ``alpha``; ``StepSize`` makes each next guess. A rule
+    A step that fails is retried with the curvature that it showed; see ``StepSize``. A rule
     has converged when moving a whole bandwidth would gain less than ``tol``, to first order.
     """
     result = Ascent(start.copy(), np.full(len(start), max_iter), np.zeros(len(start), bool))
-    active, theta = np.arange(len(start)), start
+    active, theta, bandwidth = np.arange(len(start)), start, objective.bandwidth
     gradient = _gradient_along_constraint(objective, theta, gains)
-    step_size = first_step_size(objective, start, inverse)
-    value: Floats = np.full(len(start), np.nan)  # until a step needs it
-    # In bandwidths. A shorter step takes no row across the whole of its kernel.
-    safe_length = 2 / objective.design.longest_row if verify else np.inf
+    step_size, n_terms = first_step_size(len(start), inverse), start.shape[1]
+    metric_from = scalar_steps(objective, n_terms)
+    value: Floats | None = None  # until a step needs it
+    safe_length = _safe_length(objective) if verify else np.inf
     for iteration in range(max_iter + 1):
         steepness = _steepness(objective, theta, gradient)
-        done = steepness <= tol / objective.bandwidth
-        if done.any():
+        done = steepness <= tol / bandwidth
+        if np.count_nonzero(done):
             finished = active[done]
             result.theta[finished] = theta[done]
             result.n_iter[finished], result.converged[finished] = iteration, True
@@ -68,31 +69,40 @@ def maximise(
             else:
                 going = (~done).nonzero()[0]
             active, theta, gradient = active[going], theta[going], gradient[going]
-            step_size, steepness, value = step_size.keep(going), steepness[going], value[going]
+            step_size, steepness = step_size.keep(going), steepness[going]
+            value = None if value is None else value[going]
         if iteration == max_iter or not len(active):
             break
-        step_size = step_size.limited(gradient, steepness, objective.bandwidth)
-        trial = _proximal_step(objective, theta, gradient, step_size)
+        if iteration == metric_from:
+            step_size = step_size.with_metric(n_terms)
+        reach = bandwidth / (1 + iteration // _PATIENCE)
+        trial = theta + step_size.step(gradient, steepness, reach)
+        trial = _made_feasible(objective, trial, step_size)
         trial_gradient = _gradient_along_constraint(objective, trial, gains)
-        step, change = trial - theta, gradient - trial_gradient
-        passed = step_size.gains(step, gradient, change)
+        step, loses = trial - theta, None
         # Rough values cannot tell a small gain from a loss.
         if iteration == _PATIENCE and gains.dtype == np.float64:
             safe_length = _SAFE_STEP
-        if safe_length < 2 and _longest(step[passed]) > safe_length * objective.bandwidth:
-            value = objective.value(theta, gains) if np.isnan(value).any() else value
+        if safe_length < 2 and _longest(step) > safe_length * bandwidth:
+            value = objective.value(theta, gains) if value is None else value
             trial_value = objective.value(trial, gains)
-            passed &= trial_value >= value - 1e-13
-            value = np.where(passed, trial_value, value)
-        elif safe_length < 2:
-            value = np.where(passed, np.nan, value)
-        if not passed.all():
-            trial = np.where(passed[:, None], trial, theta)
-            trial_gradient = np.where(passed[:, None], trial_gradient, gradient)
+            loses = trial_value < value - 1e-13
+        passed = step_size.update(step, gradient, gradient - trial_gradient, loses)
+        value = None if value is None or loses is None else np.where(passed, trial_value, value)
+        if np.count_nonzero(passed) < len(passed):
+            failed = ~passed[:, None]
+            np.copyto(trial, theta, where=failed)
+            np.copyto(trial_gradient, gradient, where=failed)
         theta, gradient = trial, trial_gradient
-        step_size = step_size.updated(passed, step, change)
     result.theta[active] = theta
     return result
+
+
+def has_fallen(objective: Objective, start: Floats, end: Floats, gains: Floats) -> bool:
+    """Whether an ascent has stepped off a narrow maximum, and ended lower than it began."""
+    if _longest(end - start) <= _safe_length(objective) * objective.bandwidth:
+        return False
+    return bool((objective.value(end, gains) < objective.value(start, gains) - 1e-13).any())
 
 
 def inverse_curvature(objective: Objective, theta: Floats, gains: Floats) -> Floats | None:
@@ -110,6 +120,11 @@ def inverse_curvature(objective: Objective, theta: Floats, gains: Floats) -> Flo
     sizes = np.abs(curvatures) / 2
     # A flat direction would take the whole of every step.
     return tangent @ (axes / np.maximum(sizes, sizes.max() / 100 + 1e-12)) @ axes.T @ tangent
+
+
+def _safe_length(objective: Objective) -> float:
+    """In bandwidths. A shorter step takes no row across the whole of its kernel."""
+    return 2 / objective.design.longest_row
 
 
 def _longest(steps: Floats) -> float:
@@ -152,10 +167,8 @@ def _steepness(objective: Objective, theta: Floats, gradient: Floats) -> Floats:
     return np.sqrt(np.vecdot(gradient, gradient))
 
 
-def _proximal_step(
-    objective: Objective, theta: Floats, gradient: Floats, step_size: StepSize
-) -> Floats:
-    trial = theta + step_size.step(gradient)
+def _made_feasible(objective: Objective, trial: Floats, step_size: StepSize) -> Floats:
+    """Finish a proximal step: apply the penalty, and return to ``sd(z) = 1``."""
     if objective.penalty:
         slopes = slopes_of(objective.design, trial)
         slopes[...] = _soft_threshold(

@@ -1,6 +1,7 @@
 """Fit the smoothed rule: for two arms or more, with or without a budget."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations, islice
 
 import numpy as np
@@ -16,7 +17,7 @@ from .bias import WIDENING, extrapolate, is_same_maximum
 from .kernels import Kernel, rule_of_thumb
 from .linear_fit import LinearFit, from_order, in_order_of_means, one_arm_rules, only_arms
 from .objective import index_std
-from .proximal import Ascent
+from .proximal import Ascent, has_fallen
 from .refit import SmoothedRefitter, best_single_arms
 from .rows import DistinctRows
 from .search import Problem, Stopping, search
@@ -60,7 +61,11 @@ def fit_smoothed(
     def polish(start: Floats, widening: float = 1.0) -> Ascent:
         inverse = rough.widened(widening).inverse_curvature(start[0])
         whole = exact.widened(widening)
-        return whole.ascend(start, stopping.tol, stopping.max_iter, inverse=inverse, verify=True)
+        ascend = partial(whole.ascend, start, stopping.tol, stopping.max_iter, inverse=inverse)
+        # Values cost several gradients, so each step is verified only if that proves necessary.
+        ascent = ascend()
+        is_lower = has_fallen(whole.objective, start, ascent.theta, whole.gains[None])
+        return ascend(verify=True) if is_lower else ascent
 
     for _ in range(2 * (budget is not None)):
         # The method of multipliers: charge the price that the maximum pays, and ascend again.

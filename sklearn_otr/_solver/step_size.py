@@ -1,6 +1,6 @@
 """Step sizes for a block of rules: a number each, or a matrix each."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from .two_arms import KernelObjective
 # Any step that gains is kept; the quadratic bound itself would refuse half of the good guesses.
 _SLACK = 1.9
 _MAX_TERMS = 150
+_SCALAR_STEPS = 12
 
 
-@dataclass(frozen=True)
+@dataclass
 class StepSize:
     """A step along the gradient, by the curvature last seen (Barzilai and Borwein)."""
 
@@ -22,81 +23,86 @@ class StepSize:
     def keep(self, rules: Indices) -> "StepSize":
         return StepSize(self.curvature[rules])
 
-    def limited(self, gradient: Floats, steepness: Floats, reach: float) -> "StepSize":
-        return StepSize(np.maximum(self.curvature, steepness / reach))
-
-    def step(self, gradient: Floats) -> Floats:
+    def step(self, gradient: Floats, steepness: Floats, reach: float) -> Floats:
+        """Propose steps that are no longer than ``reach``."""
+        self.curvature = np.maximum(self.curvature, steepness / reach)
         return gradient / self.curvature[:, None]
 
-    def gains(self, step: Floats, gradient: Floats, change: Floats) -> Bools:
-        """Judge a step by the trapezoid rule, from the fall of the gradient along it."""
-        return _along(step, change) <= _SLACK * self.curvature
+    def update(self, step: Floats, gradient: Floats, change: Floats, loses: Bools | None) -> Bools:
+        """Learn from the fall of the gradient along the steps, and return which of them gain.
 
-    def updated(self, passed: Bools, step: Floats, change: Floats) -> "StepSize":
-        seen = _along(step, change)
-        return StepSize(np.where(passed, seen, np.maximum(2 * self.curvature, seen)))
+        That is judged by the trapezoid rule, except for a step that is known to lose.
+        """
+        seen = np.vecdot(change, step) / (np.vecdot(step, step) + TINY)
+        passed = seen <= _SLACK * self.curvature
+        if loses is not None:
+            passed &= ~loses
+        self.curvature = np.where(passed, seen, np.maximum(2 * self.curvature, seen))
+        return passed
+
+    def with_metric(self, n_terms: int) -> "StepSize":
+        count = len(self.curvature)
+        identity = np.eye(n_terms)[None].repeat(count, axis=0)
+        return BFGS(self.curvature, identity, np.ones(count, bool))
 
 
-@dataclass(frozen=True)
+@dataclass
 class BFGS(StepSize):
     """A variable metric, which follows long narrow ridges. ``curvature`` only damps."""
 
     inverse: Floats  # (rules, terms, terms)
-    is_fresh: Bools  # whether no curvature has been seen yet
+    is_fresh: Bools | None  # which rules have seen no curvature yet; None if it was given
 
     def keep(self, rules: Indices) -> StepSize:
-        return BFGS(self.curvature[rules], self.inverse[rules], self.is_fresh[rules])
+        is_fresh = None if self.is_fresh is None else self.is_fresh[rules]
+        return BFGS(self.curvature[rules], self.inverse[rules], is_fresh)
 
-    def limited(self, gradient: Floats, steepness: Floats, reach: float) -> StepSize:
-        length = np.linalg.norm(_times(self.inverse, gradient), axis=1)
-        return replace(self, curvature=np.maximum(self.curvature, length / reach))
+    def with_metric(self, n_terms: int) -> StepSize:
+        return self
 
-    def step(self, gradient: Floats) -> Floats:
-        return super().step(_times(self.inverse, gradient))
+    def step(self, gradient: Floats, steepness: Floats, reach: float) -> Floats:
+        direction = _times(self.inverse, gradient)
+        return super().step(direction, np.sqrt(np.vecdot(direction, direction)), reach)
 
-    def gains(self, step: Floats, gradient: Floats, change: Floats) -> Bools:
-        return np.vecdot(change, step) <= _SLACK * np.vecdot(gradient, step)
-
-    def updated(self, passed: Bools, step: Floats, change: Floats) -> StepSize:
+    def update(self, step: Floats, gradient: Floats, change: Floats, loses: Bools | None) -> Bools:
         bend, squared = np.vecdot(step, change), np.vecdot(change, change) + TINY
+        passed = bend <= _SLACK * np.vecdot(gradient, step)
         is_concave = bend > 1e-4 * np.sqrt(squared * np.vecdot(step, step))
-        is_first = self.is_fresh & is_concave
-        inverse = self.inverse
-        if is_first.any():
-            inverse = inverse * np.where(is_first, bend / squared, 1.0)[:, None, None]
-        rate = (is_concave / np.where(is_concave, bend, 1.0))[:, None]
-        moved = _times(inverse, change)
-        half = rate * (step * (1 + rate * np.vecdot(moved, change)[:, None]) / 2 - moved)
-        pair = np.array([step, half]).transpose(1, 0, 2)
-        update = pair.mT @ np.ascontiguousarray(pair[:, ::-1])
-        update += inverse
-        damping = np.where(
-            passed, np.where(is_concave, 1.0, self.curvature / 4), 2 * self.curvature
-        )
-        damping[is_first] = 1.0
-        return BFGS(damping, update, self.is_fresh & ~is_concave)
+        # A step that overshot has taught the metric why, so the next needs no damping as well.
+        damping = np.where(is_concave, 1.0, self.curvature * np.where(passed, 0.25, 2.0))
+        if loses is not None:
+            passed &= ~loses
+            damping = np.where(loses, 2 * self.curvature, damping)
+        if self.is_fresh is not None and (is_first := self.is_fresh & is_concave).any():
+            self.inverse *= np.where(is_first, bend / squared, 1.0)[:, None, None]
+            self.is_fresh &= ~is_concave
+        self.curvature = damping
+        rate = is_concave / np.where(is_concave, bend, 1.0)
+        moved = _times(self.inverse, change)
+        along = (1 + rate * np.vecdot(moved, change)) / 2
+        pair = np.array([step, rate[:, None] * (step * along[:, None] - moved)]).swapaxes(0, 1)
+        self.inverse += pair.mT @ np.ascontiguousarray(pair[:, ::-1])
+        return passed
 
 
-def first_step_size(objective: Objective, start: Floats, inverse: Floats | None) -> StepSize:
+def first_step_size(count: int, inverse: Floats | None) -> StepSize:
     """``inverse`` is the inverse curvature near the starts, if it is known."""
-    count, n_terms = start.shape
-    is_known = inverse is not None
-    # One score on whitened columns bends much alike in all directions, until it nears a maximum.
-    if not has_metric(objective, n_terms) or (
-        isinstance(objective, KernelObjective) and not is_known
-    ):
+    if inverse is None:
         return StepSize(np.zeros(count))
-    metric = np.tile(np.eye(n_terms) if inverse is None else inverse, (count, 1, 1))
-    return BFGS(np.full(count, float(is_known)), metric, np.full(count, not is_known))
+    return BFGS(np.ones(count), inverse[None].repeat(count, axis=0), None)
+
+
+def scalar_steps(objective: Objective, n_terms: int) -> float:
+    """Return how many steps to take before a metric pays for itself."""
+    if not has_metric(objective, n_terms):
+        return np.inf
+    # One score on whitened columns bends much alike in all directions, until it nears a maximum.
+    return _SCALAR_STEPS if isinstance(objective, KernelObjective) else 0
 
 
 def has_metric(objective: Objective, n_terms: int) -> bool:
     """Soft thresholding needs a scalar step, and a large matrix costs more than it saves."""
     return not objective.penalty and n_terms <= _MAX_TERMS
-
-
-def _along(step: Floats, change: Floats) -> Floats:
-    return np.vecdot(change, step) / (np.vecdot(step, step) + TINY)
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
