@@ -129,7 +129,7 @@ def _set_up(
         order, payoffs, contrasts = np.arange(2), benefit[:, 1], benefit.T[1:]
     else:
         order, payoffs = in_order_of_means(benefit, weight)
-        contrasts = basis.T @ payoffs * (2 / (n_arms - 1))
+        contrasts, payoffs = basis.T @ payoffs * (2 / (n_arms - 1)), payoffs[1:] - payoffs[0]
     # The spread of a difference of two arms, which makes the standard error that of two arms.
     spread = float(np.sqrt(sum(sampling.std(row) ** 2 for row in contrasts))) or 1.0
     size = float(np.mean([sampling.effective_size(row) for row in contrasts]))
