@@ -1,5 +1,6 @@
 """Spend a budget on those who gain most for their price."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from .._numerics.sampling import kish_size
 
 # A share that equals the budget must not be refused for its last bit.
 ROUNDING = 1 + 1e-12
+_BINS = 1024
 
 
 @dataclass(frozen=True)
@@ -29,45 +31,58 @@ class Knapsack:
     @classmethod
     def of(cls, scores: Floats, prices: Floats, start: Indices | None = None) -> "Knapsack":
         """``scores`` is ``(arms, n)``. By default a row starts at its best cheapest arm."""
-        rows, cheapest = np.arange(scores.shape[1]), np.flatnonzero(prices == prices.min())
-        arms = [cheapest[scores[cheapest].argmax(axis=0)] if start is None else start]
-        rates: list[Floats] = []
-        for _ in range(len(np.unique(prices)) - 1):
-            own, paid = scores[arms[-1], rows], prices[arms[-1]]
-            best, rate = arms[-1].copy(), np.full(len(rows), -np.inf)
-            for arm in np.flatnonzero(prices > prices.min()):
-                extra = prices[arm] - paid
-                offer = np.divide(
-                    scores[arm] - own, extra, out=np.full(len(rows), -np.inf), where=extra > 0
-                )
-                best[offer > rate] = arm
-                np.maximum(rate, offer, out=rate)
+        n_rows, cheapest = scores.shape[1], np.flatnonzero(prices == prices.min())
+        if start is None:
+            own, first = _highest(((arm, scores[arm]) for arm in cheapest), n_rows, cheapest[0])
+            paid = prices.min()
+        arms, rates = [first if start is None else start], []
+        for _ in range(len(set(prices.tolist())) - 1):
+            if rates or start is not None:
+                own, paid = scores[arms[-1], np.arange(n_rows)], prices[arms[-1]]
+            offers = (
+                (arm, _per_unit(scores[arm] - own, prices[arm] - paid))
+                for arm in np.flatnonzero(prices > prices.min())
+            )
+            rate, best = _highest(offers, n_rows, arms[-1])
             arms.append(best)
             rates.append(np.minimum(rate, rates[-1]) if rates else rate)
-        return cls(np.array(arms), np.array(rates).reshape(-1, len(rows)), prices)
+        return cls(np.array(arms), np.array(rates).reshape(-1, n_rows), prices)
 
     @cached_property
     def _extra(self) -> Floats:
-        return np.diff(self.prices[self.arms], axis=0)
+        paid = self.prices.take(self.arms)
+        return paid[1:] - paid[:-1]
 
     @cached_property
-    def _order(self) -> Indices:
-        return np.argsort(-self.rates, axis=None)
+    def _range(self) -> tuple[float, float]:
+        """The lowest and highest rates of the steps that there are."""
+        rates = self.rates if self.rates.min(initial=0) > -np.inf else self.rates[self.rates > -np.inf]
+        return (float(rates.min()), float(rates.max())) if rates.size else (0.0, 0.0)
 
     @cached_property
+    def _bins(self) -> Indices:
+        """Group the steps by falling rate, so that only one group need be sorted."""
+        low, high = self._range
+        depth = high - self.rates.ravel()
+        depth *= _BINS / (high - low + 1e-300)
+        return np.minimum(depth, _BINS + 1, out=depth).astype(np.intp)
+
+    @property
     def _tolerance(self) -> float:
         """Equal rows must tie, though a matrix product may round them differently."""
-        finite = self.rates[np.isfinite(self.rates)]
-        if not len(finite):
-            return 0.0
-        return 1e-9 * float(np.ptp(finite)) + 1e-14 * float(np.abs(finite).max()) + 1e-300
+        low, high = self._range
+        return 1e-9 * (high - low) + 1e-14 * max(-low, high) + 1e-300
 
     def marginal_rate(self, limit: float, weight: Floats) -> float:
         """Return the rate of the best step that does not fit; minus infinity if all do."""
-        order = self._order
-        spent = self.prices.min() + np.cumsum((self._extra * weight).ravel()[order])
-        first = int(np.searchsorted(spent, limit * ROUNDING, side="right"))
-        return float(self.rates.ravel()[order[first]]) if first < len(order) else -np.inf
+        costs, money = (self._extra * weight).ravel(), limit * ROUNDING - self.prices.min()
+        spent = np.bincount(self._bins, costs).cumsum()
+        if (at := int(spent.searchsorted(money, side="right"))) == len(spent):
+            return -np.inf
+        steps = np.flatnonzero(self._bins == at)
+        steps = steps[np.argsort(-self.rates.ravel()[steps])]
+        spent = costs[steps].cumsum() + (spent[at - 1] if at else 0.0)
+        return float(self.rates.ravel()[steps[spent[:-1].searchsorted(money, side="right")]])
 
     def charge_to_meet(self, limit: float, weight: Floats, floor: float = -np.inf) -> float:
         """Return a charge, clear of every tie, at which the most is spent within the limit.
@@ -77,7 +92,7 @@ class Knapsack:
         marginal = self.marginal_rate(limit, weight)
         if marginal <= floor:
             return -np.inf
-        above = self.rates[self.rates > marginal + self._tolerance]
+        above = np.compress((self.rates > marginal + self._tolerance).ravel(), self.rates)
         return (
             (marginal + float(above.min())) / 2 if len(above) else marginal + 1e3 * self._tolerance
         )
@@ -103,12 +118,11 @@ class Knapsack:
             tied, costs = (self.rates >= marginal - self._tolerance) - taken, self._extra * weight
             left = limit - self.prices.min() - (taken * costs).sum()
             taken += tied * max(left, 0) / (tied * costs).sum()
-        rows = np.arange(len(weight))
-        reached = np.vstack([np.ones(len(rows)), taken, np.zeros(len(rows))])
-        policy = np.zeros((len(rows), len(self.prices)))
-        for arms, chance in zip(self.arms, -np.diff(reached, axis=0), strict=True):
-            policy[rows, arms] += chance
-        return policy
+        reached = [1.0, *taken, 0.0]
+        policy, every = np.zeros((len(self.prices), len(weight))), np.arange(len(self.prices))
+        for arms, here, further in zip(self.arms, reached, reached[1:], strict=False):
+            policy += (every[:, None] == arms) * (here - further)
+        return policy.T
 
     def policy(self, limit: float, floor: float, weight: Floats) -> Policy:
         """Return the ``chances`` and, if the budget binds, who is at its cut-off."""
@@ -143,6 +157,23 @@ class Knapsack:
         order = np.lexsort((steps, lots[rows], tie))
         fits = np.cumsum(self._extra[steps, rows][order]) <= money
         return self.arms[np.bincount(rows[order][fits], minlength=len(lots)), np.arange(len(lots))]
+
+
+def _highest(
+    offers: Iterable[tuple[int, Floats]], n_rows: int, default: Indices | int
+) -> tuple[Floats, Indices]:
+    """Return each row's highest offer and its arm: the first of equals, or else the ``default``."""
+    highest, arms = np.full(n_rows, -np.inf), np.full(n_rows, default)
+    for arm, offer in offers:
+        # Arithmetic is several times as fast as assignment through a mask.
+        arms += (offer > highest) * (arm - arms)
+        np.maximum(highest, offer, out=highest)
+    return highest, arms
+
+
+def _per_unit(gain: Floats, extra: Floats) -> Floats:
+    """Return minus infinity where the arm costs no more."""
+    return np.divide(gain, extra, out=np.full(len(gain), -np.inf), where=extra > 0)
 
 
 def allocate_within(

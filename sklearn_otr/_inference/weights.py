@@ -68,8 +68,11 @@ class RandomWeights:
     def multipliers(self, numbers: range) -> Floats:
         """Draw each replicate's weights from a stream of its own, one weight per unit."""
         weights = np.empty((len(numbers), self.sampling.n_units))
-        for row, number in zip(weights, numbers, strict=True):
-            # The same as SeedSequence(seed, spawn_key=(number,)), in half the time.
-            seed = np.random.SeedSequence(np.array([self.seed, 0, 0, 0, number], np.uint32))
-            row[:] = self.draw(np.random.Generator(np.random.SFC64(seed)), len(row))
+        # Seeding a generator takes as long as a thousand draws, so one is given each state in turn.
+        states = np.random.PCG64(self.seed).advance(4 * numbers.start).random_raw((len(numbers), 4))
+        rng = np.random.Generator(np.random.SFC64(0))
+        blank = rng.bit_generator.state
+        for row, state in zip(weights, states, strict=True):
+            rng.bit_generator.state = {**blank, "state": {"state": state}}
+            row[:] = self.draw(rng, len(row))
         return self.sampling.by_row(weights)
