@@ -10,10 +10,7 @@ from .arrays import Floats, Indices
 
 # A column with less of its variance left after the earlier ones is a copy of them.
 _COLLINEAR = 1e-10
-# Cells of the matrix that a block of rules goes through before the next: few enough to stay in the
-# cache. Within these counts of rows, neither NumPy's calls nor its products are too small.
-_CHUNK, _CHUNK_ROWS = 2**15, (2**10, 2**13)
-_TOO_LARGE_TO_COPY = 2**27  # bytes
+_CHUNK = 2**11  # rows that stay in the cache
 
 
 @dataclass(frozen=True)
@@ -41,14 +38,6 @@ class Design:
         return np.setdiff1d(
             np.concatenate([self.columns, *levels]), [each[0] for each in self.categories]
         )
-
-    @cached_property
-    def chunks(self) -> list[tuple[slice, Floats]]:
-        """The matrix in contiguous pieces, which ``np.dot`` would otherwise copy at each use."""
-        pieces = _pieces(self.matrix)
-        if self.matrix.nbytes > _TOO_LARGE_TO_COPY:
-            return [(rows, self.matrix[:, rows]) for rows in pieces]
-        return [(rows, np.ascontiguousarray(self.matrix[:, rows])) for rows in pieces]
 
     @cached_property
     def longest_row(self) -> float:
@@ -135,7 +124,8 @@ def on_canonical_axes(design: Design, outcome: Floats) -> Design:
     if design.n_slopes < 2 or design.rotation is None or design.axes is None:
         return design
     moments = np.zeros((len(design.matrix),) * 2)
-    for rows in _pieces(design.matrix):
+    for at in range(0, len(outcome), _CHUNK):
+        rows = slice(at, at + _CHUNK)
         part, own = design.matrix[:, rows], outcome[rows]
         size = np.einsum("ji,ji->i", part, part) + 1e-8 * own * (1 + own)
         moments += (part * (design.weight[rows] * size)) @ part.T
@@ -171,11 +161,6 @@ def canonical_standardised(
     order = np.argsort(-np.abs(design.matrix[1:] @ (weight * outcome)), kind="stable")
     design.matrix[1:] = design.matrix[1 + order]
     return replace(design, columns=design.columns[order])
-
-
-def _pieces(matrix: Floats) -> list[slice]:
-    size = min(max(_CHUNK // len(matrix) // 256 * 256, _CHUNK_ROWS[0]), _CHUNK_ROWS[1])
-    return [slice(at, at + size) for at in range(0, matrix.shape[1], size)]
 
 
 def _distinct_columns(covariates: Floats, columns: Indices) -> Indices:

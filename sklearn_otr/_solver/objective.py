@@ -1,6 +1,7 @@
 """What the solver needs of an objective, for two arms or more."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Self
 
@@ -12,6 +13,7 @@ from .._numerics.design import Design
 TINY = 1e-300
 # Bytes of rules x rows that are worked on at once, which stay in a core's own cache.
 TILE = 2**19
+_MIN_WIDTH = 1008  # rows
 
 
 class Objective(ABC):
@@ -75,6 +77,21 @@ class Objective(ABC):
         if not self.penalty:
             return np.zeros(len(theta))
         return self.penalty * column_sizes(slopes_of(self.design, theta)).sum(axis=(1, 2))
+
+
+def tiles(
+    matrix: Floats, n_rules: int, gains: Floats, n_scores: int = 1
+) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Yield a few rules at a time, with a run of the design's rows and their gains on it."""
+    cells, n_rows = TILE // matrix.itemsize, matrix.shape[1]
+    # A width that is a power of two would put every rule's row in the same sets of the cache.
+    width = max(cells // (n_rules * n_scores + len(matrix)) // 32 * 32 - 16, _MIN_WIDTH)
+    depth = max(cells // (n_scores * min(width, n_rows)), 1)
+    for start in range(0, n_rows, width):
+        rows = slice(start, start + width)
+        for first in range(0, n_rules, depth):
+            rules = slice(first, first + depth)
+            yield rules, matrix[:, rows], gains[slice(1) if len(gains) == 1 else rules, ..., rows]
 
 
 def slopes_of(design: Design, theta: Floats) -> Floats:

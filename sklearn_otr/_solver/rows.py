@@ -9,7 +9,7 @@ from .._numerics.design import Design
 
 _SAME_ROW = 1e-10
 # Merging pays only if it leaves at most this share of the rows.
-_WORTH_MERGING = 0.7
+_WORTH_MERGING = 0.9
 
 
 @dataclass(frozen=True)

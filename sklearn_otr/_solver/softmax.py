@@ -13,7 +13,7 @@ from .._numerics.arrays import Floats
 from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .kernels import at_least
-from .objective import TILE, Objective, slopes_of
+from .objective import Objective, slopes_of, tiles
 
 # A logistic step this much narrower than the bandwidth is about as wide as the Gaussian.
 TEMPERATURE = 0.6
@@ -165,24 +165,20 @@ class SoftmaxObjective(Objective):
         """Yield a few rules, a chunk of the design, their chances of the other arms, and gains."""
         scaled = self._to_exponents @ theta.reshape(len(theta), self.n_arms - 1, -1)
         scaled = scaled.astype(self.design.matrix.dtype, copy=False)
-        for rows, matrix in self.design.chunks:
-            depth = max(TILE // (self.n_arms * matrix[0].nbytes), 1)
-            for first in range(0, len(theta), depth):
-                rules = slice(first, first + depth)
-                tile = gains[..., rows] if len(gains) == 1 else gains[rules, :, rows]
-                yield rules, matrix, _chances(scaled[rules], matrix), tile
+        for rules, matrix, tile in tiles(self.design.matrix, len(theta), gains, self.n_arms - 1):
+            yield rules, matrix, _chances(scaled[rules], matrix), tile
 
 
 def _chances(rules: Floats, matrix: Floats) -> Floats:
     """Return the softmax of every arm but the first, whose score is zero."""
     if rules.shape[1] == 1:
         # The logistic function, in a third of the time.
-        scores = np.dot(rules[:, 0] / 2, matrix)[:, None]
+        scores = ((rules[:, 0] / 2) @ matrix)[:, None]
         np.tanh(scores, out=scores)
         scores += 1
         scores *= 0.5
         return scores
-    scores = np.dot(rules.reshape(-1, len(matrix)), matrix).reshape(*rules.shape[:2], -1)
+    scores = (rules.reshape(-1, len(matrix)) @ matrix).reshape(*rules.shape[:2], -1)
     highest = at_least(reduce(np.maximum, scores.swapaxes(0, 1)), 0)
     scores -= highest[:, None]
     # Subnormal numbers would slow everything that follows.
@@ -197,4 +193,4 @@ def _chances(rules: Floats, matrix: Floats) -> Floats:
 def _slopes_of_mean(terms: Floats, chances: Floats, matrix: Floats) -> Floats:
     """Differentiate the sum of ``terms``, chance times payoff, by each arm's log odds."""
     terms -= chances * reduce(np.add, terms.swapaxes(0, 1))[:, None]
-    return np.dot(terms.reshape(-1, matrix.shape[1]), matrix.T).reshape(*terms.shape[:2], -1)
+    return (terms.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(*terms.shape[:2], -1)

@@ -1,8 +1,6 @@
 """The smoothed objective for two arms."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +8,7 @@ from .._numerics.arrays import Floats
 from .._numerics.choice import with_control
 from .._numerics.design import Design
 from .kernels import Kernel
-from .objective import TILE, Objective
+from .objective import TILE, Objective, tiles
 
 _MAX_BINS = 200
 
@@ -29,14 +27,14 @@ class KernelObjective(Objective):
 
     def value(self, theta: Floats, gains: Floats) -> Floats:
         total, scaled = -self.penalty_at(theta), self._scaled(theta)
-        for rules, matrix, tile in self._tiles(len(theta), gains):
+        for rules, matrix, tile in tiles(self.design.matrix, len(theta), gains):
             total[rules] += np.vecdot(self._step(scaled[rules] @ matrix), tile)
         return total
 
     def gradient(self, theta: Floats, gains: Floats) -> Floats:
         scaled, factor = self._scaled(theta), self.kernel.height / self.bandwidth
-        cells, whole = len(theta) * gains.shape[1], self.design.matrix
-        if cells * scaled.itemsize <= TILE:
+        whole, cells = self.design.matrix, TILE // scaled.itemsize
+        if len(theta) * whole.shape[1] <= cells:
             terms = self.kernel.bump(np.dot(scaled, whole))
             terms *= gains
             return np.multiply(np.dot(terms, whole.T), factor, dtype=float)
@@ -45,17 +43,13 @@ class KernelObjective(Objective):
             terms = whole * self.kernel.bump(np.dot(scaled[0], whole))
             return np.multiply(np.dot(gains, terms.T), factor, dtype=float)
         # Asking the system for a new tile each time would take as long as filling it.
-        size = max(TILE // scaled.itemsize, self.design.chunks[0][1].shape[1])
-        total, room = np.zeros(theta.shape), np.empty(size, scaled.dtype)
-        for rules, matrix, tile in self._tiles(len(theta), gains):
+        total, room = np.zeros(theta.shape), np.empty(cells, scaled.dtype)
+        for rules, matrix, tile in tiles(whole, len(theta), gains):
             block = scaled[rules]
-            index = room[: len(block) * matrix.shape[1]].reshape(len(block), -1)
-            # Unlike @, np.dot lets other threads run even when the product is small, but it
-            # copies a chunk that is not contiguous.
-            product: Any = np.dot if matrix.flags.c_contiguous else np.matmul
-            terms = self.kernel.bump(product(block, matrix, out=index))
+            index = room[: len(block) * tile.shape[1]].reshape(len(block), -1)
+            terms = self.kernel.bump(np.matmul(block, matrix, out=index))
             terms *= tile
-            total[rules] += product(terms, matrix.T)
+            total[rules] += terms @ matrix.T
         return total * factor
 
     def contrasts(self, gains: Floats) -> Floats:
@@ -115,11 +109,3 @@ class KernelObjective(Objective):
 
     def _scaled(self, theta: Floats) -> Floats:
         return (theta / self.bandwidth).astype(self.design.matrix.dtype, copy=False)
-
-    def _tiles(self, n_rules: int, gains: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Yield a few rules at a time, with a chunk of the design and their gains on it."""
-        for rows, matrix in self.design.chunks:
-            depth = max(TILE // matrix[0].nbytes, 1)
-            for first in range(0, n_rules, depth):
-                rules = slice(first, first + depth)
-                yield rules, matrix, gains[:, rows] if len(gains) == 1 else gains[rules, rows]

@@ -39,7 +39,9 @@ def test_workers_do_not_change_a_seeded_solver(data):
 
 def test_the_small_pieces_of_a_large_study_give_the_same_answer(data, monkeypatch):
     whole = BootstrapOTR(n_bootstrap=20, cv=None).fit(*data)
-    monkeypatch.setattr("sklearn_otr._numerics.design._CHUNK_ROWS", (150, 150))
+    monkeypatch.setattr("sklearn_otr._solver.objective._MIN_WIDTH", 150)
+    for module in ("objective", "two_arms"):
+        monkeypatch.setattr(f"sklearn_otr._solver.{module}.TILE", 1600)
     monkeypatch.setattr("sklearn_otr._inference.replicates._MAX_CELLS", 150)
     pieces = BootstrapOTR(n_bootstrap=20, cv=None).fit(*data)
     assert_allclose(pieces.coef_samples_, whole.coef_samples_, rtol=1e-5)
