@@ -31,22 +31,22 @@ class Knapsack:
     @classmethod
     def of(cls, scores: Floats, prices: Floats, start: Indices | None = None) -> "Knapsack":
         """``scores`` is ``(arms, n)``. By default a row starts at its best cheapest arm."""
-        n_rows, cheapest = scores.shape[1], np.flatnonzero(prices == prices.min())
+        rows, is_cheapest = np.arange(scores.shape[1]), prices == prices.min()
+        cheapest, dearer = (np.flatnonzero(each).tolist() for each in (is_cheapest, ~is_cheapest))
         if start is None:
-            own, first = _highest(((arm, scores[arm]) for arm in cheapest), n_rows, cheapest[0])
+            own, start = _highest(((arm, scores[arm]) for arm in cheapest), len(rows), cheapest[0])
             paid = prices.min()
-        arms, rates = [first if start is None else start], []
-        for _ in range(len(set(prices.tolist())) - 1):
-            if rates or start is not None:
-                own, paid = scores[arms[-1], np.arange(n_rows)], prices[arms[-1]]
-            offers = (
-                (arm, _per_unit(scores[arm] - own, prices[arm] - paid))
-                for arm in np.flatnonzero(prices > prices.min())
-            )
-            rate, best = _highest(offers, n_rows, arms[-1])
+        else:
+            own, paid = scores[start, rows], prices[start]
+        arms, rates = [start], list[Floats]()
+        for step in range(len(set(prices[dearer].tolist()))):
+            if step:
+                own, paid = scores[arms[-1], rows], prices[arms[-1]]
+            offers = ((arm, _per_unit(scores[arm] - own, prices[arm] - paid)) for arm in dearer)
+            rate, best = _highest(offers, len(rows), arms[-1])
             arms.append(best)
             rates.append(np.minimum(rate, rates[-1]) if rates else rate)
-        return cls(np.array(arms), np.array(rates).reshape(-1, n_rows), prices)
+        return cls(np.array(arms), np.array(rates).reshape(-1, len(rows)), prices)
 
     @cached_property
     def _extra(self) -> Floats:
@@ -56,7 +56,9 @@ class Knapsack:
     @cached_property
     def _range(self) -> tuple[float, float]:
         """The lowest and highest rates of the steps that there are."""
-        rates = self.rates if self.rates.min(initial=0) > -np.inf else self.rates[self.rates > -np.inf]
+        rates = (
+            self.rates if self.rates.min(initial=0) > -np.inf else self.rates[self.rates > -np.inf]
+        )
         return (float(rates.min()), float(rates.max())) if rates.size else (0.0, 0.0)
 
     @cached_property
