@@ -19,8 +19,8 @@ from .rows import DistinctRows
 from .starts import column_rules, nearby_rules, spread_rules
 
 # Each round takes this many steps at this multiple of the bandwidth, and keeps the best third. The
-# wide first round passes over small ripples.
-_ROUNDS = ((4, 2.0), (6, 1.0), (12, 1.0))
+# wide first round passes over small ripples. The best of both waves take the last steps together.
+_ROUNDS, _LAST_STEPS = ((4, 2.0), (6, 1.0)), 12
 _FIRST_STARTS = 8
 _SUBSAMPLE = 5_000
 _MAX_KEPT = 8
@@ -43,6 +43,10 @@ class Candidates(NamedTuple):
     theta: Floats  # (rules, terms)
     value: Floats
     n_iter: Indices
+
+    @classmethod
+    def untried(cls, starts: Floats) -> "Candidates":
+        return cls(starts, np.zeros(len(starts)), np.zeros(len(starts), np.intp))
 
     def take(self, rows: Any) -> "Candidates":
         return Candidates(*(each[rows] for each in self))
@@ -75,7 +79,7 @@ class Problem:
         return Problem(objective, gains.astype(dtype), self.std_error / share**0.5)
 
     def widened(self, factor: float) -> "Problem":
-        return replace(self, objective=self.objective.widened(factor))
+        return Problem(self.objective.widened(factor), self.gains, self.std_error)
 
     def ascend(self, start: Floats, tol: float, max_iter: int, **options: Any) -> Ascent:
         gains, tol = self.gains[None], tol * self.std_error
@@ -103,7 +107,7 @@ def search(
 ) -> tuple[Candidates, Problem]:
     """Return rough maxima, and the cheap stand-in for the problem on which they were found."""
     # The bandwidth shrinks as a study grows, so under a twentieth of it would show only ripples.
-    for step in dict.fromkeys((int(np.clip(len(rows.examples) // _SUBSAMPLE, 1, 20)), 1)):
+    for step in dict.fromkeys((min(max(len(rows.examples) // _SUBSAMPLE, 1), 20), 1)):
         rough = problem.on(rows, np.float32, step)
         found, is_settled = _first_starts(rough, guesses, stopping)
         if is_settled:
@@ -126,7 +130,7 @@ def _first_starts(rough: Problem, guesses: Floats, stopping: Stopping) -> tuple[
     scanned, values = objective.scan(np.vstack([guesses, more]), rough.gains)
     starts = np.vstack([guesses[:1], scanned])[: stopping.n_starts]
     if not rough.is_clear(values.max()):
-        return Candidates(starts, np.zeros(len(starts)), np.zeros(len(starts), np.intp)), False
+        return Candidates.untried(starts), False
     ascent = rough.ascend(starts, max(stopping.tol, _TOL), stopping.max_iter)
     found = Candidates(ascent.theta, rough.value(ascent.theta), ascent.n_iter)
     is_shared = found.value > found.value.max() - 5 * _TOL * rough.std_error
@@ -153,18 +157,21 @@ def _further_starts(rough: Problem, starts: Floats, stopping: Stopping) -> Candi
         scanned, values = objective.scan(np.vstack([starts[:1], columns, spread]), rough.gains)
         starts = np.vstack([starts, scanned[1 + np.argsort(-values[1:], kind="stable")[:count]]])
     found = _successive_halving(rough, starts, stopping)
-    if not count or not len(spread):
-        return found
-    near = nearby_rules(design, moments, found.theta[:3], 0.5, count, 2)
-    others = _successive_halving(rough, near, stopping)
-    both: Any = zip(found, others, strict=True)
-    return Candidates(*map(np.concatenate, both))
+    if count and len(spread):
+        near = nearby_rules(design, moments, found.theta[:3], 0.5, count, 2)
+        both: Any = zip(found, _successive_halving(rough, near, stopping), strict=True)
+        found = Candidates(*map(np.concatenate, both))
+    return _advance(rough, found, min(_LAST_STEPS, stopping.max_iter), 1.0)
 
 
 def _successive_halving(rough: Problem, starts: Floats, stopping: Stopping) -> Candidates:
-    found = Candidates(starts, np.zeros(len(starts)), np.zeros(len(starts), np.intp))
+    found = Candidates.untried(starts)
     for steps, widening in _ROUNDS:
-        ascent = rough.widened(widening).ascend(found.theta, _TOL, min(steps, stopping.max_iter))
-        found = Candidates(ascent.theta, rough.value(ascent.theta), found.n_iter + ascent.n_iter)
+        found = _advance(rough, found, min(steps, stopping.max_iter), widening)
         found = found.distinct(rough.objective.bandwidth, max(len(found.theta) // 3, 3))
     return found
+
+
+def _advance(rough: Problem, found: Candidates, steps: int, widening: float) -> Candidates:
+    ascent = rough.widened(widening).ascend(found.theta, _TOL, steps)
+    return Candidates(ascent.theta, rough.value(ascent.theta), found.n_iter + ascent.n_iter)
