@@ -58,17 +58,20 @@ class SmoothedRefitter:
     def _refit(self, multipliers: Floats, rough: bool) -> tuple[Floats, Bools]:
         (cheap, rows), whole = self._cheap, self.problem
         objective, design = cheap.objective, whole.objective.design
-        gains: Floats = np.expand_dims(multipliers, tuple(range(1, whole.gains.ndim))) * whole.gains
+        gains = np.empty((len(multipliers), *cheap.gains.shape), cheap.gains.dtype)
+        if rows is None:
+            np.multiply(multipliers[:, None] if gains.ndim > 2 else multipliers, whole.gains, gains)
+        else:
+            for own, weights in zip(gains, multipliers, strict=True):
+                own[:] = rows.totals(weights * whole.gains)
         if gains.ndim > 2:
             # A budget is per person.
-            gains /= (multipliers @ design.weight)[:, None, None]
-        gains = (gains if rows is None else rows.totals(gains)).astype(
-            cheap.gains.dtype, copy=False
-        )
+            gains /= (multipliers @ design.weight).astype(gains.dtype)[:, None, None]
         steps = _ROUGH_STEPS if rough else self.stopping.max_iter
-        ascend = partial(maximise, gains=gains, tol=self._tol * whole.std_error, max_iter=steps)
+        ascend, tol = partial(maximise, gains=gains, max_iter=steps), self._tol * whole.std_error
         values = objective.values_under(self.maxima, gains)
-        ascent = ascend(objective, self.maxima[values.argmax(axis=1)], inverse=self._inverses[0])
+        starts = self.maxima[values.argmax(axis=1)]
+        ascent = ascend(objective, starts, tol=tol, inverse=self._inverses[0])
         theta, converged = ascent.theta, ascent.converged | rough
         single = best_single_arms(objective, gains, values.max(axis=1), whole.std_error)
         # An ascent only gains, so a start that beats every arm needs no second look.
@@ -78,7 +81,11 @@ class SmoothedRefitter:
         if self.drift is not None:
             wide = with_unit_slopes(design, theta + self.drift)
             if not rough:
-                ascent = ascend(objective.widened(WIDENING), wide, inverse=self._inverses[1])
+                # The extrapolation weighs the wide fit less, and so its error too.
+                tol *= WIDENING**2
+                ascent = ascend(
+                    objective.widened(WIDENING), wide, tol=tol, inverse=self._inverses[1]
+                )
                 wide = ascent.theta
                 converged &= ascent.converged | ~is_same_maximum(design, wide - theta)
             theta = extrapolate(whole.objective, theta, wide, self.kernel_order)
