@@ -155,6 +155,8 @@ class Constraints:
         """
         limit, prices = self.budget
         arms = np.eye(len(prices))
+        if self.affordable.all():
+            return arms
         mixes = [
             arms[low]
             + (arms[high] - arms[low]) * (limit - prices[low]) / (prices[high] - prices[low])

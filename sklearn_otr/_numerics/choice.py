@@ -16,7 +16,8 @@ def choose_arms(scores: Floats, dtype: type[np.integer] = np.intp) -> Indices:
     arms: Any = (best > 0).astype(dtype)
     for arm in range(2, scores.shape[-2] + 1):
         own = scores[..., arm - 1, :]
-        arms[(own > best) & (own > 0)] = arm
+        # This is several times as fast as assignment through a mask.
+        np.maximum(arms, ((own > best) & (own > 0)) * dtype(arm), out=arms)
         best = np.maximum(best, own)
     return arms
 

@@ -12,7 +12,7 @@ LEVEL = 0.95
 def critical_value(level: float, freedom: Floats | float = np.inf) -> Floats:
     """Return the half-width of a two-sided interval in standard errors, by Student's t."""
     upper = (1 + level) / 2
-    return ndtri(upper) if np.all(np.isinf(freedom)) else stdtrit(freedom, upper)
+    return ndtri(upper) if np.isinf(freedom).all() else stdtrit(freedom, upper)
 
 
 def beyond_chance(gain: float, std_error: float, n_terms: int) -> float:
@@ -44,5 +44,5 @@ def score_test(score: Floats, covariance: Floats, n_units: float = np.inf) -> fl
 
 def smallest_p_value(scores: Floats, variances: Floats, count: int) -> float:
     """Test each score alone, with Bonferroni's correction for ``count`` tests."""
-    at = int(np.argmax(scores**2 / np.maximum(variances, 1e-300)))
-    return count * score_test(scores[at, None], variances[at, None, None])
+    squares = scores**2 / np.where(variances > 0, variances, np.inf)
+    return count * float(chdtrc(1, squares.max()))

@@ -1,7 +1,6 @@
 """Test whether the arms were assigned with the probabilities that the analysis assumes."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._numerics.arrays import Floats
 from .._numerics.significance import critical_value, score_test, smallest_p_value
@@ -118,7 +117,8 @@ def _test_arm(study: Study, propensity: Floats, arm: int, inflation: float) -> f
     pooled, axes = scaled @ scaled.T, np.eye(len(score))
     if study.design.axes is not None:
         # A whitened column is a mix of those before it, so the user's own are tested.
-        axes = block_diag(1.0, study.design.axes)
+        axes = np.zeros((1 + len(study.design.axes), len(score)))
+        axes[0, 0], axes[1:, 1:] = 1.0, study.design.axes
     variance = np.maximum(*(np.vecdot(axes @ each, axes) for each in (covariance, pooled)))
     values, vectors = np.linalg.eigh(pooled - covariance)
     covariance += (vectors * np.maximum(values, 0)) @ vectors.T

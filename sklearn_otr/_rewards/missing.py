@@ -96,7 +96,8 @@ def fit_missing(model: Any, clip: float, fitter: CrossFitter) -> tuple[Missing, 
 
 
 def missing_notes(study: Study) -> tuple[str, ...]:
-    gaps = np.isnan(study.outcome)
+    if not (gaps := np.isnan(study.outcome)).any():
+        return ()
     counts = [
         f"{(gaps & rows).sum():,} of {rows.sum():,} in {arm}"
         for arm, rows in zip(arm_names(study.classes), study.arms, strict=True)
@@ -105,7 +106,7 @@ def missing_notes(study: Study) -> tuple[str, ...]:
         f"{study.outcome_name or 'The outcome'} is missing for {listed(counts)}. They stay in the "
         "study, on the assumption that outcomes are missing at random given the arm and X."
     )
-    return (note,) if gaps.any() else ()
+    return (note,)
 
 
 def _check_enough_seen(study: Study, fewest: int) -> None:

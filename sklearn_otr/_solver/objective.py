@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -106,8 +107,7 @@ def column_sizes(slopes: Floats) -> Floats:
 
 def index_normal(design: Design, theta: Floats) -> Floats:
     """Return the gradient of ``var(z) / 2``, which is at right angles to the constraint."""
-    normal = theta.copy()
-    normal[:, :: len(design.matrix)] = 0.0
+    normal = theta * _is_slope(theta.shape[1], len(design.matrix))
     if design.rotation is None:
         slopes = slopes_of(design, normal)
         slopes[...] = design.covariance_times(slopes)
@@ -120,6 +120,11 @@ def index_std(design: Design, theta: Floats) -> Floats:
 
 
 def with_unit_slopes(design: Design, theta: Floats) -> Floats:
-    scaled, intercepts = theta / index_std(design, theta), slice(None, None, len(design.matrix))
-    scaled[:, intercepts] = theta[:, intercepts]
+    scaled, size = theta / index_std(design, theta), len(design.matrix)
+    scaled[:, ::size] = theta[:, ::size]
     return scaled
+
+
+@cache
+def _is_slope(n_terms: int, per_score: int) -> Floats:
+    return (np.arange(n_terms) % per_score > 0) * 1.0

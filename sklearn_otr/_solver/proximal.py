@@ -76,8 +76,8 @@ def maximise(
         if iteration == metric_from:
             step_size = step_size.with_metric(n_terms)
         reach = bandwidth / (1 + iteration // _PATIENCE)
-        trial = theta + step_size.step(gradient, steepness, reach)
-        trial = _made_feasible(objective, trial, step_size)
+        proposed = theta + step_size.step(gradient, steepness, reach)
+        trial = _made_feasible(objective, proposed, step_size)
         trial_gradient = _gradient_along_constraint(objective, trial, gains)
         step, loses = trial - theta, None
         # Rough values cannot tell a small gain from a loss.

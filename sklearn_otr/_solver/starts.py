@@ -67,7 +67,7 @@ def nearby_rules(
 
     Skewed and discrete columns make ranges of narrow maxima, which spread rules miss.
     """
-    distance = np.geomspace(min(nearest, 1.0), 1.5, count)[:, None]
+    distance = _distances(min(nearest, 1.0), count)
     steps = _scatter(moments, count, stream) / np.sqrt(len(moments) * design.n_slopes)
     rules = maxima[np.arange(count) % len(maxima)] + distance * steps
     return rules / index_std(design, rules)
@@ -77,6 +77,11 @@ def _scatter(moments: Floats, count: int, stream: int) -> Floats:
     # Tying each axis's sign to the data makes the starts follow a column that is negated.
     orientation = np.where(moments.ravel() < 0, -1.0, 1.0)
     return _normals(count, len(orientation), stream) * orientation
+
+
+@lru_cache(maxsize=8)
+def _distances(nearest: float, count: int) -> Floats:
+    return np.geomspace(nearest, 1.5, count)[:, None]
 
 
 @lru_cache(maxsize=8)

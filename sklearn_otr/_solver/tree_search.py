@@ -121,7 +121,11 @@ class SplitSet:
 
     @cached_property
     def _matrix(self) -> Any:
-        return sparse.csr_array(sparse.block_diag(self.sides, dtype=float))
+        # SciPy's block_diag takes longer than a small tree's whole search.
+        starts = zip(self.sides, self._starts, strict=False)
+        bins = np.concatenate([each.nonzero()[1] + start for each, start in starts])
+        ends = np.concatenate([[0], *(each.sum(axis=1) for each in self.sides)]).cumsum()
+        return sparse.csr_array((np.ones(len(bins)), bins, ends), (len(ends) - 1, self.n_bins))
 
     @cached_property
     def _starts(self) -> Indices:

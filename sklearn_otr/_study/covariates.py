@@ -191,7 +191,7 @@ def column_labels(X: Any) -> tuple[Any, ...] | None:
     # pandas goes its own way here because narwhals refuses repeated column names.
     if hasattr(X, "iloc"):
         return tuple(X.columns) if X.ndim == 2 else None
-    if isinstance(X, np.ndarray) or not nw.dependencies.is_into_dataframe(X):
+    if X is None or isinstance(X, np.ndarray) or not nw.dependencies.is_into_dataframe(X):
         return None
     return tuple(nw.from_native(X, eager_only=True).columns)
 
@@ -209,7 +209,7 @@ def named_columns(name: str, given: Any) -> dict[Any, Any] | None:
 
 def take_rows(table: Any, rows: Indices) -> Any:
     if hasattr(table, "iloc"):
-        return table.iloc[rows]
+        return table.take(rows)
     if isinstance(table, np.ndarray):
         return table[rows]
     return nw.from_native(table, eager_only=True)[rows].to_native()

@@ -68,7 +68,8 @@ def holds_dates(present: Labels) -> bool:
 
 
 def check_magnitude(name: str, values: Floats) -> None:
-    size = max(values.max(initial=0), -values.min(initial=0))
+    """Refuse numbers that are too large or too small to square. Gaps are passed over."""
+    size = max(np.fmax.reduce(values, None, initial=0), -np.fmin.reduce(values, None, initial=0))
     if values.ndim == 2 and size <= _LARGEST:
         # A column that is tiny throughout shows it in its first rows.
         sizes = np.abs(values[:100]).max(axis=0)

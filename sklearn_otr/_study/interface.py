@@ -1,5 +1,6 @@
 """How an estimator with ``fit(X, A, Y)`` presents itself to scikit-learn."""
 
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -20,6 +21,12 @@ class StudyEstimator(Versioned, BaseEstimator):
 
     __metadata_request__fit: ClassVar = _REQUESTS
     __metadata_request__score: ClassVar = _REQUESTS
+
+    @classmethod
+    @cache
+    def _get_param_names(cls) -> list[str]:
+        # scikit-learn would read the signature again for the clone in every fold.
+        return list(super()._get_param_names())
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -52,7 +52,7 @@ def outcome_name(Y: Any) -> str | None:
 def _numbers(name: str, values: Any) -> Floats:
     called = f"Y[{name!r}]"
     numbers = as_numbers(called, read_labels(called, values, may_have_gaps=True))
-    check_magnitude(called, np.nan_to_num(numbers))
+    check_magnitude(called, numbers)
     return numbers
 
 

@@ -192,7 +192,7 @@ def _unpack(given: dict[str, Any]) -> dict[str, Any]:
 
 def _as_outcome(values: Labels) -> Floats:
     outcome = as_numbers("Y", values, _SWAPPED)
-    check_magnitude("Y", np.nan_to_num(outcome))
+    check_magnitude("Y", outcome)
     return outcome
 
 
