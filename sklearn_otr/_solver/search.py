@@ -18,9 +18,9 @@ from .proximal import Ascent, inverse_curvature, maximise
 from .rows import DistinctRows
 from .starts import column_rules, nearby_rules, spread_rules
 
-# Each round takes this many steps at this multiple of the bandwidth, and keeps the best third. The
-# wide first round passes over small ripples. The best of both waves take the last steps together.
-_ROUNDS, _LAST_STEPS = ((4, 2.0), (6, 1.0)), 12
+# A round is some steps at a multiple of the bandwidth, and the best third go on. The wide first
+# round passes over small ripples.
+_WIDE_ROUND, _SECOND_ROUND, _LAST_ROUND = (4, 2.0), (6, 1.0), (12, 1.0)
 _FIRST_STARTS = 8
 _SUBSAMPLE = 5_000
 _MAX_KEPT = 8
@@ -156,22 +156,25 @@ def _further_starts(rough: Problem, starts: Floats, stopping: Stopping) -> Candi
         spread = _spread(rough, starts, 2 * count - len(columns), 1)
         scanned, values = objective.scan(np.vstack([starts[:1], columns, spread]), rough.gains)
         starts = np.vstack([starts, scanned[1 + np.argsort(-values[1:], kind="stable")[:count]]])
-    found = _successive_halving(rough, starts, stopping)
+    found = _best_third(rough, Candidates.untried(starts), _WIDE_ROUND, stopping)
     if count and len(spread):
-        near = nearby_rules(design, moments, found.theta[:3], 0.5, count, 2)
-        both: Any = zip(found, _successive_halving(rough, near, stopping), strict=True)
+        near = Candidates.untried(nearby_rules(design, moments, found.theta[:3], 0.5, count, 2))
+        both: Any = zip(found, _best_third(rough, near, _WIDE_ROUND, stopping), strict=True)
         found = Candidates(*map(np.concatenate, both))
-    return _advance(rough, found, min(_LAST_STEPS, stopping.max_iter), 1.0)
+    found = _best_third(rough, found, _SECOND_ROUND, stopping)
+    return _advance(rough, found, _LAST_ROUND, stopping)
 
 
-def _successive_halving(rough: Problem, starts: Floats, stopping: Stopping) -> Candidates:
-    found = Candidates.untried(starts)
-    for steps, widening in _ROUNDS:
-        found = _advance(rough, found, min(steps, stopping.max_iter), widening)
-        found = found.distinct(rough.objective.bandwidth, max(len(found.theta) // 3, 3))
-    return found
+def _best_third(
+    rough: Problem, found: Candidates, round_: tuple[int, float], stopping: Stopping
+) -> Candidates:
+    found = _advance(rough, found, round_, stopping)
+    return found.distinct(rough.objective.bandwidth, max(len(found.theta) // 3, 3))
 
 
-def _advance(rough: Problem, found: Candidates, steps: int, widening: float) -> Candidates:
-    ascent = rough.widened(widening).ascend(found.theta, _TOL, steps)
+def _advance(
+    rough: Problem, found: Candidates, round_: tuple[int, float], stopping: Stopping
+) -> Candidates:
+    steps, widening = round_
+    ascent = rough.widened(widening).ascend(found.theta, _TOL, min(steps, stopping.max_iter))
     return Candidates(ascent.theta, rough.value(ascent.theta), found.n_iter + ascent.n_iter)
