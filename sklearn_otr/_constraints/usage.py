@@ -125,7 +125,7 @@ class Constraints:
 
     def charges(self, shadow_prices: float | Floats) -> Floats:
         """Return ``(people, arms)``: the usage, turned into outcome units."""
-        return np.tensordot(np.atleast_1d(shadow_prices), self.usage, 1)
+        return np.einsum("l,lia->ia", np.atleast_1d(shadow_prices), self.usage)
 
     def charged(self, scores: Floats, shadow_prices: float | Floats) -> Floats:
         """Take the charges from scores ``(arms - 1, people)`` that are over the control's."""

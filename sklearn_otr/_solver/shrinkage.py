@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import helmert
 
 from .._numerics.arrays import Floats
 from .._numerics.design import Design
 from .._numerics.sampling import Sampling
+from .softmax import arm_basis
 
 # Prior standard deviations of the varying part of the effect, over that of a person's benefit.
 _EFFECT_SIZES = np.geomspace(0.01, 1.0, 9)
@@ -30,7 +30,7 @@ def arm_contrasts(benefit: Floats, weight: Floats) -> tuple[Floats, Floats]:
 
     They are the same whichever arm is the control.
     """
-    basis = helmert(benefit.shape[1])
+    basis = arm_basis(benefit.shape[1]).T * np.sqrt(2 / (benefit.shape[1] - 1))
     deviations = basis @ (benefit - weight @ benefit).T
     variances, axes = np.linalg.eigh((deviations * weight) @ deviations.T)
     return axes.T @ basis, np.maximum(variances, 1e-12 * variances.max() + 1e-300)
