@@ -8,6 +8,7 @@ import sys
 import tarfile
 import tempfile
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
@@ -22,10 +23,19 @@ import sklearn_otr as otr
 
 from .support import real
 from .support.endpoint_designs import SIGNALS, study
-from .support.timing import one_pass, seconds, timing_parser
+from .support.tables import publish
+from .support.timing import seconds, timing_parser
 from .support.weak_designs import weak_trial
 
 Build = Callable[[ModuleType], Any]
+
+DESIGNS = {
+    "strong": "2 b, 3 normal",
+    "weak": "0.2 + 0.25 z, 3 normal",
+    "no effect": "0, 3 normal",
+    "weak, 15 columns": "0.2 + 0.1 z, 15 normal",
+}
+_TRIAL = "whole analysis: "
 
 
 def load(commit: str, folder: Path) -> ModuleType:
@@ -62,12 +72,11 @@ def bootstraps(folder: Path | None) -> Iterator[tuple[str, real.Trial, Build]]:
         trials["three e-mails, adaptive, budget 0.2"] = email.using(budget=0.2)
     for name, trial in trials.items():
         rule = "AdaptiveOTRClassifier" if "adaptive" in name else "SmoothOTRClassifier"
-        yield f"bootstrap: {name}", trial, _bootstrap(trial, rule)
+        yield _TRIAL + name, trial, _bootstrap(trial, rule)
 
 
 def simulations(sizes: Sequence[int]) -> Iterator[tuple[str, real.Trial, Build]]:
-    designs = ("2 b, 3 normal", "0.2 + 0.25 z, 3 normal", "0, 3 normal", "0.2 + 0.1 z, 15 normal")
-    for design, n in product(designs, sizes):
+    for design, n in product(DESIGNS.values(), sizes):
         trial, where = _simulated(design, n), f"{design}, n = {n:,}"
         yield f"fit: {where}", trial, lambda package: package.SmoothOTRClassifier()
         yield f"adaptive: {where}", trial, lambda package: package.AdaptiveOTRClassifier()
@@ -96,16 +105,32 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     jobs = [*bootstraps(options.data), *simulations([1000, 40_000]), *survival(100_000)]
-    print("job | seconds | earlier | ratio | passes")
+    times = {}
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         earlier = load(options.commit, Path(folder))
         for name, trial, build in list(simulations([300]))[:2] if options.quick else jobs:
             if re.search(options.only, name):
                 fits = [partial(build(each).fit, trial.X, trial.y) for each in (otr, earlier)]
-                unit = one_pass(np.asarray(trial.X), trial.y["Y"])
-                one, now, before = seconds(unit, *fits, repeats=3)
-                row = f"{now:.3f} | {before:.3f} | {now / before:.2f} | {now / one:,.0f}"
-                print(f"{name} | {row}", flush=True)
+                times[name] = now, before = seconds(*fits, repeats=7)
+                print(f"{name}: {now:.3f} s, {now / before:.2f} of the time", flush=True)
+    if not (options.quick or options.only):
+        _publish(times, options.write)
+
+
+def _publish(times: dict[str, list[float]], write: bool) -> None:
+    ratios = {name: f"{now / before:.2f}" for name, (now, before) in times.items()}
+    rows = [
+        [name.removeprefix(_TRIAL), f"{times[name][0]:.1f}", ratio]
+        for name, ratio in ratios.items()
+        if name.startswith(_TRIAL)
+    ]
+    publish("against, trials", ["trial", "seconds", "over the earlier time"], rows, write)
+    by_job = defaultdict(list)
+    for name, ratio in ratios.items():
+        if found := re.fullmatch(r"(\w+): .*, n = (.*)", name):
+            by_job[found.groups()].append(ratio)
+    rows = [[*job, *own, *[""] * (len(DESIGNS) - len(own))] for job, own in by_job.items()]
+    publish("against, simulated", ["job", "n", *DESIGNS], rows, write)
 
 
 if __name__ == "__main__":
