@@ -105,26 +105,26 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     jobs = [*bootstraps(options.data), *simulations([1000, 40_000]), *survival(100_000)]
-    times = {}
+    ratios = {}
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         earlier = load(options.commit, Path(folder))
         for name, trial, build in list(simulations([300]))[:2] if options.quick else jobs:
             if re.search(options.only, name):
                 fits = [partial(build(each).fit, trial.X, trial.y) for each in (otr, earlier)]
-                times[name] = now, before = seconds(*fits, repeats=7)
-                print(f"{name}: {now:.3f} s, {now / before:.2f} of the time", flush=True)
+                now, before = seconds(*fits, repeats=3 if name.startswith(_TRIAL) else 7)
+                ratios[name] = f"{now / before:.2f}"
+                print(f"{name}: {now:.3f} s, {ratios[name]} of the time", flush=True)
     if not (options.quick or options.only):
-        _publish(times, options.write)
+        _publish(ratios, options.write)
 
 
-def _publish(times: dict[str, list[float]], write: bool) -> None:
-    ratios = {name: f"{now / before:.2f}" for name, (now, before) in times.items()}
+def _publish(ratios: dict[str, str], write: bool) -> None:
     rows = [
-        [name.removeprefix(_TRIAL), f"{times[name][0]:.1f}", ratio]
+        [name.removeprefix(_TRIAL), ratio]
         for name, ratio in ratios.items()
         if name.startswith(_TRIAL)
     ]
-    publish("against, trials", ["trial", "seconds", "over the earlier time"], rows, write)
+    publish("against, trials", ["whole analysis", "over the earlier time"], rows, write)
     by_job = defaultdict(list)
     for name, ratio in ratios.items():
         if found := re.fullmatch(r"(\w+): .*, n = (.*)", name):

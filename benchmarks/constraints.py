@@ -89,11 +89,21 @@ def compliers(name: str, n: int, method: str, rng: np.random.Generator) -> dict[
     return {"covered": found.low <= effect <= found.high, "bounded": np.isfinite(found.high)}
 
 
+def _of_four_arms(design: Limits, rng: np.random.Generator) -> otr.AdaptiveOTRClassifier:
+    """Add an arm with a capacity of its own, for half of those who got the second."""
+    X, A, Y = design.study(8000, rng)
+    A = np.where((A == 1) & (rng.random(len(A)) < 0.5), 3, A)
+    Y = Y.assign(gain=Y.gain + (A == 3) * 0.5 * design.signal * X.g)
+    prices, constraints = ({**design.options["prices"], 3: 0.8}, design.options["constraints"])
+    options = {"prices": prices, "constraints": [*constraints, otr.Capacity(3, 0.05)]}
+    return otr.AdaptiveOTRClassifier(**design.options | options).fit(X, A, Y)
+
+
 def allocation(runner: Runner) -> None:
     rng, rows = np.random.default_rng(0), []
     for signal in SIGNALS:
         design = design_of(f"all, {signal}")
-        rule = rule_for(design, "adaptive").fit(*design.study(8000, rng))
+        rule = _of_four_arms(design, rng)
         sizes, seconds = (1000, 10_000) if runner.quick else (100_000, 1_000_000), []
         for X in (design.people(n, rng) for n in sizes):
             start = time.perf_counter()

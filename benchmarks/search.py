@@ -34,18 +34,27 @@ def shortfall(X: pd.DataFrame, y: np.ndarray, n_starts: int = 3000, **options: o
     return (best - problem.value(fit.theta)[0]) / problem.std_error
 
 
-def lengths(trial: real.Trial, count: int) -> float:
-    """Return the spread of the replicates over that of the same run to a far tighter tolerance."""
+def lengths(trial: real.Trial, count: int) -> str:
+    """Compare the replicates' spread with that of the same run to a far tighter tolerance.
+
+    The ratio has an error of its own, as a replicate may reach another maximum in the two runs.
+    """
     rules = (otr.SmoothOTRClassifier(tol=tol, **trial.options) for tol in (1e-4, 1e-6))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         fits = [
             otr.BootstrapOTR(rule, n_bootstrap=count, n_repeats=1).fit(trial.X, trial.y)
             for rule in rules
         ]
-    usual, tight = (
-        np.ptp(np.quantile(fit.coef_samples_, [0.025, 0.975], axis=0), axis=0) for fit in fits
-    )
-    return float(np.mean(usual[tight > 0] / tight[tight > 0]))
+
+    def ratio(rows: np.ndarray) -> float:
+        usual, tight = (
+            np.ptp(np.quantile(fit.coef_samples_[rows], [0.025, 0.975], axis=0), axis=0)
+            for fit in fits
+        )
+        return float(np.mean(usual[tight > 0] / tight[tight > 0]))
+
+    resampled = np.random.default_rng(0).integers(count, size=(100, count))
+    return f"{ratio(np.arange(count)):.3f} ± {np.std([ratio(rows) for rows in resampled]):.3f}"
 
 
 def tolerances(runner: Runner) -> None:
@@ -56,15 +65,12 @@ def tolerances(runner: Runner) -> None:
     if runner.data:
         named = dict(real.comparisons(runner.data))
         trials |= {name: named[name] for name in ("e-mail: women's, cost 0.04", "insurance")}
-    jobs = (delayed(lengths)(trial, 20 if runner.quick else 200) for trial in trials.values())
-    rows = [
-        [name, f"{ratio:.3f}"]
-        for name, ratio in zip(trials, Parallel(runner.jobs)(jobs), strict=True)
-    ]
+    jobs = (delayed(lengths)(trial, 20 if runner.quick else 2000) for trial in trials.values())
+    rows = zip(trials, Parallel(runner.jobs)(jobs), strict=True)
     publish("tolerance", ["study", "length over that with `tol=1e-6`"], rows, runner.write)
 
 
-def main(runner: Runner) -> None:
+def shortfalls(runner: Runner) -> None:
     trial, rows = real.nsw(), []
     for count in range(1, 1 + trial.X.shape[1]):
         subsets = list(combinations(trial.X, count))[: 2 if runner.quick else None]
@@ -76,8 +82,7 @@ def main(runner: Runner) -> None:
         rows.append([f"all; {name}", 1, int(gap > 0.25), f"{gap:.3f}"])
     header = ["covariates", "subsets", "short by over 0.25", "largest shortfall"]
     publish("search", header, rows, runner.write)
-    tolerances(runner)
 
 
 if __name__ == "__main__":
-    main(Runner.from_command_line(__doc__))
+    Runner.from_command_line(__doc__).run(shortfalls, tolerances)
