@@ -115,9 +115,11 @@ def fit_censoring(
     if model is not None:
         method = _COX if is_auto("censoring_model", model) else fitter.described(model)
     if augments:
-        method = method.partition(", which")[0]
-        method += f", and augmented by {_COX} of the events, so that one of the two may be wrong"
-    fitter.methods.append(f"Censoring was weighted for by {method}.")
+        method = (
+            f"{method.partition(', which')[0]}. They were augmented by a model of the events, "
+            f"{_COX}, so that one of the two may be wrong"
+        )
+    fitter.methods.append(f"Censoring weights came from {method}.")
     staying: list[Callable[[Study], Floats]] = []
     by_arm, outlooks, log_ratios, exact = [], [], [], []
     for arm in study.arms:

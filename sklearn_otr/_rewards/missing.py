@@ -78,7 +78,7 @@ def fit_missing(model: Any, clip: float, fitter: CrossFitter) -> tuple[Missing, 
     if not is_seen.all():
         method = "penalised logistic regression" if isinstance(model, str) else model_name(model)
         fitter.methods.append(
-            f"Missing outcomes were taken to be missing at random, and weighted for by {method} in "
+            f"Missing outcomes were taken to be missing at random, with weights from {method} in "
             "each arm."
         )
     for arm in study.arms:

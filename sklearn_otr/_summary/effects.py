@@ -153,8 +153,10 @@ def _other_scales(effects: EffectsDescription, greater_is_better: bool | None) -
 
 def _by_arm_blocks(effects: EffectsDescription) -> Iterator[Block]:
     if effects.incidence:
-        rows = [[str(cause), *map(with_interval, own)] for cause, own in effects.incidence.items()]
-        yield Table([["Cumulative incidence", *effects.arms], *rows], "incidence")
+        # A row for each arm, as a column for each would run off the page.
+        by_arm = zip(effects.arms, *effects.incidence.values(), strict=True)
+        rows = [[arm, *map(with_interval, own)] for arm, *own in by_arm]
+        yield Table([["Cumulative incidence", *map(str, effects.incidence)], *rows], "incidence")
         yield Paragraph(
             "These are unadjusted risks by the horizon. Whoever has another cause first counts as "
             "free of the one that is measured, so an arm that adds to the others can look good."

@@ -27,7 +27,9 @@ def test_with_a_constant_column_incidences_are_aalen_and_johansens(kind, design,
         assert 1 - found.arm_values[arm].estimate == pytest.approx(expected[0])
         assert [found.incidence[cause][arm].estimate for cause in (1, 2)] == pytest.approx(expected)
         assert found.events[arm] == ((own["event"] == 1) & (own["Y"] <= 1.5)).sum()
-    assert "Cumulative incidence" in repr(found)
+    header, _, _, treated = repr(found).partition("Cumulative incidence")[2].splitlines()[:4]
+    assert header.split() == ["1", "2"]
+    assert [float(each) for each in treated.split()[2::3]] == pytest.approx(expected, abs=0.005)
 
 
 @pytest.mark.parametrize("measure", ["mean", "one cause, tied"])
