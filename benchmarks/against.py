@@ -72,7 +72,7 @@ def bootstraps(folder: Path | None) -> Iterator[tuple[str, real.Trial, Build]]:
         trials["three e-mails, adaptive, budget 0.2"] = email.using(budget=0.2)
     for name, trial in trials.items():
         rule = "AdaptiveOTRClassifier" if "adaptive" in name else "SmoothOTRClassifier"
-        yield _TRIAL + name, trial, _bootstrap(trial, rule)
+        yield name, trial, _bootstrap(trial, rule)
 
 
 def simulations(sizes: Sequence[int]) -> Iterator[tuple[str, real.Trial, Build]]:
@@ -104,7 +104,8 @@ def main() -> None:
     parser.add_argument("--only", default="", help="a regular expression for the jobs' names")
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    jobs = [*bootstraps(options.data), *simulations([1000, 40_000]), *survival(100_000)]
+    jobs = [(_TRIAL + name, trial, build) for name, trial, build in bootstraps(options.data)]
+    jobs += [*simulations([1000, 40_000]), *survival(100_000)]
     ratios = {}
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         earlier = load(options.commit, Path(folder))

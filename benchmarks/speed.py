@@ -142,7 +142,7 @@ def trials(folder: Path | None, quick: bool) -> list[list[str]]:
     for name, study, build in islice(bootstraps(folder), 1 if quick else None):
         job = partial((estimator := build(otr)).fit, study.X, study.y)
         unit, total = seconds(one_pass(np.asarray(study.X), study.y["Y"]), job, repeats=3)
-        size, name = "{:,} by {}".format(*study.X.shape), name.removeprefix("bootstrap: ")
+        size = "{:,} by {}".format(*study.X.shape)
         rows.append([name, size, estimator.verdict_, f"{total:.1f}", f"{total / unit:,.0f}"])
     return rows
 
