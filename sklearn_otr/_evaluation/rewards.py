@@ -11,7 +11,7 @@ from .._numerics.arrays import Floats
 from .._numerics.process import same_warning_filters
 from .._rewards.decision import Decision, Valuation, as_log, rewards_for, with_eligibility
 from .._rewards.estimators import IPW, rewards_object
-from .._rewards.measure import Measure
+from .._rewards.measure import Measure, check_first_outcome
 from .._rewards.preferences import Goal
 from .._rules.core.wrapped import rules_within
 from .._study.arms import arm_names, order_arms
@@ -43,6 +43,7 @@ class Exported(Protocol):
     """A rule that was exported."""
 
     arms: tuple[Any, ...]
+    meaning: Any  # None for an older file
 
     def settings(self) -> dict[str, Any]:
         """Return the parameters of its fit that it knows, with its rewards' as ``endpoint``."""
@@ -122,6 +123,15 @@ def decision_for(
             decision = _on_terms(valuation, sample)
     decision = replace(decision, dropped=arm_names(np.array(dropped)))
     return decision.with_warnings([*warnings, *_adjusts_for_less(decision, policy)])
+
+
+def check_outcomes(policy: Any, sample: Sample) -> None:
+    """Check that Y starts with the outcome of the fit, for a policy that is not refitted."""
+    if isinstance(policy, Exported) and policy.meaning:
+        check_first_outcome(policy.meaning.measure, (), sample)
+    for rule in rules_within(policy):
+        if hasattr(rule, "record_"):
+            rule.record_.check_outcomes(sample)
 
 
 def arms_of(policy: Any) -> list[Any]:

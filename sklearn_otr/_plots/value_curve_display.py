@@ -123,7 +123,7 @@ class ValueCurveDisplay(Display):
                 "from_estimator does not take a rule with constraints or amounts by person. Give "
                 "targeting_curve this rule, and draw the result with from_curve."
             )
-        curve = value_curve(found.core, read_sample(covariates, target), level)
+        curve = value_curve(found.core, read_sample(covariates, target, Y), level)
         issue(curve.warnings)
         return cls(
             share=curve.share,

@@ -1,6 +1,6 @@
 """What is measured: the outcome that a mean is taken of, its name and its range."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from .._numerics.arrays import Bools, Floats
 from .._study.schema import preview
-from .._study.study import Study
+from .._study.study import Sample, Study
 from .._study.target import optional_field
 from .._study.vectors import pack
 from .._summary.numbers import number
@@ -220,6 +220,26 @@ def settled(measure: Measure, study: Study, seen: Floats, is_ordinal: bool) -> M
         return Ranks.of(study, seen)
     values = study.outcome[seen > 0]
     return Proportion(measure.column) if ((values == 0) | (values == 1)).all() else measure
+
+
+def is_measure_of(name: str, column: str | None) -> bool:
+    """Whether a measure's name, which is all that an export keeps of it, is of that column."""
+    ranks = Ranks(column, values=np.zeros(0), scores=np.zeros(0))
+    untimed = (Measure(column).name, Proportion(column).name, ranks.name)
+    return name in untimed or name.endswith(f" ({column})")
+
+
+def check_first_outcome(name: str, secondary: Collection[str], sample: Sample) -> None:
+    """Refuse outcomes in another order than in a fit with that measure and secondary outcomes."""
+    first, others = sample.outcome_name, optional_field(sample.target, "secondary")
+    if others is None or is_measure_of(name, first):
+        return
+    if first in secondary or any(is_measure_of(name, each) for each in others.dtype.names or ()):
+        raise ValueError(
+            f"The rule was fitted for the {name}, but Y starts with "
+            f"{repr(first) if first else 'another outcome'}, and a rule is valued on the first "
+            "column. Put the outcome of the fit first, or pass the other one alone."
+        )
 
 
 def check_causes(study: Study, cause: Hashable, censored: Hashable) -> None:

@@ -47,3 +47,44 @@ def test_the_effect_among_compliers_is_walds_with_fiellers_limits(take_up):
 def test_a_time_and_a_status_are_not_two_outcomes():
     with pytest.raises(ValueError, match="event"):
         otr.estimate_effects(X, A, pd.DataFrame({"time": X.price, "status": X.allowed}))
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda rule, Y: rule.score(X, A, Y),
+        lambda rule, Y: otr.evaluate_policy(rule, X, A, Y),
+        lambda rule, Y: otr.evaluate_policy(otr.export_rule(rule), X, A, Y),
+        lambda rule, Y: otr.validate_rule(rule, X, A, Y),
+        lambda rule, Y: otr.targeting_curve(rule, X, A, Y),
+        lambda rule, Y: otr.make_value_scorer()(rule, X, otr.make_target(A, Y)),
+        lambda rule, Y: otr.compare_rules({"all": 1, "live": otr.export_rule(rule)}, X, A, Y),
+    ],
+)
+@pytest.mark.parametrize("first", [Y.gain, Y.gain > 0], ids=["amount", "yes or no"])
+def test_outcomes_in_another_order_than_in_the_fit_are_refused(value, first):
+    outcomes = Y.assign(gain=first)
+    rule = otr.QLearningOTRClassifier().fit(X[::2], A[::2], outcomes[::2])
+    with pytest.raises(ValueError, match=r"fitted for the .* gain, but Y starts with"):
+        value(rule, outcomes[["harm", "gain"]])
+    value(rule, outcomes.harm)
+    value(rule, outcomes.rename(columns={"gain": "profit"}))
+
+
+@pytest.mark.parametrize(
+    ("rewards", "event"),
+    [(otr.AIPW(ordinal=True), None), (otr.AIPW(horizon=1.0), np.ones(len(A), bool))],
+    ids=["ranks", "survival"],
+)
+def test_the_order_of_outcomes_is_checked_for_every_measure(rewards, event):
+    outcomes = np.exp(Y)
+    rule = otr.QLearningOTRClassifier(rewards=rewards).fit(X, A, outcomes, event=event)
+    with pytest.raises(ValueError, match="Y starts with 'harm'"):
+        otr.evaluate_policy(otr.export_rule(rule), X, A, outcomes[["harm", "gain"]], event=event)
+
+
+def test_a_fit_to_a_packed_target_knows_which_outcomes_were_secondary():
+    rule = otr.QLearningOTRClassifier().fit(X, otr.make_target(A, Y))
+    with pytest.raises(ValueError, match="Y starts with 'harm'"):
+        rule.score(X, A, Y[["harm", "gain"]])
+    assert rule.score(X, A, Y) == rule.score(X, otr.make_target(A, Y))

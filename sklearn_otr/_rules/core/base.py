@@ -143,7 +143,7 @@ class BaseRule(StudyEstimator, ABC, Generic[Fit]):
         target = read_target(X, A, Y, propensity, event, sample_weight, groups)
         check_is_fitted(self)
         decision = self.record_.valued(
-            read_sample(X, as_labelled(self, target)), type(self).__name__
+            read_sample(X, as_labelled(self, target), Y), type(self).__name__
         )
         study, payoffs = decision.study, decision.payoffs
         check_every_arm(study.arm, study.classes)

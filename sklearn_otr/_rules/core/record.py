@@ -13,6 +13,7 @@ from ..._numerics.arrays import Bools, Floats, Labels
 from ..._numerics.choice import with_control
 from ..._rewards.by_person import ByPerson, SharedLevels, rows_of
 from ..._rewards.decision import Decision, Valuation, rewards_for
+from ..._rewards.measure import check_first_outcome
 from ..._rewards.preferences import Goal
 from ..._rewards.rewards import Nuisances
 from ..._study.covariates import Covariates
@@ -106,9 +107,13 @@ class RuleRecord:
         levels = self.limited.levels if self.limited else None
         return ByPerson(self.goal, self.classes, covariates, self.schema, levels)
 
+    def check_outcomes(self, sample: Sample) -> None:
+        check_first_outcome(self.measure, dict(self.nuisances.secondary), sample)
+
     def valued(self, sample: Sample, who: str) -> Decision:
         """Return the rewards of new rows by the models of the fit; ``who`` is for errors."""
         self.schema.check(sample.covariates.schema, who)
+        self.check_outcomes(sample)
         seen = replace(sample, covariates=sample.covariates.coded_as(self.encoding))
         return rewards_for(Valuation(self.goal, self.classes, self.nuisances), seen)
 
