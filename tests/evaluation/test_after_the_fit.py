@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
+from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
@@ -126,6 +127,15 @@ def test_fixed_policies_are_compared_without_a_refit():
     assert found.difference("guideline", "challenger").low > 0
     with pytest.raises(ValueError, match="disagree on greater_is_better"):
         otr.compare_rules(rules | {"other": otr.QLearningOTRClassifier(control="usual")}, *NEW)
+
+
+def test_results_say_when_a_fitted_rule_was_fitted_again():
+    rules = {"live": RULE, "frozen": FrozenEstimator(RULE), "new": clone(RULE)}
+    found = otr.compare_rules(rules, *NEW)
+    assert found.values["live"] == found.values["new"] != found.values["frozen"]
+    assert "in each fold of these rows: live." in repr(found)
+    said = {name: repr(otr.sensitivity_analysis(rule, *NEW)) for name, rule in rules.items()}
+    assert [name for name, text in said.items() if "Fitted again" in text] == ["live"]
 
 
 def test_population_weights_have_the_most_entropy():

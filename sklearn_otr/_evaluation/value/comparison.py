@@ -22,7 +22,7 @@ from ..._versions import Versioned
 from ..._warnings import issue
 from ..._workers import Workers
 from ..folds import Plan
-from .contest import gain_between, hold_out_all
+from .contest import gain_between, hold_out_all, refit_notes
 from .policy_value import PolicyValue
 
 
@@ -40,6 +40,7 @@ class Comparison(Versioned):
     _differences: dict[tuple[Hashable, Hashable], Estimate]
     _meaning: str
     _level: float
+    _notes: tuple[str, ...] = ()
 
     def difference(self, first: Hashable, second: Hashable) -> Estimate:
         """Return how much better ``second`` is than ``first``; positive is always better."""
@@ -76,6 +77,7 @@ class Comparison(Versioned):
             Table([["Rule", "Held-out value", "Share treated", *others], *values]),
             Table([["Difference", "Gain", "Better"], *gains]),
             Paragraph(f"{self._meaning} {in_brackets(self._level)} Each is for one pair alone."),
+            *map(Paragraph, self._notes),
         ]
         return Summary("Rules compared on the same folds and rewards", blocks, [], {})
 
@@ -154,4 +156,5 @@ def compare_rules(
         },
         value_meaning(decision.rewards.measure.name, cost, goal.sign > 0),
         level,
+        refit_notes(rules),
     )

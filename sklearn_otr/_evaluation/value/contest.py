@@ -17,6 +17,7 @@ from ..._rewards.payoffs import Payoffs
 from ..._rules.core.wrapped import find_rule, unwrap
 from ..._study.arms import order_arms
 from ..._study.study import Sample
+from ..._summary.numbers import listed
 from ..._warnings import distinct
 from ...exceptions import ConfoundingWarning
 from ..folds import Plan
@@ -122,6 +123,17 @@ def hold_out_all(
         held,
         distinct([*warnings, *(w for each in held.values() for w in each.warnings)]),
         with_endpoint(lead, kind, sample)[0],
+    )
+
+
+def refit_notes(policies: Mapping[Hashable, Any]) -> tuple[str, ...]:
+    """Name the rules that came fitted, whose user may think that this fit was valued."""
+    names = [str(name) for name, each in policies.items() if arms_of(each) and not is_fixed(each)]
+    if not names:
+        return ()
+    return (
+        f"Fitted again in each fold of these rows: {listed(names)}. To value a fitted rule as it "
+        "stands, wrap it in FrozenEstimator.",
     )
 
 

@@ -28,7 +28,7 @@ from ..._versions import Versioned
 from ..._warnings import issue, withheld
 from ..._workers import Workers
 from ..folds import Plan
-from .contest import hold_out_all
+from .contest import hold_out_all, refit_notes
 from .policy_value import check_identified
 
 
@@ -66,6 +66,7 @@ class Sensitivity(Versioned):
     _confounding: Confounding
     _against: str
     _level: float
+    _notes: tuple[str, ...] = ()
 
     def bounds(self, outcome: float, treatment: float) -> tuple[float, float]:
         """Return the range of the gain if a confounder explains these shares of what is left.
@@ -99,7 +100,8 @@ class Sensitivity(Versioned):
     def _summary(self) -> Summary:
         text = f"The gain over {self._against} for all is {with_interval(self.gain)}."
         blocks: list[Block] = [
-            Paragraph(f"{text} {self._confounding.in_words('it')} {in_brackets(self._level)}")
+            Paragraph(f"{text} {self._confounding.in_words('it')} {in_brackets(self._level)}"),
+            *map(Paragraph, self._notes),
         ]
         rows = []
         for column, shares in self.benchmarks.items():
@@ -150,7 +152,7 @@ def sensitivity_analysis(
     Parameters
     ----------
     policy : label, or whatever :func:`compare_rules` takes
-        A rule that is not frozen or exported is valued on held-out rows.
+        A rule that is not frozen or exported is fitted again in each fold of these rows.
     X, A, Y, propensity, event, sample_weight, groups
         The study, as for ``fit``.
     against : label, optional
@@ -217,6 +219,7 @@ def sensitivity_analysis(
         found,
         arm_names(decision.study.classes)[arm],
         level,
+        refit_notes({"the rule": policy}),
     )
 
 
