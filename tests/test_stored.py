@@ -8,6 +8,7 @@ import pickle
 import re
 import runpy
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -100,12 +101,14 @@ def test_stored_combinations_answer_alike_and_can_be_stored_again(file):
     inputs, cases = pickle.loads(file.read_bytes())
     for name, (stored, target, answers) in cases.items():
         assert answers, name
+        # The stack's cosines are in single precision, whose last digit depends on the processor.
+        close = partial(assert_allclose, atol=1e-6 if "stack" in name else 0)
         for item in (stored, pickle.loads(pickle.dumps(stored))):
             asked = WRITER["questions"](
                 item, WRITER["table_for"](inputs, target), inputs["targets"][target]
             )
             for question, answer in answers.items():
-                compare = assert_allclose if np.asarray(answer).dtype.kind == "f" else assert_equal
+                compare = close if np.asarray(answer).dtype.kind == "f" else assert_equal
                 compare(asked[question](), answer, err_msg=f"{name}: {question}")
             assert_describes_itself(item)
 
