@@ -156,7 +156,9 @@ class IPW(Versioned, BaseEstimator):
         if self.cause is not None:
             with unless_in_fold():
                 check_causes(study, self.cause, self.censored)
-        return measure_for(horizon, survival, study.outcome_name, self.cause, self.censored)
+        return measure_for(
+            horizon, survival, study.outcome_name, self.cause, self.censored, study.event
+        )
 
     def _fit_observation(
         self, fitter: CrossFitter, clip: float | None, measure: Measure

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._numerics.arrays import Bools, Floats
+from .._numerics.arrays import Bools, Floats, Labels
 from .._study.schema import preview
 from .._study.study import Sample, Study
 from .._study.target import optional_field
@@ -52,6 +52,9 @@ class Measure:
     def outcome(self, study: Study) -> Floats:
         return study.outcome
 
+    def check_order(self, sample: Sample) -> None:
+        """Refuse new rows whose outcome has its levels in another order than in the fit."""
+
     def stored(self) -> Self:
         """Return it for a fitted rule, which must hold nobody's own outcome."""
         return self
@@ -72,6 +75,7 @@ class Ranks(Measure):
 
     values: Floats = field(compare=False)
     scores: Floats = field(compare=False)
+    levels: tuple[str, ...] = field(default=(), compare=False)  # the values' labels, if any
 
     @classmethod
     def of(cls, study: Study, seen: Floats) -> Self:
@@ -82,6 +86,7 @@ class Ranks(Measure):
             study.outcome_name,
             values=values,
             scores=(np.cumsum(shares) - shares / 2) / shares.sum(),
+            levels=tuple(label for label, place in _places(study).items() if place in values),
         )
 
     @property
@@ -97,7 +102,21 @@ class Ranks(Measure):
         return super().arguments | {"ordinal": True}
 
     def outcome(self, study: Study) -> Floats:
-        return np.interp(study.outcome, self.values, self.scores, 0.0, 1.0)
+        # New rows may declare more levels or fewer, so a level is known by its label.
+        places = _places(study)
+        known = [at for at, label in enumerate(self.levels) if label in places]
+        if not known:
+            return np.interp(study.outcome, self.values, self.scores, 0.0, 1.0)
+        values = [places[self.levels[at]] for at in known]
+        return np.interp(study.outcome, values, self.scores[known], 0.0, 1.0)
+
+    def check_order(self, sample: Sample) -> None:
+        shared = [label for label in _places(sample) if label in self.levels]
+        if shared != sorted(shared, key=self.levels.index):
+            raise ValueError(
+                f"The levels of Y rise in the order {preview(shared)}, but in the fit they rose as "
+                f"{preview(list(self.levels))}. Give Y the order of the fit."
+            )
 
     def stored(self) -> Self:
         if len(self.values) <= MAX_ORDINAL_LEVELS:
@@ -105,7 +124,16 @@ class Ranks(Measure):
         # Between two outcomes, so as to be nobody's.
         at = np.unique(np.linspace(0, len(self.values) - 2, _KNOTS).astype(int))
         values, scores = ((each[at] + each[at + 1]) / 2 for each in (self.values, self.scores))
-        return replace(self, values=values, scores=scores)
+        return replace(self, values=values, scores=scores, levels=())
+
+
+def _places(sample: Sample) -> dict[str, float]:
+    """Return where each level that somebody has stands in an ordered category, lowest first."""
+    if (labels := optional_field(sample.target, "level")) is None:
+        return {}
+    places, first = np.unique(sample.target["Y"], return_index=True)
+    seen = ~np.isnan(places)
+    return dict(zip(labels[first[seen]].tolist(), places[seen].tolist(), strict=True))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,6 +143,7 @@ class Timed(Measure):
     horizon: float
     cause: Hashable = None
     censored: Hashable = 0
+    labels: tuple[Hashable, ...] = field(default=(), compare=False)  # of event, in the fit
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -130,6 +159,7 @@ class Timed(Measure):
     def read(self, study: Study) -> Study:
         if (labels := study.event) is None or self.cause is None:
             return super().read(study)
+        self._check_labels(np.unique(labels).tolist())
         fields = {name: study.target[name] for name in study.target.dtype.names or ()}
         is_event = labels != self.censored
         own = {"event": is_event, "competing": is_event & (labels != self.cause)}
@@ -144,6 +174,16 @@ class Timed(Measure):
     def loss(self, times: Floats) -> Floats:
         """Return what an event at each time takes from the outcome."""
         raise NotImplementedError
+
+    def _check_labels(self, found: list[Hashable]) -> None:
+        # A few rows may lack a label by chance. With a new one in its place, they are coded anew.
+        is_lacking = bool(({self.cause, self.censored} & set(self.labels)) - set(found))
+        if is_lacking and not set(found) <= set(self.labels):
+            raise ValueError(
+                f"event holds {preview(found)}, but in the fit it held "
+                f"{preview(list(self.labels))}, with cause={self.cause!r} and "
+                f"censored={self.censored!r}. Give it the labels of the fit."
+            )
 
     def _named(self, text: str) -> str:
         return f"{text} ({self.column})" if self.column else text
@@ -205,11 +245,13 @@ def measure_for(
     column: str | None = None,
     cause: Hashable = None,
     censored: Hashable = 0,
+    event: Labels | None = None,
 ) -> Measure:
     if horizon is None:
         return Measure(column)
     kind = RestrictedMean if survival == "mean" else Survival
-    return kind(column, horizon=horizon, cause=cause, censored=censored)
+    labels = () if cause is None or event is None else tuple(np.unique(event).tolist())
+    return kind(column, horizon=horizon, cause=cause, censored=censored, labels=labels)
 
 
 def settled(measure: Measure, study: Study, seen: Floats, is_ordinal: bool) -> Measure:

@@ -1,6 +1,7 @@
 """Doubly robust censoring, competing risks and ordinal outcomes."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -122,3 +123,31 @@ def test_what_does_not_fit_is_named(options, message):
             *endpoint_designs.study("one cause, weak", 200, np.random.default_rng(7)),
             rewards=otr.AIPW(**options),
         )
+
+
+def test_new_rows_must_name_the_causes_as_the_fit_did():
+    X, y = endpoint_designs.study("one cause, strong", 600, np.random.default_rng(0))
+    A, Y, event = y["A"], y["Y"], np.array(["alive", "cancer", "other"])[y["event"]]
+    rewards = otr.AIPW(horizon=1.5, cause="cancer", censored="alive")
+    rule = otr.QLearningOTRClassifier(rewards=rewards).fit(X, A, Y, event=event)
+    for recoded in (event != "alive", np.char.upper(event), np.where(event == "alive", "0", event)):
+        with pytest.raises(ValueError, match="Give it the labels of the fit"):
+            rule.score(X, A, Y, event=recoded)
+    another_cause = np.where(event == "other", "heart", event)
+    assert rule.score(X, A, Y, event=another_cause) == rule.score(X, A, Y, event=event)
+    rows = event != "cancer"
+    assert np.isfinite(rule.score(X[rows], A[rows], Y[rows], event=event[rows]))
+
+
+def test_the_levels_of_new_rows_are_known_by_their_labels():
+    rng, levels = np.random.default_rng(0), ["dead", "poor", "fair", "good"]
+    X, A = rng.normal(size=(600, 2)), rng.integers(2, size=600)
+    codes = np.digitize(A * X[:, 0] + rng.normal(size=600), [-1, 0, 1])
+    Y = pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True))
+    rule, rows = otr.QLearningOTRClassifier().fit(X, A, Y), codes > 0
+    X, A, Y = X[rows], A[rows], Y[rows]
+    for declared in (levels[1:], ["lost", *levels[:2], "middling", *levels[2:]]):
+        assert rule.score(X, A, Y.cat.set_categories(declared)) == rule.score(X, A, Y)
+    for value in (rule.score, partial(otr.validate_rule, rule)):
+        with pytest.raises(ValueError, match="Give Y the order of the fit"):
+            value(X, A, Y.cat.reorder_categories(levels[::-1]))

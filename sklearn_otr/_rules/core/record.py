@@ -109,6 +109,7 @@ class RuleRecord:
 
     def check_outcomes(self, sample: Sample) -> None:
         check_first_outcome(self.measure, dict(self.nuisances.secondary), sample)
+        self.nuisances.measure.check_order(sample)
 
     def valued(self, sample: Sample, who: str) -> Decision:
         """Return the rewards of new rows by the models of the fit; ``who`` is for errors."""
