@@ -13,7 +13,7 @@ from .._rewards.decision import Decision, Valuation, as_log, rewards_for, with_e
 from .._rewards.estimators import IPW, rewards_object
 from .._rewards.measure import Measure, check_first_outcome
 from .._rewards.preferences import Goal
-from .._rules.core.wrapped import rules_within
+from .._rules.core.wrapped import check_named_columns, find_rule, rules_within
 from .._study.arms import arm_names, order_arms
 from .._study.columns import ColumnError
 from .._study.covariates import read_covariates
@@ -125,13 +125,15 @@ def decision_for(
     return decision.with_warnings([*warnings, *_adjusts_for_less(decision, policy)])
 
 
-def check_outcomes(policy: Any, sample: Sample) -> None:
-    """Check that Y starts with the outcome of the fit, for a policy that is not refitted."""
+def check_as_fitted(policy: Any, sample: Sample) -> None:
+    """Check that a policy that is not refitted is valued on the outcome and costs of its fit."""
     if isinstance(policy, Exported) and policy.meaning:
         check_first_outcome(policy.meaning.measure, (), sample)
     for rule in rules_within(policy):
         if hasattr(rule, "record_"):
             rule.record_.check_outcomes(sample)
+    if (found := find_rule(policy)) and hasattr(found.core, "record_"):
+        check_named_columns(found, sample)
 
 
 def arms_of(policy: Any) -> list[Any]:

@@ -1,6 +1,6 @@
 """Read from X what a goal names there: each person's costs, prices, eligibility and level."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -95,6 +95,18 @@ class ByPerson:
         _, limits, names = zip(*rows, strict=True)
         return Constraints(usage, np.array(limits, float), None, self.eligible, tuple(gaps), names)
 
+    def scaling_warnings(self) -> Iterator[Warning]:
+        """Name amounts that a scaler has changed. Behind a Pipeline, a rule sees nothing else."""
+        stated = [*self.goal.stated_costs(self.classes), *self.goal.stated_prices(self.classes)]
+        amounts = dict(zip(stated, [*self.costs.T, *self.prices.T], strict=True))
+        for column, own in amounts.items():
+            if isinstance(column, str) and _is_scaled(own):
+                yield UserWarning(
+                    f"The column {column!r} gives costs or prices, but it seems to have been "
+                    "standardised, or scaled to run from 0 to 1. If so the rule is wrong: pass the "
+                    "column through any Pipeline unchanged."
+                )
+
     def _column(self, argument: str, column: str | int) -> Labels:
         schema = self.covariates.schema
         at = (self.fitted or schema).position(argument, column)
@@ -140,6 +152,14 @@ class ByPerson:
         positions = {level: at for at, level in enumerate(levels)}
         code[is_seen] = [positions.get(each, len(levels)) for each in values[is_seen].tolist()]
         return np.arange(len(levels) + 1)[:, None] == code
+
+
+def _is_scaled(amounts: Floats) -> bool:
+    if np.allclose([amounts.mean(), amounts.std()], [0, 1], 0, 1e-6):
+        return True
+    is_unit = np.allclose([amounts.min(), amounts.max()], [0, 1], 0, 1e-6)
+    # Real amounts can run from 0 to 1 too, but they are whole cents.
+    return is_unit and not np.allclose(amounts, amounts.round(2), 0, 1e-6)
 
 
 def rows_of(goal: Goal, levels: SharedLevels) -> list[range]:

@@ -14,7 +14,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 import sklearn_otr as otr
 from benchmarks.support.combined import RULES
@@ -212,6 +212,21 @@ def test_pipelines_and_searches():
     assert np.array_equal(otr.export_rule(search).predict(NEW), search.predict(NEW))
     with pytest.raises(ValueError, match="Pipeline changes or renames a column"):
         otr.cross_val_value(scaling(["cost"]), X, A, Y)
+
+
+@pytest.mark.parametrize("scaler", [StandardScaler(), MinMaxScaler()])
+def test_a_pipeline_of_the_users_own_that_scales_a_cost_is_found_out(scaler):
+    step = make_column_transformer(
+        (scaler, ["cost"]), remainder="passthrough", verbose_feature_names_out=False
+    )
+    rule = otr.AdaptiveOTRClassifier(treatment_cost={1: "cost"}, constraints=ELIGIBLE)
+    assert not rule.fit(X, A, Y).warnings_
+    pipeline = make_pipeline(step.set_output(transform="pandas"), rule)
+    with pytest.warns(UserWarning, match="'cost' gives costs or prices, but it seems"):
+        pipeline.fit(X, otr.make_target(A, Y))
+    for value in (otr.evaluate_policy, otr.validate_rule, otr.targeting_curve):
+        with pytest.raises(ValueError, match="Pipeline changes or renames a column"):
+            value(pipeline, X, A, Y)
 
 
 REFUSED = {

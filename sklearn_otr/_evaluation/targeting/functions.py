@@ -37,7 +37,7 @@ from ..._workers import Workers
 from ..._wrappers.copies import accepting_new_levels, quiet_encoders
 from ...exceptions import ConfoundingWarning
 from ..folds import Plan
-from ..rewards import check_outcomes, decision_for, setting
+from ..rewards import check_as_fitted, decision_for, setting
 from .curve import TargetingCurve, trace_curve
 from .ranked import Ranked
 from .value_curve import training_rows_warning
@@ -98,7 +98,7 @@ def targeting_curve(
     """
     level, seed = check_confidence_level(confidence_level), as_seed(random_state)
     sample = read_sample(X, read_target(X, A, Y, propensity, event, sample_weight, groups), Y)
-    check_outcomes(priority, sample)
+    check_as_fitted(priority, sample)
     classes = _ordered_arms(sample.target, setting(priority, "control", control, None))
     ranked, found = _read_priority(priority, X, classes, len(sample.kept)), find_rule(priority)
     decision = decision_for(

@@ -17,7 +17,7 @@ from ..._study.study import Study
 from ..._study.vectors import check_same_index, check_same_length, read_labels
 from ..._summary.numbers import listed
 from ..._wrappers.layers import is_frozen_core, predictions_of
-from ..rewards import Exported, check_outcomes
+from ..rewards import Exported, check_as_fitted
 
 
 def is_fixed(policy: Any) -> bool:
@@ -30,7 +30,7 @@ def is_fixed(policy: Any) -> bool:
 def fixed_policy(policy: Any, X: Any, decision: Decision) -> Policy:
     """Return the chances that a policy gives the rows of ``X`` that are in a decision."""
     study, found = decision.study, find_rule(policy)
-    check_outcomes(policy, study)
+    check_as_fitted(policy, study)
     record = found and getattr(found.core, "record_", None)
     if isinstance(policy, Exported):
         labels, chances = np.array(policy.arms), policy.chances(X)[study.kept]

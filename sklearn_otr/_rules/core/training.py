@@ -97,7 +97,7 @@ def train(
         n_rows=len(study),
         value=study.sampling.mean(payoffs.following(training.policy)),
         shares=shares,
-        warnings=rewards.warnings + training.warnings,
+        warnings=(*decision.terms.scaling_warnings(), *rewards.warnings, *training.warnings),
         model=training.model,
         spending=training.spending,
         fingerprints=narrow.fingerprints,

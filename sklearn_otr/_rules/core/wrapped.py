@@ -81,8 +81,7 @@ def fit_copy(
     training = fit_around(copy, sample, partial(train, **budgeting), keep_training)
     layers = unwrap(copy)
     warnings = layers.core.record_.warnings
-    if layers.transformers:
-        _check_named_columns(layers, sample)
+    check_named_columns(layers, sample)
     models = layers.core.record_.nuisances.adjusting_models
     if models and layers.transformers and (loss := hidden_columns(layers, sample.covariates)):
         warning = ConfoundingWarning(
@@ -124,10 +123,10 @@ def method_of(rule: BaseRule[Any]) -> str:
     return rule._method()
 
 
-def _check_named_columns(layers: Layers, sample: Sample) -> None:
+def check_named_columns(layers: Layers, sample: Sample) -> None:
     """Refuse a Pipeline that changes the columns that give costs, prices or eligibility."""
     record = layers.core.record_
-    if record.goal.is_plain and not record.goal.has_own_costs:
+    if not layers.transformers or (record.goal.is_plain and not record.goal.has_own_costs):
         return
 
     def read(covariates: Covariates) -> list[Any]:
@@ -135,10 +134,9 @@ def _check_named_columns(layers: Layers, sample: Sample) -> None:
         limits = terms.constraints([terms.costs] * len(record.goal.limits))
         return [terms.costs, limits.usage, limits.is_eligible]
 
+    seen = read(layers.transform(sample.covariates))
     try:
-        is_same = all(
-            map(np.array_equal, read(sample.covariates), read(layers.transform(sample.covariates)))
-        )
+        is_same = all(map(np.array_equal, read(sample.covariates), seen))
     except ValueError:
         is_same = False
     if not is_same:
