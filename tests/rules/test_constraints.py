@@ -167,6 +167,17 @@ def test_the_trade_off_curve_spends_the_harm(kind):
     assert "Rise in harm" in repr(curve)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_trade_off_has_a_useful_band_where_an_arm_does_no_harm(seed):
+    rng, n = np.random.default_rng(seed), 4000
+    X, A = rng.normal(size=(n, 2)), rng.integers(3, size=n)
+    risks = 0.3 - 0.15 * (A == 1) * (X[:, 0] > 0) - 0.05 * (A == 2), 0.03 + 0.06 * (A == 1)
+    Y = dict(zip(("death", "bleed"), rng.random((2, n)) < risks, strict=True))
+    rule = otr.AdaptiveOTRClassifier(greater_is_better=False)
+    curve = otr.cross_val_targeting(rule, X, A, Y, per="bleed")
+    assert (curve.high - curve.low).max() < 0.5
+
+
 def test_a_curve_with_prices_by_person_ends_at_the_free_rule():
     rule = otr.AdaptiveOTRClassifier(prices={1: "price"}, constraints=ELIGIBLE).fit(X, A, Y)
     X2, A2, Y2 = ALL.study(2000, np.random.default_rng(6))

@@ -74,7 +74,8 @@ def by_program(
             least = min(0.0, most)
         solvers.append((rows, own, scores, share, least, most))
     points = []
-    for part in _POINTS:
+    # Where no rise is allowed, any high enough charge will do, so it is not the curve's slope.
+    for part in _POINTS if per is None else _POINTS[1:]:
         solved = [
             (rows, own.with_limits(least + part * (most - least)).solve(scores, share))
             for rows, own, scores, share, least, most in solvers
