@@ -1,6 +1,6 @@
 """Weights that make a study's rows stand for other people (Hainmueller 2012)."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,11 +47,14 @@ def population_weights(X: Any, population: Any) -> Floats:
     study, warnings = read_covariates(X), list[Warning]()
     natives, keys, terms = study.natives(), [], []
     is_kept = np.ones(len(study), bool)
-    for key, given in _columns(population, study.schema):
-        column = Column.read(key, natives[study.schema.position("population", key)])
+    pairs = [
+        (Column.read(key, natives[study.schema.position("population", key)]), given)
+        for key, given in _columns(population, study.schema, warnings)
+    ]
+    for column, given in pairs:
         for term, is_needed in _deviations(column, given, warnings):
             if is_needed:
-                keys.append(key)
+                keys.append(column.key)
                 terms.append(term)
             else:
                 is_kept &= term <= 0
@@ -71,11 +74,35 @@ def population_weights(X: Any, population: Any) -> Floats:
                 "population to people like those of the study."
             )
         )
+    elif unlike := [own.key for own, given in pairs if _spreads_differ(own, weight, given)]:
+        warnings.append(
+            UserWarning(
+                f"The weights match the population's means, but not its spread in "
+                f"{preview(unlike)}, so a value may not carry over. Add the square of each as a "
+                "column of both tables, or cut it into bands."
+            )
+        )
     issue(warnings)
     return weight * len(study)
 
 
-def _columns(population: Any, schema: Schema) -> list[tuple[Hashable, Any]]:
+def _spreads_differ(own: Column, weight: Floats, given: Any) -> bool:
+    """Whether one variance is over twice the other (Rubin 2001), and beyond chance."""
+    if not isinstance(given, Column) or own.labels is not None or given.labels is not None:
+        return False
+    mean, variances, errors = np.nanmean(given.values), [], []
+    for values, weights in ((own.values, weight), (given.values, np.ones(len(given.values)))):
+        seen = ~np.isnan(values)
+        squares, shares = (values[seen] - mean) ** 2, weights[seen] / (weights[seen].sum() or 1.0)
+        variances.append(shares @ squares)
+        errors.append(np.linalg.norm(shares * (squares - variances[-1])))
+    low, high = sorted(variances)
+    return bool(high > 2 * low and high - low > 3 * np.linalg.norm(errors) + 1e-12 * mean**2)
+
+
+def _columns(
+    population: Any, schema: Schema, warnings: list[Warning]
+) -> list[tuple[Hashable, Any]]:
     if hasattr(population, "to_dict") and np.ndim(population) == 1:
         population = population.to_dict()  # such as the means of a frame
     if isinstance(population, Mapping):
@@ -93,9 +120,24 @@ def _columns(population: Any, schema: Schema) -> list[tuple[Hashable, Any]]:
         found = [
             (key, Column.read(key, own)) for key, own in pairs if not is_named or key in schema.keys
         ]
+        if is_named:
+            warnings += _misspelt(schema.names, others.schema.names)
     if not found:
         raise ValueError(f"population has none of the columns of X, {preview(schema.names)}.")
     return found
+
+
+def _misspelt(own: Sequence[str], others: Sequence[str]) -> Iterator[Warning]:
+    def plain(name: str) -> str:
+        return "".join(filter(str.isalnum, name.casefold()))
+
+    unmatched = {plain(name): name for name in own if name not in others}
+    for name in others:
+        if name not in own and plain(name) in unmatched:
+            yield UserWarning(
+                f"The population's column {name!r} was left out, as X has none of that name. If it "
+                f"is {unmatched[plain(name)]!r}, rename it."
+            )
 
 
 def _deviations(

@@ -138,6 +138,26 @@ def test_results_say_when_a_fitted_rule_was_fitted_again():
     assert [name for name, text in said.items() if "Fitted again" in text] == ["live"]
 
 
+def test_a_population_with_another_spread_is_named_and_its_squares_mend_that():
+    rng = np.random.default_rng(0)
+    X, narrow = (
+        pd.DataFrame(rng.normal(60, [sd, 5], (2000, 2)), columns=["age", "bmi"]) for sd in (10, 4)
+    )
+    with pytest.warns(UserWarning, match=r"not its spread in \['age'\]"):
+        otr.population_weights(X, narrow)
+    weight = otr.population_weights(*(each.assign(square=each.age**2) for each in (X, narrow)))
+    assert np.average(X.age > 65, weights=weight) == pytest.approx(
+        np.mean(narrow.age > 65), abs=0.02
+    )
+
+
+def test_a_column_of_the_population_that_is_spelt_otherwise_is_named():
+    X = NEW[0]
+    with pytest.warns(UserWarning, match="'B ' was left out.*If it is 'b', rename it"):
+        otr.population_weights(X, X.rename(columns={"b": "B "}))
+    assert otr.population_weights(X, X.assign(extra=1)) == pytest.approx(1)
+
+
 def test_population_weights_have_the_most_entropy():
     X, other = (people(n, np.random.default_rng(4), shift) for n, shift in ((60, 0), (300, 0.2)))
     weight = otr.population_weights(X, other[["a", "site"]].assign(unrelated=1))
