@@ -82,7 +82,11 @@ def compliers(name: str, n: int, method: str, rng: np.random.Generator) -> dict[
     X, offer, keen = rng.normal(size=(n, 3)), rng.integers(2, size=n), rng.random(n)
     took, effect = keen < 0.1 + float(name) * offer, 0.2
     mean = 0.3 + effect * took + 0.2 * keen
-    outcome = rng.random(n) < mean if method == "yes or no" else mean + X[:, 0] + rng.normal(size=n)
+    if method == "rare":
+        mean = (effect := 0.005) * took
+    outcome = (
+        mean + X[:, 0] + rng.normal(size=n) if method == "continuous" else rng.random(n) < mean
+    )
     found = otr.estimate_effects(X, offer, pd.DataFrame({"y": outcome, "took": took})).per("took")[
         1
     ]
@@ -170,7 +174,7 @@ def take_up(runner: Runner) -> None:
     rows = [
         [share, kind, percent(runs.covered), percent(runs.bounded)]
         for share in ("0.5", "0.05", "0.01")
-        for kind in ("continuous", "yes or no")
+        for kind in ("continuous", "yes or no", "rare")
         for runs in [runner.cell(compliers, share, 2000, kind, 1000)]
     ]
     publish("compliers", ["compliers", "outcome", "coverage, %", "bounded, %"], rows, runner.write)

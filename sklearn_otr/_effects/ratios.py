@@ -4,7 +4,6 @@ import numpy as np
 
 from .._numerics.arrays import Bools
 from .._numerics.estimate import Estimate, without_interval
-from .._numerics.significance import critical_value
 from .._rewards.payoffs import Payoffs
 from .._rewards.rewards import Rewards
 from .._study.arms import MIN_ROWS
@@ -32,25 +31,45 @@ def risk_ratio(plain: Payoffs, arm: int, level: float) -> Estimate:
 def effect_per(first: Payoffs, second: Payoffs, arm: int, level: float) -> Estimate:
     """Divide one effect by another, with Fieller's (1954) interval.
 
-    The ratios that the data allow are unbounded if the second effect may be zero.
+    It is built from each effect's own limits (Donner and Zou 2012), so that it holds for rare
+    events too. The ratios that the data allow are unbounded if the second effect may be zero.
     """
     sampling = first.sampling
     policy, control = first.for_all(arm), first.for_all(0)
-    top, bottom = (sampling.mean(each.benefit[:, arm]) for each in (first, second))
-    if not bottom:
+    top, bottom = (each.gain(policy, control, level) for each in (first, second))
+    if not bottom.estimate:
         return without_interval(np.nan)
-    ratio = top / bottom
-    above, below = (each.influence(policy) - each.influence(control) for each in (first, second))
-    residual = above - ratio * below
-    totals = sampling.unit_totals(np.array([residual, below]))
-    (own, cross), (_, noise) = totals @ totals.T * sampling.n_units / (sampling.n_units - 1)
-    square = float(critical_value(level, sampling.degrees_of_freedom(residual))) ** 2
-    std_error = float(np.sqrt(own) / abs(bottom))
-    if (curvature := bottom**2 - square * noise) <= 0:
+    influences = [each.influence(policy) - each.influence(control) for each in (first, second)]
+    above, below = sampling.unit_totals(np.array(influences))
+    sizes = float(np.linalg.norm(above) * np.linalg.norm(below))
+    correlation = float(np.clip(above @ below / sizes, -1, 1)) if sizes else 0.0
+    ratio = top.estimate / bottom.estimate
+    if not np.isfinite([top.std_error, bottom.std_error]).all():
+        return without_interval(ratio)
+    own, other = top.std_error, ratio * bottom.std_error
+    variance = max(own**2 + other**2 - 2 * correlation * own * other, 0.0)
+    std_error = variance**0.5 / abs(bottom.estimate)
+    if bottom.low <= 0 <= bottom.high:
         return Estimate(ratio, std_error, -np.inf, np.inf)
-    centre = ratio - square * cross / curvature
-    reach = np.sqrt((square * cross) ** 2 + curvature * square * own) / curvature
-    return Estimate(ratio, std_error, float(centre - reach), float(centre + reach))
+    if bottom.estimate < 0:
+        top, bottom = _negated(top), _negated(bottom)
+    low = _lowest_ratio(top, bottom, correlation)
+    return Estimate(ratio, std_error, low, -_lowest_ratio(_negated(top), bottom, -correlation))
+
+
+def _lowest_ratio(top: Estimate, bottom: Estimate, correlation: float) -> float:
+    """Return the R at which the lower limit of ``top - R * bottom`` is zero, for ``bottom > 0``."""
+    own = top.estimate - top.low
+    other = bottom.high - bottom.estimate if top.low > 0 else bottom.estimate - bottom.low
+    # The root of a R^2 - 2 b R + c, in whichever form cannot divide by zero.
+    a, c = bottom.estimate**2 - other**2, top.estimate**2 - own**2
+    b = top.estimate * bottom.estimate - correlation * own * other
+    root = max(b * b - a * c, 0.0) ** 0.5
+    return float(c / (b + root) if top.low > 0 else (b - root) / a)
+
+
+def _negated(found: Estimate) -> Estimate:
+    return Estimate(-found.estimate, found.std_error, -found.high, -found.low)
 
 
 def ratio_in_group(rewards: Rewards, members: Bools, arm: int, level: float) -> Estimate:

@@ -49,6 +49,21 @@ def test_a_time_and_a_status_are_not_two_outcomes():
         otr.estimate_effects(X, A, pd.DataFrame({"time": X.price, "status": X.allowed}))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_otr.FewEventsWarning")
+@pytest.mark.parametrize(("events", "sign"), [(0, 1), (2, 1), (12, 1), (12, -1)])
+def test_a_ratio_agrees_with_the_limits_of_its_rare_outcomes(events, sign):
+    A = np.arange(2000) % 2
+    rare, took = (A == 1) & (np.arange(2000) < 2 * events), sign * A * (1 + np.arange(2000) % 3)
+    found = otr.estimate_effects(np.ones((2000, 1)), A, {"rare": rare, "took": took})
+    effect, uptake = found.average[1], found.secondary["took"].average[1].estimate
+    ratio = found.per("took")[1]
+    # The second effect is all but known, so the limits are the first one's, scaled.
+    limits = sorted([effect.low / uptake, effect.high / uptake])
+    assert [ratio.low, ratio.high] == pytest.approx(limits, rel=0.03)
+    inverse = otr.estimate_effects(np.ones((2000, 1)), A, {"took": took, "rare": rare}).per("rare")
+    assert np.isfinite(inverse[1].high) == (effect.low > 0)
+
+
 @pytest.mark.parametrize(
     "value",
     [
