@@ -256,6 +256,15 @@ def test_the_tipping_point_is_that_of_shifting_by_hand(arm):
     assert before - after == pytest.approx(found.gain.low, rel=0.05)
 
 
+@pytest.mark.parametrize("missing", [0.03, 0.4])
+def test_a_tipping_point_beyond_the_range_of_a_risk_is_called_impossible(missing):
+    rng, n = np.random.default_rng(0), 3000
+    X, A = rng.normal(size=(n, 2)), rng.integers(2, size=n)
+    Y = np.where(rng.random(n) < missing, np.nan, rng.random(n) < 0.3 + 0.2 * A)
+    found = otr.sensitivity_analysis(1, X, A, Y, rewards=otr.AIPW(missing_model="auto"))
+    assert ("cannot shift by more than 1." in " ".join(repr(found).split())) == (missing < 0.2)
+
+
 def test_an_export_against_the_verdict_warns():
     X, A, _ = NEW
     Y = np.random.default_rng(9).normal(size=len(X))

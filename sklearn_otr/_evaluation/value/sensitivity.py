@@ -67,6 +67,7 @@ class Sensitivity(Versioned):
     _against: str
     _level: float
     _notes: tuple[str, ...] = ()
+    _span: float = np.inf  # of the values that an outcome can have
 
     def bounds(self, outcome: float, treatment: float) -> tuple[float, float]:
         """Return the range of the gain if a confounder explains these shares of what is left.
@@ -116,12 +117,13 @@ class Sensitivity(Versioned):
             if 0 < abs(shift) < np.inf
         ]
         if shifts:
-            blocks.append(
-                Paragraph(
-                    "The interval would reach zero if the missing outcomes were, against what the "
-                    f"others predict, {listed(shifts, 'or')}."
-                )
+            text = (
+                "The interval would reach zero if the missing outcomes were, against what the "
+                f"others predict, {listed(shifts, 'or')}."
             )
+            if any(self._span < abs(shift) < np.inf for shift in points.values()):
+                text += f" This outcome cannot shift by more than {number(self._span)}."
+            blocks.append(Paragraph(text))
         return Summary("Sensitivity of the gain", blocks, [], {})
 
 
@@ -220,6 +222,7 @@ def sensitivity_analysis(
         arm_names(decision.study.classes)[arm],
         level,
         refit_notes({"the rule": policy}),
+        float(np.ptp(decision.rewards.variance.bounds)),
     )
 
 
