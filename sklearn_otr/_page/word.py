@@ -61,8 +61,9 @@ def _add_table(document: Any, given: Table) -> None:
         + min(max(map(len, column[1:]), default=0), 40) / 2
         for column in zip(*given.rows, strict=True)
     ]
+    margins = min(0.15, _WIDTH / 2 / len(lengths))  # inches of a cell that hold no text
     for column, length in zip(table.columns, lengths, strict=True):
-        column.width = Inches(_WIDTH * length / sum(lengths))
+        column.width = Inches(margins + (_WIDTH - margins * len(lengths)) * length / sum(lengths))
     element = document.element.body.tbl_lst[-1]
     for number, texts in enumerate(given.rows):
         row = table.add_row()
