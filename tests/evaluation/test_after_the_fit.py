@@ -190,7 +190,8 @@ def test_a_population_outside_the_study_is_named():
 
 
 def test_bounds_are_doublemls():
-    doubleml = pytest.importorskip("doubleml")
+    # Beside the oldest matplotlib, pip picks a release that does not work with scikit-learn 1.8.
+    doubleml = pytest.importorskip("doubleml", minversion="0.11")
     rng = np.random.default_rng(5)
     X = people(1000, rng).drop(columns="site")
     chance = 1 / (1 + np.exp(-X.b.to_numpy() / 2))
