@@ -80,10 +80,8 @@ def coverage(name: str, n: int, method: str, rng: np.random.Generator) -> dict[s
 
 def compliers(name: str, n: int, method: str, rng: np.random.Generator) -> dict[str, float]:
     X, offer, keen = rng.normal(size=(n, 3)), rng.integers(2, size=n), rng.random(n)
-    took, effect = keen < 0.1 + float(name) * offer, 0.2
-    mean = 0.3 + effect * took + 0.2 * keen
-    if method == "rare":
-        mean = (effect := 0.005) * took
+    took, effect = keen < 0.1 + float(name) * offer, 0.005 if method == "rare" else 0.2
+    mean = effect * took if method == "rare" else 0.3 + effect * took + 0.2 * keen
     outcome = (
         mean + X[:, 0] + rng.normal(size=n) if method == "continuous" else rng.random(n) < mean
     )

@@ -97,6 +97,8 @@ class ByPerson:
 
     def scaling_warnings(self) -> Iterator[Warning]:
         """Name amounts that a scaler has changed. Behind a Pipeline, a rule sees nothing else."""
+        if self.goal.is_plain and not self.goal.has_own_costs:
+            return
         stated = [*self.goal.stated_costs(self.classes), *self.goal.stated_prices(self.classes)]
         amounts = dict(zip(stated, [*self.costs.T, *self.prices.T], strict=True))
         for column, own in amounts.items():
