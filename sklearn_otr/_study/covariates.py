@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -21,14 +22,20 @@ from .vectors import as_array, is_gap, without_views
 class Covariates:
     """A table of any types. It may be the caller's own: never write to it."""
 
-    table: Any  # a data frame, or a two-dimensional array
+    source: Any  # a data frame, or a two-dimensional array
     schema: Schema
     given: Encoding | None = None  # that of a fit; otherwise one is learnt from these rows
     weight: Floats | None = None  # of the rows, for the average person
     cache: list[Encoded] = field(default_factory=list, repr=False)
+    rows: Indices | None = None  # of the source; None for all
 
     def __len__(self) -> int:
-        return int(self.table.shape[0])
+        return int(self.source.shape[0]) if self.rows is None else len(self.rows)
+
+    @cached_property
+    def table(self) -> Any:
+        """A frame is slow to cut, and most fits to a part of it need only the encoded columns."""
+        return self.source if self.rows is None else take_rows(self.source, self.rows)
 
     def columns(self) -> list[Labels]:
         return list(map(as_array, self.natives()))
@@ -94,15 +101,13 @@ class Covariates:
 
     def for_models(self) -> Any:
         """Return what a user's model gets: a frame as it is, an array as floats if it can be."""
-        is_array = isinstance(self.table, np.ndarray)
+        is_array = isinstance(self.source, np.ndarray)
         return self.numbers() if is_array and self.are_numbers() else self.table
 
     def take(self, rows: Indices) -> "Covariates":
-        table = take_rows(self.table, rows)
-        cache = [
-            each.take(rows, table if each.values is self.table else None) for each in self.cache
-        ]
-        return Covariates(table, self.schema, self.given, None, cache)
+        cache = [each.take(rows) for each in self.cache]
+        rows = rows if self.rows is None else self.rows[rows]
+        return Covariates(self.source, self.schema, self.given, None, cache, rows)
 
     def select(self, positions: Sequence[int] | None) -> "Covariates":
         """Keep some columns, under the names that they have here; None keeps all."""

@@ -5,7 +5,7 @@ per row, and those into terms.
 """
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -302,12 +302,10 @@ class Encoded:
         check_magnitude("X", terms)
         return cls(encoding, values, terms, tuple(faults))
 
-    def take(self, rows: Indices, values: Floats | None = None) -> "Encoded":
-        """``values`` are those of these rows, if they are at hand."""
-        values = self.values[rows] if values is None else values
-        return replace(
-            self, values=values, terms=values if self.terms is self.values else self.terms[rows]
-        )
+    def take(self, rows: Indices) -> "Encoded":
+        values = self.values[rows]
+        terms = values if self.terms is self.values else self.terms[rows]
+        return Encoded(self.encoding, values, terms, self.faults)
 
     def select(self, positions: Sequence[int]) -> "Encoded":
         values, faults = self.values[:, list(positions)], tuple(self.faults[at] for at in positions)
