@@ -4,6 +4,7 @@ import numpy as np
 
 from .._numerics.arrays import Floats
 from .._numerics.significance import critical_value, score_test, smallest_p_value
+from .._study.fold import are_rows_checked
 from .._study.schema import preview
 from .._study.study import Study
 from .._study.suspects import copies_of_arm
@@ -17,7 +18,7 @@ _REMEDY = "rewards=AIPW(propensity_model='auto', outcome_model='auto')"
 
 def check_stated(study: Study, propensity: Floats) -> list[Warning]:
     """Check the propensities that the user gave, or the shares of what is taken for a trial."""
-    if _p_value(study, propensity) >= _FALSE_ALARMS or copies_of_arm(study):
+    if are_rows_checked() or _p_value(study, propensity) >= _FALSE_ALARMS or copies_of_arm(study):
         return []
     if study.propensity is None:
         message = (

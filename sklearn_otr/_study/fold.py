@@ -8,13 +8,14 @@ from contextvars import ContextVar
 _failed: ContextVar[list[ValueError] | None] = ContextVar("failed", default=None)
 
 _is_part = ContextVar("is_part", default=False)
+_is_repeat = ContextVar("is_repeat", default=False)
 
 
 @contextmanager
-def in_fold(n_rows: int) -> Iterator[list[ValueError]]:
+def in_fold(n_rows: int, is_repeat: bool = False) -> Iterator[list[ValueError]]:
     """Yield the checks that the fold fails. Its rule is still good, but not its rewards."""
     failed: list[ValueError] = []
-    token = _failed.set(failed)
+    token, repeat_token = _failed.set(failed), _is_repeat.set(is_repeat)
     try:
         yield failed
     except ValueError as error:
@@ -25,6 +26,7 @@ def in_fold(n_rows: int) -> Iterator[list[ValueError]]:
         raise
     finally:
         _failed.reset(token)
+        _is_repeat.reset(repeat_token)
 
 
 @contextmanager
@@ -54,3 +56,11 @@ def is_part_of_study() -> bool:
 
 def is_in_fold() -> bool:
     return _failed.get() is not None
+
+
+def are_rows_checked() -> bool:
+    """Whether the first draw of the folds has already looked for faults in these people's data.
+
+    To test them again at every draw would only multiply the false alarms.
+    """
+    return _is_repeat.get()

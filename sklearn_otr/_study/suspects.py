@@ -10,6 +10,7 @@ from .._numerics.arrays import Bools, Floats
 from .._summary.numbers import counted
 from ..exceptions import ConfoundingWarning
 from .encoding import Category
+from .fold import are_rows_checked
 from .schema import preview
 from .study import Study
 
@@ -28,6 +29,8 @@ def copies_of_arm(study: Study) -> list[Hashable]:
 
 
 def suspect_columns(study: Study) -> Iterator[Warning]:
+    if are_rows_checked():
+        return
     outcomes = {"outcome": study.centred_outcome}
     if study.event is not None:
         outcomes["event"] = (study.event != study.event[0]) * 1.0

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from sklearn.model_selection import KFold
@@ -62,3 +64,12 @@ def test_progress_shows_the_fit_the_folds_and_the_replicates(data, capsys):
     assert all(each in shown for each in ("1/1 fit", "10/10 folds", "20/20 replicates"))
     cross_val_value(RULE, *data, n_repeats=1, verbose=1)
     assert "5/5 folds" in capsys.readouterr().err
+
+
+def test_the_data_are_checked_in_the_first_draw_alone():
+    # Five of this true trial's folds pass the test of balance, but not all of eighty.
+    study = datasets.make_no_effect(200, random_state=1163)
+    with warnings.catch_warnings(action="error", category=otr.ConfoundingWarning):
+        cross_val_value(RULE, study.X, study.A, study.Y, n_repeats=16)
+    with pytest.warns(otr.ConfoundingWarning, match="X holds the outcome itself"):
+        cross_val_value(RULE, np.column_stack([study.X, study.Y]), study.A, study.Y, n_repeats=2)

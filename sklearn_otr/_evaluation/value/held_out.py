@@ -113,7 +113,7 @@ def hold_out(
         while len(draws) < wanted:
             if draws:
                 splits, line.total = plan.splits(whole, len(draws)), wanted * len(splits)
-            jobs = [(train, None if always else test) for train, test in splits]
+            jobs = [(train, None if always else test, bool(draws)) for train, test in splits]
             with whole_study_first(estimator, whole, plan.seed):
                 folds = plan.workers.run(fit_fold, jobs, lambda _: line.advance(1))
             fold_of = np.empty(len(whole), np.intp)
@@ -131,9 +131,9 @@ def hold_out(
 
 
 def _fit_fold(
-    estimator: Any, whole: Sample, seed: int, train: Indices, test: Indices | None
+    estimator: Any, whole: Sample, seed: int, train: Indices, test: Indices | None, is_repeat: bool
 ) -> _Fold:
-    with in_fold(len(train)) as failed, quiet_encoders(), withheld():
+    with in_fold(len(train), is_repeat) as failed, quiet_encoders(), withheld():
         stages, warnings = _fit_stages(estimator, whole, train, seed)
         scores = [scores_for(rule, seen.covariates) for rule, seen, _ in stages]
         if test is not None and not failed:

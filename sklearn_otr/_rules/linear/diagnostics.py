@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._numerics.design import Design
+from ..._study.fold import are_rows_checked
 from ..._study.schema import preview
 from ..._study.study import Study
 from ...exceptions import WeakRuleWarning
@@ -17,6 +18,8 @@ _NARROW = 10
 
 
 def covariate_warnings(study: Study, design: Design) -> Iterator[Warning]:
+    if are_rows_checked():
+        return
     X, n_rows, names = study.covariates.numbers(), len(study), study.covariates.term_names
     if design.rotation is not None and 2 * design.n_slopes >= n_rows:
         yield WeakRuleWarning(
