@@ -14,11 +14,12 @@ from .._numerics.sampling import Sampling
 
 @dataclass(frozen=True)
 class Kernel:
-    """A smoothed step ``K`` whose derivative is ``height * bump``."""
+    """A smoothed step ``K``. Its derivative at ``u`` is ``height * weigh(stretch * u, 1)``."""
 
     step: Callable[[Floats], Floats]
     rough_step: Callable[[Floats], Floats]  # good to three digits, and quick in single precision
-    bump: Callable[[Floats], Floats]  # overwrites its argument: this is the inner loop
+    weigh: Callable[[Floats, Floats], Floats]  # overwrites the first: this is the inner loop
+    stretch: float
     height: float
     order: int  # the first non-zero moment of K'; the smoothing bias is O(h ** order)
     default_constant: float  # of the bandwidth rule; chosen by simulation, for coverage
@@ -31,24 +32,32 @@ def _gaussian_step(u: Floats) -> Floats:
 
 def _rough_gaussian_step(u: Floats) -> Floats:
     # Page's (1977) approximation.
-    return 0.5 + 0.5 * np.tanh(u * (0.7978846 + 0.0356774 * u * u))
+    step = np.square(u)
+    step *= 0.0356774
+    step += 0.7978846
+    step *= u
+    np.tanh(step, out=step)
+    step += 1
+    step *= 0.5
+    return step
 
 
 def at_least(values: Floats, floor: float) -> Floats:
-    """Raise values to a floor in place. NumPy does that faster against a row than a number."""
+    """Raise values to a floor in place."""
     return np.maximum(values, _row(floor, values.shape[-1], values.dtype), out=values)
 
 
 @lru_cache(maxsize=8)
 def _row(value: float, length: int, dtype: Any) -> Floats:
+    """NumPy compares faster with a row than with a number."""
     return np.full(length, value, dtype)
 
 
-def _gaussian_bump(u: Floats) -> Floats:
-    u *= u
-    u *= -0.5
+def _gaussian_weigh(v: Floats, gains: Floats) -> Floats:
+    np.square(v, out=v)
     # Subnormal numbers would slow all that follows many times over.
-    return np.exp(at_least(u, -35), out=u)
+    np.minimum(v, _row(35, v.shape[-1], v.dtype), out=v)
+    return np.divide(gains, np.exp(v, out=v), out=v)
 
 
 def _horowitz_step(u: Floats) -> Floats:
@@ -57,17 +66,17 @@ def _horowitz_step(u: Floats) -> Floats:
     return 0.5 + 105 / 64 * v * (1 - square * (5 / 3 - square * (7 / 5 - 3 / 7 * square)))
 
 
-def _horowitz_bump(u: Floats) -> Floats:
-    u *= u
-    square = np.minimum(u / 25, 1, out=u)
-    return (1 - square) ** 2 * (1 - 3 * square)
+def _horowitz_weigh(v: Floats, gains: Floats) -> Floats:
+    square = np.minimum(v * v, 1, out=v)
+    return (1 - square) ** 2 * (1 - 3 * square) * gains
 
 
 KERNELS = {
     "gaussian": Kernel(
         _gaussian_step,
         _rough_gaussian_step,
-        _gaussian_bump,
+        _gaussian_weigh,
+        stretch=0.5**0.5,
         height=(2 * np.pi) ** -0.5,
         order=2,
         default_constant=1.1,
@@ -75,7 +84,8 @@ KERNELS = {
     "horowitz": Kernel(
         _horowitz_step,
         _horowitz_step,
-        _horowitz_bump,
+        _horowitz_weigh,
+        stretch=1 / 5,
         height=21 / 64,
         order=4,
         default_constant=0.6,

@@ -32,24 +32,21 @@ class KernelObjective(Objective):
         return total
 
     def gradient(self, theta: Floats, gains: Floats) -> Floats:
-        scaled, factor = self._scaled(theta), self.kernel.height / self.bandwidth
-        whole, cells = self.design.matrix, TILE // scaled.itemsize
+        kernel, whole = self.kernel, self.design.matrix
+        scaled, factor = self._scaled(theta, kernel.stretch), kernel.height / self.bandwidth
+        cells = TILE // scaled.itemsize
         if len(theta) * whole.shape[1] <= cells:
-            terms = self.kernel.bump(np.dot(scaled, whole))
-            terms *= gains
-            return np.multiply(np.dot(terms, whole.T), factor, dtype=float)
+            return kernel.weigh(scaled.dot(whole), gains).dot(whole.T).astype(float) * factor
         if len(gains) > len(whole) and (theta == theta[0]).all():
             # Replicates set out from one rule, so they share its kernel weights.
-            terms = whole * self.kernel.bump(np.dot(scaled[0], whole))
-            return np.multiply(np.dot(gains, terms.T), factor, dtype=float)
+            terms = whole * kernel.weigh(scaled[0].dot(whole), whole[0])
+            return gains.dot(terms.T).astype(float) * factor
         # Asking the system for a new tile each time would take as long as filling it.
         total, room = np.zeros(theta.shape), np.empty(cells, scaled.dtype)
         for rules, matrix, tile in tiles(whole, len(theta), gains):
             block = scaled[rules]
             index = room[: len(block) * tile.shape[1]].reshape(len(block), -1)
-            terms = self.kernel.bump(np.matmul(block, matrix, out=index))
-            terms *= tile
-            total[rules] += terms @ matrix.T
+            total[rules] += kernel.weigh(np.matmul(block, matrix, out=index), tile) @ matrix.T
         return total * factor
 
     def contrasts(self, gains: Floats) -> Floats:
@@ -72,7 +69,8 @@ class KernelObjective(Objective):
         return with_control(theta[:, None])
 
     def score_terms(self, theta: Floats, gains: Floats, first: int, second: int) -> Floats:
-        return gains * self.kernel.bump(self._scaled(theta) @ self.design.matrix)
+        index = self._scaled(theta, self.kernel.stretch) @ self.design.matrix
+        return self.kernel.weigh(index, gains)
 
     def values_under(self, theta: Floats, gains: Floats) -> Floats:
         treated = self._step(self._scaled(theta) @ self.design.matrix)
@@ -84,28 +82,28 @@ class KernelObjective(Objective):
     def _best_thresholds(self, rules: Floats, weights: Floats) -> tuple[Floats, Floats]:
         matrix, kernel, bandwidth = self.design.matrix, self.kernel, self.bandwidth
         index = rules[:, 1:].astype(matrix.dtype) @ matrix[1:]
-        low, high = index.min(axis=1), index.max(axis=1)
+        low, high = index.min(axis=1, keepdims=True), index.max(axis=1, keepdims=True)
         reach = float(max(high.max(), -low.min()))
         width = max(bandwidth / 2, 2 * reach / _MAX_BINS)
         # The odd offset keeps tied values of a discrete index off the edges of the bins.
         origin = -reach - 0.4871 * width
         index -= origin
         index /= width
-        bins = index.astype(np.intp)
         n_bins = int(index.max()) + 1
-        totals = np.array([np.bincount(row, weights, n_bins) for row in bins])
+        totals = np.array([np.bincount(row, weights, n_bins) for row in index.astype(np.intp)])
         places = np.arange(n_bins)
         centres = origin + (places + 0.5) * width
-        steps = kernel.step(np.arange(1 - n_bins, n_bins) * (width / bandwidth))
-        above = totals @ steps.take(places[:, None] + places[::-1])
+        steps = kernel.step(np.arange(1 - n_bins, n_bins) * (width / bandwidth)) - 0.5
+        # Treating those above a threshold gains this over a coin toss, and the reverse loses it.
+        leads = totals @ steps.take(places[:, None] + places[::-1])
+        sizes = np.abs(leads)
         # A threshold beyond the data would start on the plateau of a constant rule.
-        outside = (centres < low[:, None]) | (centres > high[:, None])
-        values = np.where(outside, -np.inf, [above, weights.sum() - above])
-        values = np.concatenate(values, axis=1)
-        flipped, best = np.divmod(values.argmax(axis=1), n_bins)
+        sizes[(centres < low) | (centres > high)] = -np.inf
+        best = np.arange(len(rules)), sizes.argmax(axis=1)
         shifted = rules.copy()
-        shifted[:, 0] = -centres[best]
-        return shifted * (1 - 2 * flipped[:, None]), values.max(axis=1)
+        shifted[:, 0] = -centres[best[1]]
+        shifted[leads[best] < 0] *= -1
+        return shifted, sizes[best] + weights.sum() / 2
 
-    def _scaled(self, theta: Floats) -> Floats:
-        return (theta / self.bandwidth).astype(self.design.matrix.dtype, copy=False)
+    def _scaled(self, theta: Floats, stretch: float = 1.0) -> Floats:
+        return (theta * (stretch / self.bandwidth)).astype(self.design.matrix.dtype, copy=False)

@@ -32,7 +32,9 @@ def test_kernel_moments(name):
     kernel = KERNELS[name]
 
     def moment(power):
-        density = lambda u: kernel.height * kernel.bump(np.array([u]))[0]  # noqa: E731
+        def density(u):
+            return kernel.height * kernel.weigh(np.array([kernel.stretch * u]), np.ones(1))[0]
+
         return integrate.quad(lambda u: u**power * density(u), -12, 12, points=[-5, 5])[0]
 
     assert_allclose([moment(k) for k in range(kernel.order)], np.eye(kernel.order)[0], atol=1e-8)
