@@ -48,31 +48,30 @@ def maximise(
     A step that fails is retried with the curvature that it showed; see ``StepSize``. A rule
     has converged when moving a whole bandwidth would gain less than ``tol``, to first order.
     """
-    result = Ascent(start.copy(), np.full(len(start), max_iter), np.zeros(len(start), bool))
-    active, theta, bandwidth = np.arange(len(start)), start, objective.bandwidth
+    count, n_terms = start.shape
+    result = Ascent(np.empty_like(start), np.empty(count, np.intp), np.empty(count, bool))
+    active, theta, bandwidth = np.arange(count), start, objective.bandwidth
     gradient = _gradient_along_constraint(objective, theta, gains)
-    step_size, n_terms = first_step_size(len(start), inverse), start.shape[1]
-    metric_from = scalar_steps(objective, n_terms)
+    step_size, metric_from = first_step_size(count, inverse), scalar_steps(objective, n_terms)
     value: Floats | None = None  # until a step needs it
     safe_length = _safe_length(objective) if verify else np.inf
     for iteration in range(max_iter + 1):
         steepness = _steepness(objective, theta, gradient)
         done = steepness <= tol / bandwidth
-        if np.count_nonzero(done):
-            finished = active[done]
-            result.theta[finished] = theta[done]
-            result.n_iter[finished], result.converged[finished] = iteration, True
-            if len(finished) == len(active):
-                return result
+        n_done = np.count_nonzero(done)
+        is_over = n_done == len(done) or iteration == max_iter
+        if n_done or is_over:
+            result.theta[active], result.n_iter[active] = theta, iteration
+            result.converged[active] = done
+            if is_over:
+                break
             if len(gains) > 1:
-                gains, going = _drop_rows(gains, done, in_place=len(active) < len(start))
+                gains, going = _drop_rows(gains, done, in_place=len(active) < count)
             else:
                 going = (~done).nonzero()[0]
-            active, theta, gradient = active[going], theta[going], gradient[going]
+            active, theta, gradient = active[going], theta.take(going, 0), gradient.take(going, 0)
             step_size, steepness = step_size.keep(going), steepness[going]
             value = None if value is None else value[going]
-        if iteration == max_iter or not len(active):
-            break
         if iteration == metric_from:
             step_size = step_size.with_metric(n_terms)
         reach = bandwidth / (1 + iteration // _PATIENCE)
@@ -94,7 +93,6 @@ def maximise(
             np.copyto(trial, theta, where=failed)
             np.copyto(trial_gradient, gradient, where=failed)
         theta, gradient = trial, trial_gradient
-    result.theta[active] = theta
     return result
 
 
@@ -109,17 +107,16 @@ def inverse_curvature(objective: Objective, theta: Floats, gains: Floats) -> Flo
     """Return the metric of a Newton step at one rule, from differences of the gradient."""
     if not has_metric(objective, len(theta)):
         return None
-    nudge, identity = _SAFE_STEP * objective.bandwidth, np.eye(len(theta))
-    gradients = _gradient_along_constraint(
-        objective, np.vstack([theta, theta + nudge * identity]), gains
-    )
-    normal = index_normal(objective.design, theta[None])[0]
-    tangent = identity - np.outer(normal, normal) / (normal @ normal)
-    hessian = tangent @ (gradients[0] - gradients[1:]) @ tangent / nudge
+    nudge, moves = _SAFE_STEP * objective.bandwidth, np.eye(len(theta) + 1, len(theta), -1)
+    gradients = _gradient_along_constraint(objective, theta + nudge * moves, gains)
+    normal = index_normal(objective.design, theta[None])
+    tangent = moves[1:] - normal.T.dot(normal / np.vdot(normal, normal))
+    hessian = tangent.dot((gradients[0] - gradients[1:]) / (2 * nudge)).dot(tangent)
     curvatures, axes = np.linalg.eigh(hessian + hessian.T)
-    sizes = np.abs(curvatures) / 2
+    sizes, axes = np.abs(curvatures), tangent.dot(axes)
     # A flat direction would take the whole of every step.
-    return tangent @ (axes / np.maximum(sizes, sizes.max() / 100 + 1e-12)) @ axes.T @ tangent
+    least = max(sizes[0], sizes[-1]) / 100 + 1e-12
+    return np.asarray((axes / np.maximum(sizes, least)).dot(axes.T))
 
 
 def _safe_length(objective: Objective) -> float:
