@@ -24,7 +24,7 @@ def choose_arms(scores: Floats, dtype: type[np.integer] = np.intp) -> Indices:
 
 def with_control(scores: Floats) -> Floats:
     """Put the control's row of zeros before the other arms' rows."""
-    return np.concatenate([np.zeros_like(scores[..., :1, :]), scores], axis=-2)
+    return np.concatenate([np.zeros(scores[..., :1, :].shape, scores.dtype), scores], axis=-2)
 
 
 def indicators(arms: Indices, n_arms: int) -> Floats:

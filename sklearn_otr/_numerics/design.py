@@ -75,13 +75,13 @@ def standardise(X: Floats, weight: Floats, among: Indices | None = None) -> Desi
     covariates = matrix[1:]
     # Subtracting a row first makes a constant column exactly zero.
     np.subtract(X.T, X[0][:, None], out=covariates)
-    offset = covariates @ weight
+    offset = covariates.dot(weight)
     covariates -= offset[:, None]
     centre = X[0] + offset
     scale = np.sqrt(np.einsum("ji,ji,i->j", covariates, covariates, weight))
     scale[scale <= 1e-14 * np.abs(centre)] = 0.0
     covariates /= np.where(scale > 0, scale, np.inf)[:, None]
-    varying = np.flatnonzero(scale)
+    varying = scale.nonzero()[0]
     columns = _distinct_columns(
         covariates, varying if among is None else np.intersect1d(varying, among)
     )
@@ -104,8 +104,8 @@ def whiten(
     kept, cholesky = _cholesky_skipping_collinear(correlation)
     rotation = np.linalg.inv(cholesky)
     references = [weighted @ X[:, terms[1:]].sum(axis=1) for terms in categories]
-    axes = np.vstack([correlation, *references])[:, kept] @ rotation.T
-    lengths = np.linalg.norm(axes, axis=1)
+    axes = np.vstack([correlation, *references]).take(kept, 1).dot(rotation.T)
+    lengths = np.sqrt(np.vecdot(axes, axes))
     axes = axes[lengths > 1e-8] / lengths[lengths > 1e-8, None]
     del weighted
     transform = np.zeros((len(kept) + 1, len(standard.matrix)))
@@ -184,10 +184,10 @@ def _distinct_columns(covariates: Floats, columns: Indices) -> Indices:
 
 def _cholesky_skipping_collinear(correlation: Floats) -> tuple[Indices, Floats]:
     """Factor in column order; LAPACK's pivoting would let rounding pick the columns."""
-    factor = np.zeros_like(correlation)
+    factor = np.zeros(correlation.shape)
     for column in range(len(correlation)):
-        remainder = correlation[column:, column] - factor[column:] @ factor[column]
+        remainder = correlation[column:, column] - factor[column:].dot(factor[column])
         if remainder[0] > _COLLINEAR:
-            factor[column:, column] = remainder / np.sqrt(remainder[0])
-    kept = np.flatnonzero(factor.diagonal())
-    return kept, factor[kept][:, kept]
+            factor[column:, column] = remainder / remainder[0] ** 0.5
+    kept = factor.diagonal().nonzero()[0]
+    return kept, factor.take(kept, 0).take(kept, 1)

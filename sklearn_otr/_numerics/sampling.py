@@ -1,5 +1,6 @@
 """Means, quantiles and standard errors under sample weights and clusters."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -16,7 +17,7 @@ def codes_by_first_appearance(labels: Labels) -> Indices:
 
 
 def kish_size(weight: Floats) -> float:
-    return float(weight.sum() ** 2 / (weight @ weight))
+    return float(weight.sum() ** 2 / weight.dot(weight))
 
 
 @dataclass(frozen=True)
@@ -56,21 +57,21 @@ class Sampling:
         return by_unit if self.cluster is None else by_unit[..., self.cluster]
 
     def mean(self, values: Floats | Bools) -> float:
-        return float(self.weight @ values)
+        return float(self.weight.dot(values))
 
     def shares(self, policy: Floats) -> Floats:
         """Return the means of the columns of ``(n, arms)``: exact fractions, for equal weights."""
         relative = self.weight / self.weight.max()
-        totals = np.array([np.sum(relative * column) for column in policy.T])
+        totals = np.array([(relative * column).sum() for column in policy.T])
         return totals / totals.sum()
 
     def std(self, values: Floats) -> float:
-        return float(np.sqrt(self.mean((values - self.mean(values)) ** 2)))
+        return math.sqrt(self.mean((values - self.mean(values)) ** 2))
 
     def std_error(self, values: Floats) -> float:
         """Return the cluster-robust standard error of the weighted mean."""
         totals = self.unit_totals(self.influence(values))
-        return float(np.sqrt(totals @ totals * self.n_units / (self.n_units - 1)))
+        return math.sqrt(totals.dot(totals) * self.n_units / (self.n_units - 1))
 
     def effective_size(self, values: Floats) -> float:
         """Return the number of rows, less what weights and correlated clusters cost."""
@@ -101,8 +102,7 @@ class Sampling:
 
     def quantiles(self, values: Floats, levels: Floats) -> Floats:
         """Invert the weighted distribution, taking the middle of a flat stretch."""
-        order = np.argsort(values) if np.ptp(self.weight) else None
-        cumulative = np.cumsum(self.weight if order is None else self.weight[order])[:-1]
-        ranks = np.searchsorted(cumulative, [levels - 1e-10, levels + 1e-10])
+        order = np.argsort(values) if (self.weight != self.weight[0]).any() else None
+        rank = (self.weight if order is None else self.weight[order])[:-1].cumsum().searchsorted
         ordered = np.sort(values) if order is None else values[order]
-        return np.asarray((ordered[ranks[0]] + ordered[ranks[1]]) / 2)
+        return np.asarray((ordered[rank(levels - 1e-10)] + ordered[rank(levels + 1e-10)]) / 2)

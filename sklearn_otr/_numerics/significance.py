@@ -1,5 +1,7 @@
 """The tests that several packages share: the score test, and Scheffé's bound for a search."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc, ndtri, stdtrit
 
@@ -22,7 +24,12 @@ def beyond_chance(gain: float, std_error: float, n_terms: int) -> float:
     linear combinations. Positive is evidence.
     """
     z = gain / std_error if std_error else np.inf if gain > 0 else 0.0
-    return float(z - np.sqrt(chdtri(n_terms, 1 - LEVEL)))
+    return float(z - _scheffe_bound(n_terms))
+
+
+@cache
+def _scheffe_bound(n_terms: int) -> float:
+    return float(np.sqrt(chdtri(n_terms, 1 - LEVEL)))
 
 
 def score_test(score: Floats, covariance: Floats, n_units: float = np.inf) -> float:

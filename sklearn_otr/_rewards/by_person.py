@@ -132,8 +132,11 @@ class ByPerson:
                 )
             return amounts
 
-        columns = [read(each) if isinstance(each, str) else np.array([each]) for each in stated]
-        return np.array(np.broadcast_arrays(*columns), float).T
+        is_by_person = any(isinstance(each, str) for each in stated)
+        amounts = np.empty((len(stated), len(self.covariates) if is_by_person else 1))
+        for row, each in zip(amounts, stated, strict=True):
+            row[:] = read(each) if isinstance(each, str) else each
+        return amounts.T
 
     def _is_true(self, constraint: Eligible) -> Bools:
         values = self._column(str(constraint), constraint.column)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -49,45 +50,52 @@ def fit_ridge(study: Study, outcome: Floats, weight: Floats) -> tuple[LinearOutc
     return fit(_clear_predictors(study, outcome, weight))[0], prediction
 
 
-def _centred(study: Study, outcome: Floats, weight: Floats) -> tuple[Floats, Floats, float]:
-    """Return the terms and outcomes, centred and times the root weights, and their size."""
-    rows, columns = np.flatnonzero(weight > 0), study.design.matrix[1:]
-    weight = weight / weight.sum()
-    root, scaled = np.sqrt(weight[rows]), columns.take(rows, axis=1)
-    scaled -= (columns @ weight)[:, None]
-    scaled *= root
-    size = study.sampling.subset(rows).effective_size(outcome[rows])
-    return scaled, root * (outcome[rows] - weight @ outcome), size
+class _Centred(NamedTuple):
+    """The rows of positive weight, centred and times their root weights."""
+
+    rows: Indices
+    weight: Floats  # (rows,), sums to one
+    centre: Floats  # (k,), of the terms
+    level: float  # of the outcome
+    terms: Floats  # (k, rows)
+    outcome: Floats  # (rows,)
+    size: float  # the effective number of rows
+
+    @classmethod
+    def of(cls, study: Study, outcome: Floats, weight: Floats) -> Self:
+        rows = (weight > 0).nonzero()[0]
+        weight, outcome = weight[rows], outcome[rows]
+        weight /= weight.sum()
+        root, terms = np.sqrt(weight), study.design.matrix[1:].take(rows, axis=1)
+        centre, level = terms.dot(weight), float(weight.dot(outcome))
+        terms -= centre[:, None]
+        terms *= root
+        size = study.sampling.subset(rows).effective_size(outcome)
+        return cls(rows, weight, centre, level, terms, root * (outcome - level), size)
 
 
 def _fit(
     study: Study, outcome: Floats, weight: Floats, unpenalised: tuple[int, ...]
 ) -> tuple[LinearOutcome, Floats]:
-    design, rows = study.design, np.flatnonzero(weight > 0)
-    weight = weight / weight.sum()
-    own_weight, own_outcome = weight[rows], outcome[rows]
-    centre, level = design.matrix[1:] @ weight, weight @ outcome
-    scaled, deviation, size = _centred(study, outcome, weight)
-    stretch = np.ones(design.n_slopes)
-    stretch[list(unpenalised)] = _UNPENALISED
-    variances, axes = _principal_axes(scaled * stretch[:, None])
-    axes *= stretch
-    moments = axes @ (scaled @ deviation)
-    shrunk = variances + _best_penalty(variances, moments, float(deviation @ deviation), size)
-    slopes = (moments / shrunk) @ axes
-    theta = np.concatenate([[level - slopes @ centre], slopes])
-    prediction = theta @ design.matrix
+    design = study.design
+    rows, own_weight, centre, level, scaled, deviation, size = _Centred.of(study, outcome, weight)
+    variances, axes = _stretched_axes(scaled, unpenalised)
+    moments = axes.dot(scaled.dot(deviation))
+    shrunk = variances + _best_penalty(variances, moments, deviation.dot(deviation), size)
+    slopes = (moments / shrunk).dot(axes)
+    theta = np.concatenate([[level - slopes.dot(centre)], slopes])
+    prediction = theta.dot(design.matrix)
 
     # In these coordinates the penalised Gram matrix is the identity.
     basis = axes / np.sqrt(shrunk)[:, None]
     if not design.n_slopes:
         pass  # the arm's mean, with which the rewards average to the plain estimate
     elif study.sampling.cluster is None:
-        scaled, fitted = basis @ scaled, prediction[rows]
+        scaled, fitted = basis.dot(scaled), prediction[rows]
         leverage = own_weight + np.einsum("ji,ji->i", scaled, scaled)
-        prediction[rows] = fitted - (own_outcome - fitted) * leverage / (_ONE - leverage)
+        prediction[rows] = fitted - (outcome[rows] - fitted) * leverage / (_ONE - leverage)
     else:
-        residual = outcome - prediction
+        residual, weight = outcome - prediction, weight / weight.sum()
         points = np.vstack([design.matrix[0], basis @ (design.matrix[1:] - centre[:, None])]).T
         prediction -= _own_cluster_effect(points, weight, residual, study.sampling.cluster)
     coef, intercept = design.in_user_units(theta)
@@ -98,7 +106,7 @@ def _clear_predictors(study: Study, outcome: Floats, weight: Floats) -> tuple[in
     """Pick columns greedily, while each explains more than the luckiest noise column would."""
     if not weight.any():
         return ()
-    scaled, deviation, size = _centred(study, outcome, weight)
+    *_, scaled, deviation, size = _Centred.of(study, outcome, weight)
     chosen: list[int] = []
     residual = deviation
     lengths = np.maximum(np.einsum("ji,ji->j", scaled, scaled), 1e-10)
@@ -109,6 +117,15 @@ def _clear_predictors(study: Study, outcome: Floats, weight: Floats) -> tuple[in
         chosen.append(int(explained.argmax()))
         residual = deviation - np.linalg.lstsq(scaled[chosen].T, deviation)[0] @ scaled[chosen]
     return tuple(sorted(chosen))
+
+
+def _stretched_axes(scaled: Floats, unpenalised: tuple[int, ...]) -> tuple[Floats, Floats]:
+    if not unpenalised:
+        return _principal_axes(scaled)
+    stretch = np.ones(len(scaled))
+    stretch[list(unpenalised)] = _UNPENALISED
+    variances, axes = _principal_axes(scaled * stretch[:, None])
+    return variances, axes * stretch
 
 
 def _principal_axes(scaled: Floats) -> tuple[Floats, Floats]:
@@ -123,13 +140,13 @@ def _principal_axes(scaled: Floats) -> tuple[Floats, Floats]:
 
 def _best_penalty(variances: Floats, moments: Floats, total: float, size: float) -> float:
     """Minimise generalised cross-validation, spending at most half of the rows."""
-    shrunk = variances + _PENALTIES[:, None]
-    residual = total - ((shrunk + _PENALTIES[:, None]) / shrunk**2) @ moments**2
-    spent = (1 + (1 / shrunk) @ variances) / size
-    if spent[-1] > 0.5:
+    inverse, squares = 1 / (variances + _PENALTIES[:, None]), moments * moments
+    residual = total - inverse.dot(squares) - _PENALTIES * (inverse * inverse).dot(squares)
+    left = size - 1 - inverse.dot(variances)  # rises with the penalty
+    first = int(left.searchsorted(size / 2))
+    if first == len(_PENALTIES):
         return float(_PENALTIES[-1])
-    allowed = spent <= 0.5
-    return float(_PENALTIES[allowed][np.argmin(residual[allowed] / (1 - spent[allowed]) ** 2)])
+    return float(_PENALTIES[first + (residual[first:] / left[first:] ** 2).argmin()])
 
 
 def _own_cluster_effect(

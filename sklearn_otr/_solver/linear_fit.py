@@ -77,6 +77,8 @@ def fit_by(solve: Callable[[Floats], Solution], design: Design, benefit: Floats)
 
 def only_arms(rules: Floats, arms: Indices) -> Floats:
     """Put the other arms of ``(arms, 1 + k)`` below the mean of these, where they never win."""
+    if len(set(arms.tolist())) == len(rules):
+        return rules
     kept = np.repeat(rules[arms].mean(axis=0, keepdims=True), len(rules), axis=0)
     kept[:, 0] -= 1
     kept[arms] = rules[arms]
@@ -119,7 +121,7 @@ def in_order_of_means(benefit: Floats, weight: Floats) -> tuple[Indices, Floats]
 
 def from_order(rules: Floats, order: Indices) -> Floats:
     """Turn ``(..., arms, 1 + k)`` in that order into each arm's score over the control."""
-    by_arm = rules[..., np.argsort(order), :]
+    by_arm = rules.take(order.argsort(), -2)
     return by_arm[..., 1:, :] - by_arm[..., :1, :]
 
 

@@ -45,10 +45,12 @@ class DistinctRows:
         rows = values.reshape(-1, values.shape[-1])
         return np.array([self.totals(row) for row in rows]).reshape(*values.shape[:-1], -1)
 
-    def design(self, whole: Design, dtype: type[np.floating], step: int = 1) -> Design:
-        """Return the distinct rows, or every ``step``-th of them, with their total weights."""
+    def design(self, whole: Design, dtype: type[np.floating], step: int) -> tuple[Design, float]:
+        """Return every ``step``-th distinct row, and the share of the weight that those hold."""
         examples = self.examples[step // 2 :: step]
         matrix = np.empty((len(whole.matrix), len(examples)), dtype)
         for row, source in zip(matrix, whole.matrix, strict=True):
             row[:] = source[examples]
-        return replace(whole, matrix=matrix, weight=self.totals(whole.weight)[step // 2 :: step])
+        weight = self.totals(whole.weight)[step // 2 :: step]
+        share = float(weight.sum())
+        return replace(whole, matrix=matrix, weight=weight / share), share

@@ -5,7 +5,7 @@ they agree on a clear maximum, the rest of ``n_starts`` follow in two waves: in 
 and then near the best so far.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -72,11 +72,9 @@ class Problem:
 
     def on(self, rows: DistinctRows, dtype: type[np.floating], step: int = 1) -> "Problem":
         """Return it on the distinct rows, or on every ``step``-th of them."""
-        design = rows.design(self.objective.design, dtype, step)
-        share = float(design.weight.sum())
+        design, share = rows.design(self.objective.design, dtype, step)
         gains = rows.totals(self.gains)[..., step // 2 :: step] / share
-        objective = self.objective.on(replace(design, weight=design.weight / share))
-        return Problem(objective, gains.astype(dtype), self.std_error / share**0.5)
+        return Problem(self.objective.on(design), gains.astype(dtype), self.std_error / share**0.5)
 
     def widened(self, factor: float) -> "Problem":
         return Problem(self.objective.widened(factor), self.gains, self.std_error)
@@ -127,8 +125,8 @@ def _first_starts(rough: Problem, guesses: Floats, stopping: Stopping) -> tuple[
     """Return where a few starts end, and whether half of them share a clear maximum."""
     objective, count = rough.objective, min(stopping.n_starts, _FIRST_STARTS)
     more = _spread(rough, guesses, max(count - 1 - len(guesses), 0), 0)
-    scanned, values = objective.scan(np.vstack([guesses, more]), rough.gains)
-    starts = np.vstack([guesses[:1], scanned])[: stopping.n_starts]
+    scanned, values = objective.scan(np.concatenate([guesses, more]), rough.gains)
+    starts = np.concatenate([guesses[:1], scanned])[: stopping.n_starts]
     if not rough.is_clear(values.max()):
         return Candidates.untried(starts), False
     ascent = rough.ascend(starts, max(stopping.tol, _TOL), stopping.max_iter)
@@ -154,8 +152,9 @@ def _further_starts(rough: Problem, starts: Floats, stopping: Stopping) -> Candi
         # A threshold is cheap to find, so twice as many directions are tried as are kept.
         columns = column_rules(design, moments, count)
         spread = _spread(rough, starts, 2 * count - len(columns), 1)
-        scanned, values = objective.scan(np.vstack([starts[:1], columns, spread]), rough.gains)
-        starts = np.vstack([starts, scanned[1 + np.argsort(-values[1:], kind="stable")[:count]]])
+        scanned, values = objective.scan(np.concatenate([starts[:1], columns, spread]), rough.gains)
+        best = 1 + np.argsort(-values[1:], kind="stable")[:count]
+        starts = np.concatenate([starts, scanned[best]])
     found = _best_third(rough, Candidates.untried(starts), _WIDE_ROUND, stopping)
     if count and len(spread):
         near = Candidates.untried(nearby_rules(design, moments, found.theta[:3], 0.5, count, 2))

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations, islice
+from math import hypot
+from statistics import fmean
 
 import numpy as np
 
@@ -90,13 +92,13 @@ def fit_smoothed(
             theta = extrapolate(objective, theta, wide.theta, settings.kernel.order)
     rules = objective.arm_rules(theta)[0]
     if budget is None:
-        used = used[np.flatnonzero(np.bincount(_highest(rules[used] @ design.matrix)))]
+        used = used[np.bincount(_highest(rules[used] @ design.matrix)).nonzero()[0]]
     rules = from_order(only_arms(rules, used), order)
     if len(used) == 1:
         rules = one_arm_rules(order[used], rules.shape)[0]
     refitter = SmoothedRefitter(
         problem,
-        np.vstack([best.theta, found.theta[1:]]),
+        np.concatenate([best.theta, found.theta[1:]]),
         drift,
         order,
         settings.kernel.order,
@@ -131,8 +133,8 @@ def _set_up(
         order, payoffs = in_order_of_means(benefit, weight)
         contrasts, payoffs = basis.T @ payoffs * (2 / (n_arms - 1)), payoffs[1:] - payoffs[0]
     # The spread of a difference of two arms, which makes the standard error that of two arms.
-    spread = float(np.sqrt(sum(sampling.std(row) ** 2 for row in contrasts))) or 1.0
-    size = float(np.mean([sampling.effective_size(row) for row in contrasts]))
+    spread = hypot(*map(sampling.std, contrasts)) or 1.0
+    size = fmean([sampling.effective_size(row) for row in contrasts])
     gains, moments = weight * payoffs / spread, (contrasts * weight / spread) @ design.matrix.T
     constraint, unit = None, 1.0
     if budget is not None:
@@ -147,7 +149,7 @@ def _set_up(
     guesses = least_squares_rules(design, moments, size)
     scores = basis @ guesses[0].reshape(n_arms - 1, -1)
     widths = _widths(scores, design, sampling, size, settings.kernel.order)
-    bandwidth, penalty = settings.bandwidth_constant * float(np.mean(widths)), settings.penalty
+    bandwidth, penalty = settings.bandwidth_constant * fmean(widths), settings.penalty
     objective = (
         KernelObjective(design, settings.kernel, bandwidth, penalty)
         if is_plain
@@ -197,14 +199,14 @@ def _arms_in_use(scores: Floats, benefit: Floats, sampling: Sampling, n_terms: i
     ``scores`` and ``benefit`` are ``(arms, n)``.
     """
     arms, means = _highest(scores), benefit @ sampling.weight
-    used = np.flatnonzero(np.bincount(arms))
-    for arm in used[np.argsort(means[used], kind="stable")]:
+    used = np.bincount(arms).nonzero()[0]
+    for arm in used[means[used].argsort(kind="stable")]:
         if len(others := used[used != arm]):
-            rows = np.flatnonzero(arms == arm)
+            rows = (arms == arm).nonzero()[0]
             instead = others[_highest(scores.take(rows, axis=1)[others])]
             gained = sampling.weight[rows] * (benefit[arm, rows] - benefit[instead, rows])
             noise = sampling.std_error(benefit[arm] - benefit[others[means[others].argmax()]])
-            gain, own_noise = float(gained.sum()), float(np.linalg.norm(gained))
+            gain, own_noise = float(gained.sum()), float(gained.dot(gained)) ** 0.5
             if gain < _SLIGHT * noise and beyond_chance(gain, own_noise, n_terms) < 0:
                 used, arms[rows] = others, instead
     return used

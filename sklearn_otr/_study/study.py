@@ -169,7 +169,7 @@ def read_sample(X: Any, target: Labels, Y: Any = None) -> Sample:
 def with_arms(sample: Sample, classes: Labels) -> Study:
     """Code the arms of a sample as ``classes`` orders them."""
     check_one_stage(sample.target)
-    if isinstance(sample, Study) and np.array_equal(sample.classes, classes):
+    if isinstance(sample, Study) and sample.classes.tolist() == classes.tolist():
         return sample
     arm = arm_codes("A", sample.target["A"], classes)
     shared = {each.name: getattr(sample, each.name) for each in fields(Sample)}

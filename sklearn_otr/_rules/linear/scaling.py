@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._numerics.arrays import Floats, Indices
-from ..._numerics.choice import choose_arms, linear_scores, with_control
+from ..._numerics.choice import choose_arms, linear_scores
 from ..._numerics.design import Design
 from ..._numerics.policy import Policy
 from ..._numerics.significance import LEVEL
@@ -32,7 +32,7 @@ def draw_line(
     effects = np.abs(coef * design.scale)
     coef[effects < _ROUNDING * effects.max()] = 0.0
     intercept[np.abs(intercept) < _ROUNDING * effects.max()] = 0.0
-    reach = np.ptp(with_control(coef), axis=0)
+    reach = coef.max(axis=0, initial=0) - coef.min(axis=0, initial=0)  # the control's is zero
     anchor = choose_anchor(study, design, reach, payoffs.benefit[:, 1:], task.anchor)
     scale = 1.0 if anchor is None else float(reach[anchor])
 
@@ -65,7 +65,7 @@ def draw_line(
 
 
 def tie_tolerance(scores: Floats) -> float:
-    return 10 * _ROUNDING * float(np.ptp(scores, axis=1).max())
+    return 10 * _ROUNDING * float(max(row.max() - row.min() for row in scores))
 
 
 def digits_needed(coef: Floats, design: Design) -> int:
