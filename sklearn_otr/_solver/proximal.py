@@ -32,6 +32,7 @@ def maximise(
     max_iter: int,
     inverse: Floats | None = None,
     verify: bool = False,
+    n_unfinished: int = 0,
 ) -> Ascent:
     """Ascend from each row of ``start`` to a local maximum of the objective, keeping ``sd(z) = 1``.
 
@@ -47,6 +48,7 @@ def maximise(
 
     A step that fails is retried with the curvature that it showed; see ``StepSize``. A rule
     has converged when moving a whole bandwidth would gain less than ``tol``, to first order.
+    The ascent ends once all but ``n_unfinished`` of the rules have.
     """
     count, n_terms = start.shape
     result = Ascent(np.empty_like(start), np.empty(count, np.intp), np.empty(count, bool))
@@ -59,7 +61,7 @@ def maximise(
         steepness = _steepness(objective, theta, gradient)
         done = steepness <= tol / bandwidth
         n_done = np.count_nonzero(done)
-        is_over = n_done == len(done) or iteration == max_iter
+        is_over = len(done) - n_done <= n_unfinished or iteration == max_iter
         if n_done or is_over:
             result.theta[active], result.n_iter[active] = theta, iteration
             result.converged[active] = done

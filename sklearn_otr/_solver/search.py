@@ -129,10 +129,14 @@ def _first_starts(rough: Problem, guesses: Floats, stopping: Stopping) -> tuple[
     starts = np.concatenate([guesses[:1], scanned])[: stopping.n_starts]
     if not rough.is_clear(values.max()):
         return Candidates.untried(starts), False
-    ascent = rough.ascend(starts, max(stopping.tol, _TOL), stopping.max_iter)
+    # The slowest quarter would double the steps, and are nearly always bound for lower maxima.
+    tol = max(stopping.tol, _TOL)
+    ascent = rough.ascend(starts, tol, stopping.max_iter, n_unfinished=len(starts) // 4)
     found = Candidates(ascent.theta, rough.value(ascent.theta), ascent.n_iter)
     is_shared = found.value > found.value.max() - 5 * _TOL * rough.std_error
-    return found, bool(2 * is_shared.sum() >= len(starts))
+    if 2 * is_shared.sum() < len(starts):
+        return found, False
+    return found.take(is_shared | ascent.converged), True
 
 
 def _spread(rough: Problem, guesses: Floats, count: int, stream: int) -> Floats:
