@@ -32,6 +32,7 @@ def maximise(
     max_iter: int,
     inverse: Floats | None = None,
     verify: bool = False,
+    first_step: float = 1.0,
     n_unfinished: int = 0,
 ) -> Ascent:
     """Ascend from each row of ``start`` to a local maximum of the objective, keeping ``sd(z) = 1``.
@@ -46,9 +47,10 @@ def maximise(
     rows. Where leaving such a maximum would matter, ``verify`` also checks ``M`` itself;
     so does any ascent that runs long.
 
-    A step that fails is retried with the curvature that it showed; see ``StepSize``. A rule
-    has converged when moving a whole bandwidth would gain less than ``tol``, to first order.
-    The ascent ends once all but ``n_unfinished`` of the rules have.
+    The ``first_step``, in bandwidths, is taken before any curvature is seen. A step that fails is
+    retried with the curvature that it showed; see ``StepSize``. A rule has converged when moving
+    a whole bandwidth would gain less than ``tol``, to first order. The ascent ends once all but
+    ``n_unfinished`` of the rules have.
     """
     count, n_terms = start.shape
     result = Ascent(np.empty_like(start), np.empty(count, np.intp), np.empty(count, bool))
@@ -76,7 +78,7 @@ def maximise(
             value = None if value is None else value[going]
         if iteration == metric_from:
             step_size = step_size.with_metric(n_terms)
-        reach = bandwidth / (1 + iteration // _PATIENCE)
+        reach = bandwidth / (1 + iteration // _PATIENCE) if iteration else bandwidth * first_step
         proposed = theta + step_size.step(gradient, steepness, reach)
         trial = _made_feasible(objective, proposed, step_size)
         trial_gradient = _gradient_along_constraint(objective, trial, gains)

@@ -18,9 +18,17 @@ from .proximal import Ascent, inverse_curvature, maximise
 from .rows import DistinctRows
 from .starts import column_rules, nearby_rules, spread_rules
 
-# A round is some steps at a multiple of the bandwidth, and the best third go on. The wide first
-# round passes over small ripples.
-_WIDE_ROUND, _SECOND_ROUND, _LAST_ROUND = (4, 2.0), (6, 1.0), (12, 1.0)
+
+class _Round(NamedTuple):
+    """Some steps for every start that is left. The best third go on to the next round."""
+
+    steps: int
+    widening: float  # of the bandwidth
+    first_step: float  # in bandwidths: a long one is wasted on a rule that is near its maximum
+
+
+# The wide first round passes over small ripples.
+_WIDE_ROUND, _SECOND_ROUND, _LAST_ROUND = _Round(4, 2, 1), _Round(5, 1, 0.5), _Round(8, 1, 0.15)
 _FIRST_STARTS = 8
 _SUBSAMPLE = 5_000
 _MAX_KEPT = 8
@@ -169,15 +177,13 @@ def _further_starts(rough: Problem, starts: Floats, stopping: Stopping) -> Candi
 
 
 def _best_third(
-    rough: Problem, found: Candidates, round_: tuple[int, float], stopping: Stopping
+    rough: Problem, found: Candidates, round_: _Round, stopping: Stopping
 ) -> Candidates:
     found = _advance(rough, found, round_, stopping)
     return found.distinct(rough.objective.bandwidth, max(len(found.theta) // 3, 3))
 
 
-def _advance(
-    rough: Problem, found: Candidates, round_: tuple[int, float], stopping: Stopping
-) -> Candidates:
-    steps, widening = round_
-    ascent = rough.widened(widening).ascend(found.theta, _TOL, min(steps, stopping.max_iter))
+def _advance(rough: Problem, found: Candidates, round_: _Round, stopping: Stopping) -> Candidates:
+    steps, problem = min(round_.steps, stopping.max_iter), rough.widened(round_.widening)
+    ascent = problem.ascend(found.theta, _TOL, steps, first_step=round_.first_step)
     return Candidates(ascent.theta, rough.value(ascent.theta), found.n_iter + ascent.n_iter)
