@@ -34,6 +34,7 @@ def maximise(
     verify: bool = False,
     first_step: float = 1.0,
     n_unfinished: int = 0,
+    test_last: bool = True,
 ) -> Ascent:
     """Ascend from each row of ``start`` to a local maximum of the objective, keeping ``sd(z) = 1``.
 
@@ -50,10 +51,11 @@ def maximise(
     The ``first_step``, in bandwidths, is taken before any curvature is seen. A step that fails is
     retried with the curvature that it showed; see ``StepSize``. A rule has converged when moving
     a whole bandwidth would gain less than ``tol``, to first order. The ascent ends once all but
-    ``n_unfinished`` of the rules have.
+    ``n_unfinished`` of the rules have. If another ascent is to follow, ``test_last=False`` spares
+    a gradient by keeping step ``max_iter`` on trust.
     """
     count, n_terms = start.shape
-    result = Ascent(np.empty_like(start), np.empty(count, np.intp), np.empty(count, bool))
+    result = Ascent(np.empty_like(start), np.empty(count, np.intp), np.zeros(count, bool))
     active, theta, bandwidth = np.arange(count), start, objective.bandwidth
     gradient = _gradient_along_constraint(objective, theta, gains)
     step_size, metric_from = first_step_size(count, inverse), scalar_steps(objective, n_terms)
@@ -81,6 +83,9 @@ def maximise(
         reach = bandwidth / (1 + iteration // _PATIENCE) if iteration else bandwidth * first_step
         proposed = theta + step_size.step(gradient, steepness, reach)
         trial = _made_feasible(objective, proposed, step_size)
+        if iteration == max_iter - 1 and not test_last:
+            result.theta[active], result.n_iter[active] = trial, max_iter
+            break
         trial_gradient = _gradient_along_constraint(objective, trial, gains)
         step, loses = trial - theta, None
         # Rough values cannot tell a small gain from a loss.

@@ -184,6 +184,11 @@ def _best_third(
 
 
 def _advance(rough: Problem, found: Candidates, round_: _Round, stopping: Stopping) -> Candidates:
-    steps, problem = min(round_.steps, stopping.max_iter), rough.widened(round_.widening)
-    ascent = problem.ascend(found.theta, _TOL, steps, first_step=round_.first_step)
+    ascent = rough.widened(round_.widening).ascend(
+        found.theta,
+        _TOL,
+        min(round_.steps, stopping.max_iter),
+        first_step=round_.first_step,
+        test_last=round_ is _LAST_ROUND,
+    )
     return Candidates(ascent.theta, rough.value(ascent.theta), found.n_iter + ascent.n_iter)
