@@ -102,8 +102,7 @@ class KernelObjective(Objective):
         best = np.arange(len(rules)), sizes.argmax(axis=1)
         shifted = rules.copy()
         shifted[:, 0] = -centres[best[1]]
-        shifted[leads[best] < 0] *= -1
-        return shifted, sizes[best] + weights.sum() / 2
+        return shifted * np.copysign(1, leads[best])[:, None], sizes[best] + weights.sum() / 2
 
     def _scaled(self, theta: Floats, stretch: float = 1.0) -> Floats:
         return (theta * (stretch / self.bandwidth)).astype(self.design.matrix.dtype, copy=False)

@@ -241,9 +241,10 @@ class Encoding:
         return all(isinstance(each, Number) and not each.had_gaps for each in self.codings)
 
     def terms_of(self, positions: Sequence[int] | None) -> list[int]:
-        every = range(len(self.codings)) if positions is None else positions
+        if positions is None:
+            return list(range(len(self.sources)))
         starts = np.searchsorted(self.sources, np.arange(len(self.codings) + 1)).tolist()
-        return [term for at in every for term in range(starts[at], starts[at + 1])]
+        return [term for at in positions for term in range(starts[at], starts[at + 1])]
 
     def categories(self, fewest: int) -> tuple[Indices, ...]:
         """Return the terms of each category that has at least so many."""

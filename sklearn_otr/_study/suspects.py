@@ -66,10 +66,8 @@ def suspect_columns(study: Study) -> Iterator[Warning]:
 def _standardised_totals(study: Study, weights: Floats) -> Floats:
     """Return ``(k, terms)``: each row of ``weights`` times the standardised terms."""
     design, terms = study.design, study.covariates.encoded.terms
-    totals = weights @ terms - np.outer(
-        weights.sum(axis=1),
-        design.centre if design.rotation is not None else study.sampling.weight @ terms,
-    )
+    centre = design.centre if design.rotation is not None else study.sampling.weight @ terms
+    totals = weights.dot(terms) - weights.sum(axis=1, keepdims=True) * centre
     return totals / np.where(design.scale > 0, design.scale, np.inf)
 
 
@@ -78,7 +76,7 @@ def _extreme(kind: np.ufunc, values: Floats) -> Floats:
     whole, width = len(values) // 64 * 64, values.shape[1]
     if whole and values.flags.c_contiguous:
         folded = kind.reduce(values[:whole].reshape(-1, 64 * width), axis=0)
-        values = np.vstack([folded.reshape(64, width), values[whole:]])
+        values = np.concatenate([folded.reshape(64, width), values[whole:]])
     return np.asarray(kind.reduce(values, axis=0))
 
 

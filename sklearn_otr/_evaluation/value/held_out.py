@@ -139,7 +139,7 @@ def _fit_fold(
         if test is not None and not failed:
             rule, seen, rows = stages[-1]
             with unless_in_fold():
-                part = seen.subset(np.flatnonzero(np.isin(rows, test)))
+                part = seen.subset(np.bincount(test, minlength=len(whole))[rows].nonzero()[0])
                 tested = rule.record_.valued(part, type(rule).__name__)
                 return _Fold(scores, tested, warnings + tested.rewards.warnings)
         return _Fold(scores, None, warnings)

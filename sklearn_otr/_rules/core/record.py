@@ -125,7 +125,9 @@ class RuleRecord:
     @cached_property
     def coef_encoding(self) -> Encoding:
         """That of ``coef_``, in which a column that the rule may not use has a single zero."""
-        own, codings = set(self.own_positions), enumerate(self.encoding.codings)
+        if self.own is None:
+            return self.encoding
+        own, codings = set(self.own), enumerate(self.encoding.codings)
         return Encoding(tuple(each if at in own else Unreadable() for at, each in codings))
 
     @cached_property

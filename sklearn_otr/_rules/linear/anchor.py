@@ -62,10 +62,10 @@ def choose_anchor(
 
 def _t_statistics(study: Study, design: Design, benefit: Floats) -> Floats:
     """Return, per column, the largest size of its t statistic in regressions of the benefits."""
-    slopes, _ = design.in_user_units((design.matrix @ (benefit.T * design.weight).T).T)
-    rotation = np.eye(1) if design.rotation is None else design.rotation
+    slopes, _ = design.in_user_units((benefit.T * design.weight).dot(design.matrix.T))
+    lengths = 1.0 if design.rotation is None else (design.rotation**2).sum(axis=0) ** 0.5
     spread = np.ones(len(design.scale))
-    spread[design.columns] = np.linalg.norm(rotation, axis=0) / design.scale[design.columns]
+    spread[design.columns] = lengths / design.scale[design.columns]
     noise = np.array([study.sampling.std_error(each) or np.inf for each in benefit.T])
     return np.asarray((np.abs(slopes) / noise[:, None]).max(axis=0) / spread)
 

@@ -109,7 +109,8 @@ class LinearRule(BaseRule[LinearFit]):
         if line.anchor is None:
             slopes, levels = fit.design.in_user_units(self._ranking(fit, task))
             line = replace(line, ranking=np.column_stack([levels, slopes]))
-        line = replace(line, explanation=self._explanation(fit))
+        if explanation := self._explanation(fit):
+            line = replace(line, explanation=explanation)
         warnings = tuple(self._warnings(task, fit, line.anchor))
         return Training(task, fit, arms, line, warnings, spending, policy)
 

@@ -32,7 +32,7 @@ def covariate_warnings(study: Study, design: Design) -> Iterator[Warning]:
     columns = np.ascontiguousarray(X.T) if X.shape[1] < _NARROW else X.T
     reach = np.maximum(columns.max(axis=1) - design.centre, design.centre - columns.min(axis=1))
     dominated = reach**2 > _DOMINANT_SHARE * n_rows * design.scale**2
-    suspects = [names[at] for at in np.flatnonzero(dominated) if is_continuous(X[:, at])]
+    suspects = [names[at] for at in dominated.nonzero()[0] if is_continuous(X[:, at])]
     if suspects:
         yield UserWarning(
             f"In columns {preview(suspects)} of X one extreme value makes up most of the "

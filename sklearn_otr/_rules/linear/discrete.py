@@ -12,7 +12,7 @@ _MAX_COLUMNS, _MAX_GROUPS = 6, 16
 
 def find_groups(encoded: Encoded, used_terms: Indices, arms: Indices) -> Groups | None:
     """Leave out the columns that change nobody's arm; None if many groups remain."""
-    used = np.unique(encoded.encoding.sources[used_terms])
+    used = np.bincount(encoded.encoding.sources[used_terms]).nonzero()[0]
     if not 0 < len(used) <= _MAX_COLUMNS or arms.min() == arms.max():
         return None
     keys, code = [], np.zeros(len(arms), np.intp)
@@ -21,7 +21,7 @@ def find_groups(encoded: Encoded, used_terms: Indices, arms: Indices) -> Groups 
         if isinstance(coding, Category):
             key = coding.term_of(values).astype(float)
         else:
-            is_used = encoded.encoding.terms_of([column])[0] in used_terms
+            is_used = encoded.encoding.sources.searchsorted(column) in used_terms
             key = np.where(np.isnan(values), MISSING, values if is_used else PRESENT)
             if is_continuous(key):
                 return None

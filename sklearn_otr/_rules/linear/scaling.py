@@ -1,7 +1,5 @@
 """From a solver's rule to one in the user's units, with the evidence for it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._numerics.arrays import Floats, Indices
@@ -30,8 +28,8 @@ def draw_line(
     design, study, payoffs = fit.design, task.study, task.payoffs
     coef, intercept = design.in_user_units(theta)
     effects = np.abs(coef * design.scale)
-    coef[effects < _ROUNDING * effects.max()] = 0.0
-    intercept[np.abs(intercept) < _ROUNDING * effects.max()] = 0.0
+    noise = _ROUNDING * effects.max()
+    coef[effects < noise], intercept[np.abs(intercept) < noise] = 0.0, 0.0
     reach = coef.max(axis=0, initial=0) - coef.min(axis=0, initial=0)  # the control's is zero
     anchor = choose_anchor(study, design, reach, payoffs.benefit[:, 1:], task.anchor)
     scale = 1.0 if anchor is None else float(reach[anchor])
@@ -53,15 +51,16 @@ def draw_line(
         evidence = training_evidence(
             payoffs, policy, task.constraints, design.n_slopes, is_searched
         )
-    groups = find_groups(study.covariates.encoded, np.flatnonzero(reach), told)
-    rules = np.column_stack([intercept, coef]) / scale
-    digits = digits_needed(reach, design)
+    groups = find_groups(study.covariates.encoded, reach.nonzero()[0], told)
+    coef, intercept, digits = coef / scale, intercept / scale, digits_needed(reach, design)
     if fit.price:
+        rules = np.column_stack([intercept, coef])
         digits = _digits_to_reproduce(rules, study.covariates.numbers(), arms, digits)
-    line = Line(rules[:, 1:], rules[:, 0], anchor, digits, scale, evidence, groups)
     # Columns far from zero, such as a year, add to the rounding of a score.
-    offset = float((np.abs(line.coef) @ np.abs(design.centre)).max())
-    return replace(line, tolerance=tie_tolerance(scores) + 4e-15 * offset), spending, policy
+    offset = float(np.abs(coef).dot(np.abs(design.centre)).max())
+    tolerance = tie_tolerance(scores) + 4e-15 * offset
+    line = Line(coef, intercept, anchor, digits, scale, evidence, groups, tolerance=tolerance)
+    return line, spending, policy
 
 
 def tie_tolerance(scores: Floats) -> float:
