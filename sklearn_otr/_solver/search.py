@@ -25,10 +25,12 @@ class _Round(NamedTuple):
     steps: int
     widening: float  # of the bandwidth
     first_step: float  # in bandwidths: a long one is wasted on a rule that is near its maximum
+    is_last: bool = False
 
 
-# The wide first round passes over small ripples.
-_WIDE_ROUND, _SECOND_ROUND, _LAST_ROUND = _Round(4, 2, 1), _Round(5, 1, 0.5), _Round(8, 1, 0.15)
+_WIDE_ROUND = _Round(4, widening=2, first_step=1)  # passes over small ripples
+_SECOND_ROUND = _Round(5, widening=1, first_step=0.5)
+_LAST_ROUND = _Round(8, widening=1, first_step=0.15, is_last=True)
 _FIRST_STARTS = 8
 _SUBSAMPLE = 5_000
 _MAX_KEPT = 8
@@ -135,16 +137,18 @@ def _first_starts(rough: Problem, guesses: Floats, stopping: Stopping) -> tuple[
     more = _spread(rough, guesses, max(count - 1 - len(guesses), 0), 0)
     scanned, values = objective.scan(np.concatenate([guesses, more]), rough.gains)
     starts = np.concatenate([guesses[:1], scanned])[: stopping.n_starts]
+    found, tol = Candidates.untried(starts), max(stopping.tol, _TOL)
     if not rough.is_clear(values.max()):
-        return Candidates.untried(starts), False
-    # The slowest quarter would double the steps, and are nearly always bound for lower maxima.
-    tol = max(stopping.tol, _TOL)
-    ascent = rough.ascend(starts, tol, stopping.max_iter, n_unfinished=len(starts) // 4)
-    found = Candidates(ascent.theta, rough.value(ascent.theta), ascent.n_iter)
-    is_shared = found.value > found.value.max() - 5 * _TOL * rough.std_error
-    if 2 * is_shared.sum() < len(starts):
         return found, False
-    return found.take(is_shared | ascent.converged), True
+    # The slowest quarter would double the steps, so they go on only if the others do not agree.
+    for n_unfinished in (len(starts) // 4, 0):
+        steps = stopping.max_iter - int(found.n_iter.max())
+        ascent = rough.ascend(found.theta, tol, steps, n_unfinished=n_unfinished)
+        found = Candidates(ascent.theta, rough.value(ascent.theta), found.n_iter + ascent.n_iter)
+        is_shared = found.value > found.value.max() - 5 * _TOL * rough.std_error
+        if 2 * is_shared.sum() >= len(starts):
+            return found.take(is_shared | ascent.converged), True
+    return found, False
 
 
 def _spread(rough: Problem, guesses: Floats, count: int, stream: int) -> Floats:
@@ -189,6 +193,6 @@ def _advance(rough: Problem, found: Candidates, round_: _Round, stopping: Stoppi
         _TOL,
         min(round_.steps, stopping.max_iter),
         first_step=round_.first_step,
-        test_last=round_ is _LAST_ROUND,
+        test_last=round_.is_last,
     )
     return Candidates(ascent.theta, rough.value(ascent.theta), found.n_iter + ascent.n_iter)

@@ -109,3 +109,31 @@ def test_rules_that_start_together_have_their_own_gradients():
     start = np.tile([0.1, 1, 0, 0, 0], (40, 1))
     alone = [objective.gradient(start[:1], row[None]) for row in gains]
     assert_allclose(objective.gradient(start, gains), np.vstack(alone))
+
+
+def test_an_ascent_can_leave_its_slowest_rules_unfinished():
+    objective, gains = problem()
+    starts = with_unit_slopes(objective.design, np.random.default_rng(0).normal(size=(8, 5)))
+    whole, early = (
+        maximise(objective, starts, gains, tol=1e-6, max_iter=500, n_unfinished=count)
+        for count in (0, 2)
+    )
+    last = np.sort(whole.n_iter)[5]
+    assert last < whole.n_iter.max()
+    assert (early.converged == (whole.n_iter <= last)).all()
+    assert (early.n_iter == np.minimum(whole.n_iter, last)).all()
+    assert_allclose(early.theta[early.converged], whole.theta[early.converged])
+
+
+def test_a_last_step_is_kept_on_trust_only_if_asked():
+    objective, gains = problem()
+    top = maximise(objective, np.eye(5)[[1]], gains, tol=1e-10, max_iter=500).theta
+    start = top + 0.004 * np.eye(5)[0]
+
+    def moved(**options):
+        end = maximise(objective, start, gains, tol=1e-10, max_iter=1, **options).theta
+        return np.linalg.norm(end - start) / objective.bandwidth
+
+    assert moved() == 0  # a whole bandwidth overshoots
+    assert moved(test_last=False) == pytest.approx(1, rel=0.1)
+    assert moved(first_step=0.005) == pytest.approx(0.005, rel=0.01)

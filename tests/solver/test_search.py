@@ -6,6 +6,7 @@ from scipy.special import ndtr
 
 from sklearn_otr import SmoothOTRClassifier, datasets, make_target
 from sklearn_otr._rules.core.training import train
+from sklearn_otr._solver import search
 from sklearn_otr._study.study import read_sample
 
 
@@ -67,3 +68,14 @@ def test_a_study_large_enough_to_be_thinned_is_solved_on_all_rows():
     backwards = SmoothOTRClassifier(anchor=0).fit(study.X[::-1], study.A[::-1], study.Y[::-1])
     assert_allclose([rule.intercept_, *rule.coef_], [-1, -1, 1, 1], atol=0.04)
     assert_allclose(backwards.coef_, rule.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [2, 6, 35])
+def test_slow_first_starts_are_finished_before_the_whole_search_is_begun(seed, monkeypatch):
+    # In these trials the quicker starts end at several maxima, and the slower ones at the best.
+    monkeypatch.setattr(search, "_further_starts", lambda *_: pytest.fail("searched further"))
+    rng = np.random.default_rng(seed)
+    X, A = rng.normal(size=(1500, 6)), rng.integers(2, size=1500)
+    effect = 0.6 + 0.8 * X[:, 0]
+    rule = SmoothOTRClassifier().fit(X, A, A * effect + rng.normal(size=1500))
+    assert np.mean(rule.predict(X) == (effect > 0)) > 0.85
