@@ -84,7 +84,7 @@ class Constraints:
             means = np.average(
                 np.where(self.is_eligible, self.usage, self.usage[..., :1]), 1, self.weight
             )
-        return (means <= self.limits[:, None] * ROUNDING).all(axis=0)
+        return np.all(means <= self.limits[:, None] * ROUNDING, axis=0)
 
     @property
     def has_room(self) -> bool:

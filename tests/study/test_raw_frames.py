@@ -13,6 +13,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.model_selection import cross_val_score
 
 import sklearn_otr as otr
+from sklearn_otr._study.covariates import read_covariates
 
 
 @pytest.fixture(scope="module")
@@ -165,3 +166,13 @@ def test_every_form_goes_on_to_a_report_and_an_export(form, raw):
     )
     assert "Who gets which arm" in otr.make_report(result, X, y).to_html()
     assert_array_equal(otr.export_rule(result).predict(X), result.predict(X))
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_a_part_of_a_part_has_its_own_rows_as_a_table_and_as_numbers(kind):
+    whole = read_covariates(kind({"x": np.arange(10.0), "z": list("ababababab")}))
+    expected = whole.numbers()[[5, 9]]
+    part = whole.take(np.array([9, 2, 5, 1])).take(np.array([2, 0]))
+    assert len(part) == 2
+    assert [column.tolist() for column in part.columns()] == [[5, 9], ["b", "b"]]
+    assert_array_equal(part.numbers(), expected)

@@ -51,7 +51,9 @@ def draw_line(
         evidence = training_evidence(
             payoffs, policy, task.constraints, design.n_slopes, is_searched
         )
-    groups = find_groups(study.covariates.encoded, reach.nonzero()[0], told)
+    groups = None
+    if not is_in_fold():  # whose rule nobody reads
+        groups = find_groups(study.covariates.encoded, reach.nonzero()[0], told)
     coef, intercept, digits = coef / scale, intercept / scale, digits_needed(reach, design)
     if fit.price:
         rules = np.column_stack([intercept, coef])
