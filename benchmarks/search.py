@@ -9,6 +9,7 @@ from joblib import Parallel, delayed
 
 import sklearn_otr as otr
 from sklearn_otr._rules.core.training import train
+from sklearn_otr._study.covariates import read_covariates
 from sklearn_otr._study.study import read_sample
 
 from .support import real
@@ -34,9 +35,10 @@ def shortfall(X: pd.DataFrame, y: np.ndarray, n_starts: int = 3000, **options: o
     return (best - problem.value(fit.theta)[0]) / problem.std_error
 
 
-def lengths(trial: real.Trial, count: int) -> str:
+def lengths(trial: real.Trial, count: int) -> list[str]:
     """Compare the replicates' spread with that of the same run to a far tighter tolerance.
 
+    It is on the anchor's scale, if that gives intervals, and with each score's spread set to one.
     The ratio has an error of its own, as a replicate may reach another maximum in the two runs.
     """
     rules = (otr.SmoothOTRClassifier(tol=tol, **trial.options) for tol in (1e-4, 1e-6))
@@ -46,13 +48,22 @@ def lengths(trial: real.Trial, count: int) -> str:
             for rule in rules
         ]
 
-    def ratio(rows: np.ndarray) -> float:
-        usual, tight = (
-            np.ptp(np.quantile(fit.coef_samples_[rows], [0.025, 0.975], axis=0), axis=0)
-            for fit in fits
-        )
-        return float(np.mean(usual[tight > 0] / tight[tight > 0]))
+    covariance = np.cov(read_covariates(trial.X).numbers().T)
+    samples = [fit.coef_samples_ for fit in fits]
+    scaled = [each / np.sqrt(np.vecdot(each @ covariance, each))[:, None] for each in samples]
+    is_bounded = all(np.isfinite(fit.coef_interval_).any() for fit in fits)
+    return [_spread_ratio(*samples) if is_bounded else "unbounded", _spread_ratio(*scaled)]
 
+
+def _spread_ratio(usual: np.ndarray, tight: np.ndarray) -> str:
+    def ratio(rows: np.ndarray) -> float:
+        own, other = (
+            np.ptp(np.quantile(each[rows], [0.025, 0.975], axis=0), axis=0)
+            for each in (usual, tight)
+        )
+        return float(np.mean(own[other > 0] / other[other > 0]))
+
+    count = len(usual)
     resampled = np.random.default_rng(0).integers(count, size=(100, count))
     return f"{ratio(np.arange(count)):.3f} ± {np.std([ratio(rows) for rows in resampled]):.3f}"
 
@@ -66,8 +77,8 @@ def tolerances(runner: Runner) -> None:
         named = dict(real.comparisons(runner.data))
         trials |= {name: named[name] for name in ("e-mail: women's, cost 0.04", "insurance")}
     jobs = (delayed(lengths)(trial, 20 if runner.quick else 2000) for trial in trials.values())
-    rows = zip(trials, Parallel(runner.jobs)(jobs), strict=True)
-    publish("tolerance", ["study", "length over that with `tol=1e-6`"], rows, runner.write)
+    rows = [[name, *row] for name, row in zip(trials, Parallel(runner.jobs)(jobs), strict=True)]
+    publish("tolerance", ["study", "by the anchor", "with `sd(z) = 1`"], rows, runner.write)
 
 
 def shortfalls(runner: Runner) -> None:
