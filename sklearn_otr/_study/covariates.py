@@ -106,7 +106,7 @@ class Covariates:
 
     def take(self, rows: Indices) -> "Covariates":
         cache = [each.take(rows) for each in self.cache]
-        rows = rows if self.rows is None else self.rows[rows]
+        rows = np.asarray(rows) if self.rows is None else self.rows[rows]
         return Covariates(self.source, self.schema, self.given, None, cache, rows)
 
     def select(self, positions: Sequence[int] | None) -> "Covariates":

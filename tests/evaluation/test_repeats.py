@@ -73,3 +73,15 @@ def test_the_data_are_checked_in_the_first_draw_alone():
         cross_val_value(RULE, study.X, study.A, study.Y, n_repeats=16)
     with pytest.warns(otr.ConfoundingWarning, match="X holds the outcome itself"):
         cross_val_value(RULE, np.column_stack([study.X, study.Y]), study.A, study.Y, n_repeats=2)
+
+
+def test_a_splitter_may_give_lists_to_a_rule_that_cuts_its_rows_again(data):
+    class Lists(KFold):
+        def split(self, X, y=None, groups=None):
+            return ((train.tolist(), test.tolist()) for train, test in super().split(X))
+
+    X, A, Y = data
+    X = np.column_stack([X, np.arange(len(X)) % 4 > 0])
+    rule = otr.QLearningOTRClassifier(constraints=[otr.Eligible(1, X.shape[1] - 1)])
+    lists, arrays = (cross_val_value(rule, X, A, Y, cv=kind(3)) for kind in (Lists, KFold))
+    assert lists == arrays
