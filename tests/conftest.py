@@ -1,4 +1,5 @@
 import os
+import tracemalloc
 
 import pandas as pd
 import pytest
@@ -39,6 +40,19 @@ def nsw():
     from causaldata import nsw_mixtape
 
     return nsw_mixtape.load_pandas().data
+
+
+@pytest.fixture
+def peak_bytes():
+    def measure(function, *args, **options):
+        tracemalloc.start()
+        try:
+            function(*args, **options)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    return measure
 
 
 @pytest.fixture

@@ -71,6 +71,17 @@ def test_given_labels_must_be_one_for_each_row(trial):
         otr.subgroup_effects(X, y, by={"half": [0, 1]})
 
 
+def test_an_identifier_is_refused_before_it_has_a_mask_for_each_label(peak_bytes):
+    n = 10_000
+    study, by = otr.datasets.make_no_effect(n, 3, random_state=0), {"id": np.arange(n).astype(str)}
+
+    def refuse():
+        with pytest.raises(ValueError, match=r"by\['id'\] has 10,000 labels\. Merge"):
+            otr.subgroup_effects(study.X, study.A, study.Y, by=by)
+
+    assert peak_bytes(refuse) < n * n / 10
+
+
 def test_the_effect_among_those_recommended_is_their_mean_score(trial):
     X, y, scores = trial
     treat = (X.site == "west").to_numpy()

@@ -1,6 +1,5 @@
 import os
 import signal
-import tracemalloc
 
 import joblib
 import pytest
@@ -111,13 +110,11 @@ def test_blas_is_limited_during_replicates_and_restored(data):
     assert set.union(*seen[1:]) == {1}
 
 
-def test_memory_does_not_grow_as_rows_times_replicates():
+def test_memory_does_not_grow_as_rows_times_replicates(peak_bytes):
     study, peaks = datasets.make_paper_setting(1, 10_000, random_state=0), []
     for count in (128, 1280):  # one whole block, and ten
-        tracemalloc.start()
-        BootstrapOTR(n_bootstrap=count, cv=None).fit(study.X, study.A, study.Y)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+        result = BootstrapOTR(n_bootstrap=count, cv=None)
+        peaks.append(peak_bytes(result.fit, study.X, study.A, study.Y))
     assert peaks[1] < 1.2 * peaks[0]
 
 

@@ -121,6 +121,13 @@ def test_a_budget_is_met_within_the_best_leaf(clinic):
     assert helped[treated].all()
 
 
+@pytest.mark.parametrize("depth", [1, 2])
+def test_memory_does_not_grow_with_the_square_of_the_columns(depth, peak_bytes):
+    studies = (otr.datasets.make_no_effect(500, count, random_state=0) for count in (25, 100))
+    few, many = (peak_bytes(TreeOTRClassifier(depth).fit, s.X, s.A, s.Y) for s in studies)
+    assert many < 6 * few  # the square would be 16
+
+
 @pytest.mark.parametrize(("depth", "columns"), [(4, 3), (3, 200)])
 def test_a_search_that_would_take_too_long_is_refused(depth, columns):
     study = otr.datasets.make_no_effect(500, columns, random_state=0)
