@@ -36,8 +36,14 @@ def needless_split(rng: np.random.Generator) -> float:
     )
 
 
-def rare_events(rng: np.random.Generator) -> float:
-    return outcomes.sparse("2% events, 90:10", 2000, "", rng)["value covered"]
+def rare_amounts(rng: np.random.Generator) -> float:
+    # An amount, because a yes-or-no outcome has Wilson's limits instead.
+    return outcomes.sparse("5% lognormal, 95:5", 5000, "", rng)["value covered"]
+
+
+def noisy_censoring(rng: np.random.Generator) -> float:
+    # By IPW, because the augmentation in AIPW removes this bias too.
+    return outcomes.tied_times("monthly", 1000, "forest, leaves of 15", rng, otr.IPW)["estimate"]
 
 
 def tied_budget(rng: np.random.Generator) -> float:
@@ -63,13 +69,13 @@ CONSTANTS = {
     "_rewards.ridge._UNPENALISED": (1.0, "standard error with 400 columns", many_columns),
     "_rewards.variance._EXPECTED_EVENTS": (
         (0, 1e-9),
-        "small arm's value covered, 2% events",
-        rare_events,
+        "small arm's value covered, an amount that is 95% zeros",
+        rare_amounts,
     ),
     "_rewards.censoring._POWERS": (
         (1.0, 1.0),
-        "a useless arm's effect, with a forest for censoring",
-        lambda rng: outcomes.tied_times("monthly", 1000, "forest, leaves of 15", rng)["estimate"],
+        "a useless arm's effect by IPW, with a forest for censoring",
+        noisy_censoring,
     ),
 }
 

@@ -71,7 +71,9 @@ def growth(design: str, n: int, _: str, rng: np.random.Generator) -> dict[str, f
     }
 
 
-def tied_times(design: str, n: int, model: str, rng: np.random.Generator) -> dict[str, float]:
+def tied_times(
+    design: str, n: int, model: str, rng: np.random.Generator, estimator: type = otr.AIPW
+) -> dict[str, float]:
     """The treatment is useless, and the frail drop out sooner under it."""
     from sksurv.ensemble import RandomSurvivalForest
     from sksurv.linear_model import CoxPHSurvivalAnalysis
@@ -80,7 +82,7 @@ def tied_times(design: str, n: int, model: str, rng: np.random.Generator) -> dic
     time = np.ceil(visits * rng.exponential(3 * np.exp(-0.5 * X[:, 0]))) / visits
     lost = np.ceil(visits * rng.exponential(np.where(A, 4, 12) * np.exp(-0.3 * X[:, 0]))) / visits
     forest = RandomSurvivalForest(20, min_samples_leaf=LEAVES.get(model, 1), max_features=None)
-    rewards = otr.AIPW(
+    rewards = estimator(
         horizon=4, cv=2, censoring_model=CoxPHSurvivalAnalysis() if model == "Cox" else forest
     )
     result = otr.evaluate_policy(
